@@ -1,0 +1,50 @@
+/* Sizes, limits and small helpers that every layer uses. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#define KIB ((size_t)1 << 10)
+#define MIB ((size_t)1 << 20)
+#define GIB ((size_t)1 << 30)
+
+#define NS_PER_US UINT64_C(1000)
+#define NS_PER_MS UINT64_C(1000000)
+#define NS_PER_S UINT64_C(1000000000)
+
+/* TierScape characterises twelve compressed tiers; this leaves room for `ram` tiers before them. */
+#define MAX_TIERS 16
+
+/* What one page table maps, and so one huge page: 2 MiB of 4 KiB pages. */
+#define CHUNK_PAGES 512
+
+#define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
+#define EXPORT __attribute__((visibility("default")))
+
+static inline uint64_t min_u64(uint64_t a, uint64_t b)
+{
+    return a < b ? a : b;
+}
+
+static inline uint64_t max_u64(uint64_t a, uint64_t b)
+{
+    return a > b ? a : b;
+}
+
+/* a - b, or 0 where that would be negative. */
+static inline uint64_t excess_u64(uint64_t a, uint64_t b)
+{
+    return a > b ? a - b : 0;
+}
+
+/* `unit` is a power of two. */
+static inline uintptr_t align_down(uintptr_t value, size_t unit)
+{
+    return value & ~(uintptr_t)(unit - 1);
+}
+
+static inline uintptr_t align_up(uintptr_t value, size_t unit)
+{
+    return align_down(value + unit - 1, unit);
+}

@@ -1,0 +1,108 @@
+#include "os/lock.h"
+
+#include <limits.h>
+#include <linux/futex.h>
+#include <time.h>
+
+#include "os/sys.h"
+
+enum {
+    UNLOCKED,
+    LOCKED,
+    CONTENDED
+};
+
+#define GATE_CLOSED (1U << 31)
+
+/* About as long as one fault takes; sleeping and waking a core costs several times that. */
+#define LOCK_SPINS 300
+
+static void futex_wait(atomic_uint *word, unsigned expected, const struct timespec *timeout)
+{
+    sys_certain(SYS_futex, word, FUTEX_WAIT_PRIVATE, expected, timeout);
+}
+
+static void futex_wake(atomic_uint *word, int threads)
+{
+    sys_certain(SYS_futex, word, FUTEX_WAKE_PRIVATE, threads);
+}
+
+bool lock_try(struct lock *lock)
+{
+    unsigned expected = UNLOCKED;
+
+    return atomic_compare_exchange_strong(&lock->word, &expected, LOCKED);
+}
+
+void lock_acquire(struct lock *lock)
+{
+    for (int spin = 0; spin < LOCK_SPINS; spin++) {
+        if (!lock_is_taken(lock) && lock_try(lock))
+            return;
+        __builtin_ia32_pause();
+    }
+    while (atomic_exchange(&lock->word, CONTENDED) != UNLOCKED)
+        futex_wait(&lock->word, CONTENDED, NULL);
+}
+
+void lock_release(struct lock *lock)
+{
+    if (atomic_exchange(&lock->word, UNLOCKED) == CONTENDED)
+        futex_wake(&lock->word, 1);
+}
+
+bool gate_try_enter(struct gate *gate)
+{
+    unsigned word = atomic_load(&gate->word);
+
+    while (!(word & GATE_CLOSED))
+        if (atomic_compare_exchange_weak(&gate->word, &word, word + 1))
+            return true;
+    return false;
+}
+
+void gate_enter(struct gate *gate)
+{
+    while (!gate_try_enter(gate)) {
+        unsigned word = atomic_load(&gate->word);
+
+        if (word & GATE_CLOSED)
+            futex_wait(&gate->word, word, NULL);
+    }
+}
+
+void gate_leave(struct gate *gate)
+{
+    if (atomic_fetch_sub(&gate->word, 1) == GATE_CLOSED + 1)
+        futex_wake(&gate->word, INT_MAX);
+}
+
+void gate_close(struct gate *gate)
+{
+    unsigned word = atomic_fetch_or(&gate->word, GATE_CLOSED) | GATE_CLOSED;
+
+    for (; word != GATE_CLOSED; word = atomic_load(&gate->word))
+        futex_wait(&gate->word, word, NULL);
+}
+
+void gate_open(struct gate *gate)
+{
+    atomic_fetch_and(&gate->word, ~GATE_CLOSED);
+    futex_wake(&gate->word, INT_MAX);
+}
+
+void event_wait(struct event *event, unsigned seen, uint64_t timeout_ns)
+{
+    struct timespec timeout = {(time_t)(timeout_ns / NS_PER_S), (long)(timeout_ns % NS_PER_S)};
+
+    atomic_fetch_add(&event->waiters, 1);
+    futex_wait(&event->count, seen, timeout_ns == EVENT_FOREVER ? NULL : &timeout);
+    atomic_fetch_sub(&event->waiters, 1);
+}
+
+void event_signal(struct event *event)
+{
+    atomic_fetch_add(&event->count, 1);
+    if (atomic_load(&event->waiters))
+        futex_wake(&event->count, INT_MAX);
+}

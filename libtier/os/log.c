@@ -1,0 +1,111 @@
+#include "os/log.h"
+
+#include <signal.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "os/fd.h"
+#include "os/lock.h"
+#include "os/sys.h"
+
+#define LINE_BYTES 512
+
+/* A full pipe on standard error must not stall faults for good. */
+#define RELAY_PATIENCE_NS (2 * NS_PER_S)
+
+static atomic_int current_level = LOG_LEVEL_WARN;
+
+static struct relay {
+    struct lock sender;
+    struct event posted, written;
+    atomic_size_t length; /* 0 while `line` is free */
+    char line[LINE_BYTES];
+} relay;
+
+static void write_line(const char *line, size_t length)
+{
+    sys_certain(SYS_write, 2, line, length);
+}
+
+static void post_line(const char *line, size_t length)
+{
+    lock_acquire(&relay.sender);
+    if (!atomic_load(&relay.length)) {
+        uint64_t deadline_ns = sys_now_ns() + RELAY_PATIENCE_NS;
+        unsigned seen = event_read(&relay.written);
+
+        memcpy(relay.line, line, length);
+        atomic_store(&relay.length, length);
+        event_signal(&relay.posted);
+        while (event_read(&relay.written) == seen && sys_now_ns() < deadline_ns)
+            event_wait(&relay.written, seen, RELAY_PATIENCE_NS);
+    }
+    lock_release(&relay.sender);
+}
+
+void log_relay(uint64_t timeout_ns)
+{
+    unsigned seen = event_read(&relay.posted);
+    size_t length = atomic_load(&relay.length);
+
+    if (!length) {
+        event_wait(&relay.posted, seen, timeout_ns);
+        return;
+    }
+    write_line(relay.line, length);
+    atomic_store(&relay.length, 0);
+    event_signal(&relay.written);
+}
+
+__attribute__((format(printf, 1, 0))) static void emit(const char *format, va_list arguments)
+{
+    char line[LINE_BYTES] = "libtier: ";
+    size_t length = strlen(line);
+
+    vsnprintf(line + length, sizeof(line) - length - 1, format, arguments);
+    length = strlen(line);
+    line[length++] = '\n';
+    if (fd_table_is_private())
+        post_line(line, length);
+    else
+        write_line(line, length);
+}
+
+void log_set_level(enum log_level level)
+{
+    atomic_store(&current_level, level);
+}
+
+void log_write(enum log_level level, const char *format, ...)
+{
+    va_list arguments;
+
+    if ((int)level > atomic_load(&current_level))
+        return;
+    va_start(arguments, format);
+    emit(format, arguments);
+    va_end(arguments);
+}
+
+void log_fatal(const char *format, ...)
+{
+    /* Not abort(): the program's SIGABRT handler would touch memory that we can no longer serve. */
+    const unsigned long default_action[4] = {(unsigned long)SIG_DFL};
+    const uint64_t abort_mask = UINT64_C(1) << (SIGABRT - 1);
+    va_list arguments;
+
+    va_start(arguments, format);
+    emit(format, arguments);
+    va_end(arguments);
+    sys_certain(SYS_rt_sigaction, SIGABRT, default_action, NULL, sizeof(abort_mask));
+    sys_certain(SYS_rt_sigprocmask, SIG_UNBLOCK, &abort_mask, NULL, sizeof(abort_mask));
+    sys_certain(SYS_tgkill, sys_certain(SYS_getpid), sys_certain(SYS_gettid), SIGABRT);
+    for (;;)
+        sys_certain(SYS_exit_group, 128 + SIGABRT);
+}
+
+void log_after_fork_child(void)
+{
+    memset(&relay, 0, sizeof(relay));
+}

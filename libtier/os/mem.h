@@ -1,0 +1,29 @@
+/*
+ * Private memory: never managed, never from malloc, and so usable while serving a fault.
+ * Everything comes zero-filled, or NULL. Sizes are given again on release.
+ */
+#pragma once
+
+#include "os/base.h"
+
+/* Address space that costs nothing until touched, without huge pages. Not counted as metadata. */
+void *mem_map(size_t bytes);
+void *mem_map_aligned(size_t bytes, size_t alignment);
+void mem_unmap(void *start, size_t bytes);
+
+/* Gives the frames of whole pages back to the kernel. They read as zeros afterwards. */
+int mem_discard(void *start, size_t bytes);
+
+/* Metadata, aligned to 16 bytes. */
+void *mem_alloc(size_t bytes);
+void mem_free(void *block, size_t bytes);
+
+/* Replaces `block` with a larger copy. On failure `block` stays valid. */
+void *mem_grow(void *block, size_t old_bytes, size_t new_bytes);
+
+/* Bytes that mem_alloc() holds, with its free lists. */
+size_t mem_metadata_bytes(void);
+
+/* Taken last and released first around a fork. */
+void mem_before_fork(void);
+void mem_after_fork(void);

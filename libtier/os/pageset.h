@@ -1,0 +1,61 @@
+/* A set of page indices within one chunk. */
+#pragma once
+
+#include "os/base.h"
+
+#define PAGESET_WORDS (CHUNK_PAGES / 64)
+
+struct pageset {
+    uint64_t words[PAGESET_WORDS];
+};
+
+static inline void pageset_add(struct pageset *set, unsigned page)
+{
+    set->words[page / 64] |= UINT64_C(1) << (page % 64);
+}
+
+static inline void pageset_remove(struct pageset *set, unsigned page)
+{
+    set->words[page / 64] &= ~(UINT64_C(1) << (page % 64));
+}
+
+static inline bool pageset_has(const struct pageset *set, unsigned page)
+{
+    return (set->words[page / 64] >> (page % 64)) & 1;
+}
+
+static inline unsigned pageset_count(const struct pageset *set)
+{
+    unsigned count = 0;
+
+    for (unsigned word = 0; word < PAGESET_WORDS; word++)
+        count += (unsigned)__builtin_popcountll(set->words[word]);
+    return count;
+}
+
+/* The first member at or after `page`, or CHUNK_PAGES. */
+static inline unsigned pageset_next(const struct pageset *set, unsigned page)
+{
+    while (page < CHUNK_PAGES) {
+        uint64_t rest = set->words[page / 64] >> (page % 64);
+
+        if (rest)
+            return page + (unsigned)__builtin_ctzll(rest);
+        page = (page / 64 + 1) * 64;
+    }
+    return CHUNK_PAGES;
+}
+
+/* The pages from `first` up to, but without, `end`. */
+static inline struct pageset pageset_range(unsigned first, unsigned end)
+{
+    struct pageset set = {{0}};
+
+    for (unsigned page = first; page < end; page++)
+        pageset_add(&set, page);
+    return set;
+}
+
+#define for_each_page(page, set)                                                                   \
+    for (unsigned page = pageset_next(set, 0); (page) < CHUNK_PAGES;                               \
+         (page) = pageset_next(set, (page) + 1))

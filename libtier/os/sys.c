@@ -1,0 +1,65 @@
+#include "os/sys.h"
+
+#include <fcntl.h>
+#include <string.h>
+#include <time.h>
+#include <unistd.h>
+
+long sys_call_certain(long number, long a, long b, long c, long d, long e, long f)
+{
+#if defined(__x86_64__)
+    register long r10 __asm__("r10") = d;
+    register long r8 __asm__("r8") = e;
+    register long r9 __asm__("r9") = f;
+
+    __asm__ volatile("syscall"
+                     : "+a"(number)
+                     : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9)
+                     : "rcx", "r11", "memory");
+    return number;
+#else
+#error "libtier supports x86-64 only"
+#endif
+}
+
+long sys_call(long number, long a, long b, long c, long d, long e, long f)
+{
+    return sys_call_certain(number, a, b, c, d, e, f);
+}
+
+size_t sys_page_bytes(void)
+{
+    return (size_t)getpagesize();
+}
+
+uint64_t sys_now_ns(void)
+{
+    struct timespec now;
+
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (uint64_t)now.tv_sec * NS_PER_S + (uint64_t)now.tv_nsec;
+}
+
+long sys_read_file(const char *path, char *text, size_t capacity)
+{
+    long fd = sys(SYS_openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC);
+    size_t length = 0;
+    long got = 0;
+
+    text[0] = '\0';
+    if (fd < 0)
+        return fd;
+    while (length + 1 < capacity &&
+           (got = sys(SYS_read, fd, text + length, capacity - 1 - length)) > 0)
+        length += (size_t)got;
+    sys_certain(SYS_close, fd);
+    text[length] = '\0';
+    return got < 0 ? got : (long)length;
+}
+
+const char *sys_error_text(long error)
+{
+    const char *text = strerrordesc_np((int)(error < 0 ? -error : error));
+
+    return text ? text : "unknown error";
+}

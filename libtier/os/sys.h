@@ -1,0 +1,37 @@
+/*
+ * System calls that bypass libc, and so our own wrappers. They leave errno alone, are no
+ * cancellation points, and return a negative errno on failure.
+ */
+#pragma once
+
+#include <sys/syscall.h>
+
+#include "os/base.h"
+
+/* Every call that may fail goes through this one function, where tests inject failures. */
+long sys_call(long number, long a, long b, long c, long d, long e, long f);
+
+/* For calls whose failure would mean a broken kernel: futex, signal masks, ids. */
+long sys_call_certain(long number, long a, long b, long c, long d, long e, long f);
+
+#define SYS_ARGS(n, a, b, c, d, e, f, ...)                                                         \
+    (n), (long)(a), (long)(b), (long)(c), (long)(d), (long)(e), (long)(f)
+
+/* sys(SYS_madvise, addr, bytes, advice) */
+#define sys(...) sys_call(SYS_ARGS(__VA_ARGS__, 0, 0, 0, 0, 0, 0, 0))
+#define sys_certain(...) sys_call_certain(SYS_ARGS(__VA_ARGS__, 0, 0, 0, 0, 0, 0, 0))
+
+/* Tells an errno from an address. */
+static inline bool sys_failed(long result)
+{
+    return result < 0 && result > -4096;
+}
+
+size_t sys_page_bytes(void);
+uint64_t sys_now_ns(void);
+
+/* Reads a small file into `text` and ends it with a NUL. Returns the length. */
+long sys_read_file(const char *path, char *text, size_t capacity);
+
+/* The error's description, in English and without allocating. `error` may have either sign. */
+const char *sys_error_text(long error);

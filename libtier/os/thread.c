@@ -1,0 +1,192 @@
+#include "os/thread.h"
+
+#include <errno.h>
+#include <pthread.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <sys/prctl.h>
+
+#include "os/fd.h"
+#include "os/lock.h"
+#include "os/mem.h"
+#include "os/sys.h"
+
+/* zstd's encoder and a transaction need about a quarter of this. Untouched pages cost nothing. */
+#define GUARD_STACK_BYTES (256 * KIB)
+
+/* Threads beyond this many, all inside libtier at once, stay on their own stacks. */
+#define GUARD_STACKS 256
+
+/* glibc also puts the static TLS of every loaded library here. */
+#define THREAD_STACK_BYTES (4 * MIB)
+
+#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+#define SWITCH_STACKS false /* the sanitizers track stack bounds */
+#else
+#define SWITCH_STACKS true
+#endif
+
+__thread unsigned thread_inside;
+static __thread bool guarded;
+
+static struct guard_stack {
+    struct lock taken;
+    char *base;
+} stacks[GUARD_STACKS];
+
+static atomic_uint own_count;
+
+/* Calls function(call) with the stack pointer at `top`. */
+long call_on_stack(const struct call *call, long (*function)(const struct call *), void *top);
+
+__asm__(".pushsection .text\n"
+        ".globl call_on_stack\n"
+        ".hidden call_on_stack\n"
+        ".type call_on_stack, @function\n"
+        "call_on_stack:\n"
+        ".cfi_startproc\n"
+        "  push %rbp\n"
+        ".cfi_def_cfa_offset 16\n"
+        ".cfi_offset %rbp, -16\n"
+        "  mov %rsp, %rbp\n"
+        ".cfi_def_cfa_register %rbp\n"
+        "  mov %rdx, %rsp\n"
+        "  call *%rsi\n"
+        "  leave\n"
+        ".cfi_def_cfa %rsp, 8\n"
+        "  ret\n"
+        ".cfi_endproc\n"
+        ".size call_on_stack, . - call_on_stack\n"
+        ".popsection\n");
+
+static struct guard_stack *borrow_stack(void)
+{
+    for (struct guard_stack *stack = stacks; stack < stacks + GUARD_STACKS; stack++) {
+        if (lock_is_taken(&stack->taken) || !lock_try(&stack->taken))
+            continue;
+        if (!stack->base)
+            stack->base = mem_map(GUARD_STACK_BYTES);
+        if (stack->base)
+            return stack;
+        lock_release(&stack->taken);
+        break;
+    }
+    return NULL;
+}
+
+long guard_call_masked(long (*function)(const struct call *), struct call call)
+{
+    struct guard_stack *stack = SWITCH_STACKS && !guarded ? borrow_stack() : NULL;
+    bool was_guarded = guarded;
+    int saved_errno = errno;
+    long result;
+
+    guarded = true;
+    thread_inside++;
+    if (stack) {
+        struct call *copy = (struct call *)(stack->base + GUARD_STACK_BYTES) - 1;
+
+        *copy = call;
+        result = call_on_stack(copy, function, (void *)align_down((uintptr_t)copy, 16));
+        lock_release(&stack->taken);
+    } else {
+        result = function(&call);
+    }
+    thread_inside--;
+    guarded = was_guarded;
+    errno = saved_errno;
+    return result;
+}
+
+/* Faults must still reach their handler: the kernel kills a thread that has them blocked. */
+static uint64_t block_signals(void)
+{
+    const uint64_t all = ~(UINT64_C(1) << (SIGSEGV - 1) | UINT64_C(1) << (SIGBUS - 1));
+    uint64_t saved = 0;
+
+    sys_certain(SYS_rt_sigprocmask, SIG_SETMASK, &all, &saved, sizeof(saved));
+    return saved;
+}
+
+static void restore_signals(uint64_t saved)
+{
+    sys_certain(SYS_rt_sigprocmask, SIG_SETMASK, &saved, NULL, sizeof(saved));
+}
+
+long guard_call(long (*function)(const struct call *), struct call call)
+{
+    uint64_t saved;
+    long result;
+
+    if (guarded)
+        return guard_call_masked(function, call);
+    saved = block_signals();
+    result = guard_call_masked(function, call);
+    restore_signals(saved);
+    return result;
+}
+
+/* Lies at the low end of the thread's stack. */
+struct launch {
+    const char *name;
+    void (*function)(void *);
+    void *argument;
+    bool private_table;
+};
+
+static void *thread_main(void *argument)
+{
+    const struct launch *launch = argument;
+
+    thread_inside = 1;
+    guarded = true;
+    fd_table_inherit(launch->private_table);
+    sys(SYS_prctl, PR_SET_NAME, launch->name);
+    own_count++;
+    launch->function(launch->argument);
+    own_count--;
+    return NULL;
+}
+
+int thread_spawn(const char *name, void (*function)(void *), void *argument)
+{
+    struct launch *launch = mem_map(THREAD_STACK_BYTES);
+    pthread_attr_t attributes;
+    pthread_t thread;
+    uint64_t saved;
+    int error;
+
+    if (!launch)
+        return -ENOMEM;
+    *launch = (struct launch){name, function, argument, fd_table_is_private()};
+    thread_inside++;
+    pthread_attr_init(&attributes);
+    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+    pthread_attr_setstack(&attributes, launch, THREAD_STACK_BYTES);
+    saved = block_signals();
+    error = pthread_create(&thread, &attributes, thread_main, launch);
+    restore_signals(saved);
+    pthread_attr_destroy(&attributes);
+    thread_inside--;
+    if (error)
+        mem_unmap(launch, THREAD_STACK_BYTES);
+    return -error;
+}
+
+unsigned thread_own_count(void)
+{
+    return own_count;
+}
+
+void thread_after_fork_child(void)
+{
+    char *frame = __builtin_frame_address(0);
+
+    own_count = 0;
+    for (struct guard_stack *stack = stacks; stack < stacks + GUARD_STACKS; stack++) {
+        bool in_use = stack->base && frame > stack->base && frame < stack->base + GUARD_STACK_BYTES;
+
+        if (!in_use && lock_is_taken(&stack->taken))
+            lock_release(&stack->taken);
+    }
+}

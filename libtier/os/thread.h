@@ -1,0 +1,35 @@
+/* Running libtier's code on the program's threads, and on our own. */
+#pragma once
+
+#include "os/base.h"
+
+/*
+ * Nonzero while the thread runs libtier's own code; always, on our threads. The wrappers then pass
+ * calls straight on, and malloc gives memory that is never managed.
+ */
+extern __thread unsigned thread_inside;
+
+/* The arguments of a guarded call. They are copied, because the caller's stack may be managed. */
+struct call {
+    uintptr_t start;
+    size_t bytes;
+    long arg[4];
+};
+
+/*
+ * Runs `function` where it may take libtier's locks: with signals blocked, since a handler could
+ * fault and need those locks, and on a private stack, since the caller's may be small or managed.
+ * Keeps errno, and nests. `function` must not touch the program's memory while it holds a lock.
+ */
+long guard_call(long (*function)(const struct call *), struct call call);
+
+/* The same from a signal handler that already has every signal blocked. */
+long guard_call_masked(long (*function)(const struct call *), struct call call);
+
+/* Starts a detached thread that takes no signal and has a private stack. */
+int thread_spawn(const char *name, void (*function)(void *), void *argument);
+
+/* How many threads of ours are running. */
+unsigned thread_own_count(void);
+
+void thread_after_fork_child(void);
