@@ -1,0 +1,93 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: the Debian packages that each job needs, and the build.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+build_dir=${BUILD_DIR:-$root/build}
+
+declare -A packages=(
+    [build]="gcc g++ libc6-dev binutils meson ninja-build pkgconf python3 scdoc libjemalloc-dev
+             libnuma-dev liburcu-dev liblz4-dev libzstd-dev libdeflate-dev libxxhash-dev"
+    [demo]="redis-server"
+    [test]="libcmocka-dev libglpk-dev liburing-dev libaio-dev libseccomp-dev spin
+            redis-server redis-tools memcached sqlite3 git xz-utils procps
+            clang libclang-rt-dev qemu-system-x86 busybox-static cpio kmod
+            debhelper dpkg-dev fakeroot"
+    [lint]="clang-format clang-tidy shellcheck flake8 mypy git"
+    [bench]="redis-server memcached liblinear-tools libmemkind-dev python3-matplotlib
+             qemu-system-x86 busybox-static cpio kmod xz-utils"
+)
+
+say() {
+    printf '==> %s\n' "$*"
+}
+
+die() {
+    printf '%s: %s\n' "${0##*/}" "$*" >&2
+    exit 1
+}
+
+as_root() {
+    if ((EUID == 0)); then
+        "$@"
+    elif command -v sudo >/dev/null; then
+        sudo "$@"
+    else
+        die "there is no sudo here; run this as root, then try again: $*"
+    fi
+}
+
+is_installed() {
+    dpkg-query --show --showformat='${db:Status-Status}\n' "$1" 2>/dev/null | grep -qx installed
+}
+
+# The demo and the benchmark take their records from the package index, and the guest tests their
+# kernels. Container images come without one.
+need_package_index() {
+    [[ -z $(apt-cache dumpavail | head -c 1) ]] || return 0
+    say "Fetching the package index (apt-get update)"
+    as_root apt-get update -qq
+}
+
+# install_packages GROUP...
+install_packages() {
+    local group package missing=()
+
+    if ! command -v apt-get >/dev/null; then
+        say "This is not Debian, so nothing is installed; scripts/setup.sh lists what is needed"
+        return
+    fi
+    for group in "$@"; do
+        for package in ${packages[$group]}; do
+            is_installed "$package" || [[ " ${missing[*]} " == *" $package "* ]] ||
+                missing+=("$package")
+        done
+    done
+    if ((${#missing[@]})); then
+        say "Installing with apt-get: ${missing[*]}"
+        [[ " ${missing[*]} " != *" redis-server "* && " ${missing[*]} " != *" memcached "* ]] ||
+            say "Debian may start redis-server and memcached as services; libtier uses neither"
+        as_root apt-get update -qq
+        as_root env DEBIAN_FRONTEND=noninteractive \
+            apt-get install -qq --yes --no-install-recommends "${missing[@]}"
+    fi
+    need_package_index
+}
+
+# configure DIRECTORY [MESON OPTION]...
+configure() {
+    local directory=$1 log
+    shift
+
+    if [[ ! -f $directory/build.ninja ]]; then
+        log=$(meson setup "$directory" "$root" "$@" 2>&1) || die "$log"
+    elif (($#)); then
+        log=$(meson configure "$directory" "$@" 2>&1) || die "$log"
+    fi
+}
+
+# Builds the library, the command and the benchmark's programs, without needing what tests need.
+build_product() {
+    say "Building in $build_dir"
+    [[ -f $build_dir/build.ninja ]] || configure "$build_dir" -Dtests=false
+    ninja -C "$build_dir"
+}
