@@ -37,7 +37,7 @@ subdir('interpose')
 
 libtier = shared_library('tier', outer_sources, outer_objects,
   c_args: library_args, include_directories: internal_include, dependencies: library_deps,
-  link_whole: core, link_args: ['-Wl,-z,now', '-Wl,-z,nodelete'],
+  link_whole: core, link_args: ['-Wl,-z,now', '-Wl,-z,nodelete', '-Wl,--gc-sections'],
   gnu_symbol_visibility: 'hidden', version: meson.project_version(), install: true)
 tier_dep = declare_dependency(link_with: libtier, include_directories: public_include)
 

@@ -6,9 +6,11 @@
 
 #include "os/log.h"
 #include "os/numa.h"
+#include "runtime/text.h"
 #include "store/store.h"
 
 #define TIER_NAME_BYTES 48
+#define SETTING_NAME_BYTES 48
 #define SETTINGS_ERROR_BYTES 400
 
 struct tier_spec {
@@ -59,7 +61,7 @@ enum setting_scope {
 
 struct setting {
     const char *name;
-    const char *accepts; /* for messages and the reference page */
+    const char *accepts; /* setting_describe() completes it */
     const char *default_text;
     const char *help;
     enum setting_scope scope;
@@ -68,6 +70,18 @@ struct setting {
 /* NULL past the end, or for an unknown name. */
 const struct setting *setting_at(unsigned index);
 const struct setting *setting_find(const char *name);
+
+/* The setting that a misspelt name most likely means. */
+const struct setting *setting_nearest(const char *name);
+
+/* Adds what the setting accepts, for messages and the reference page. */
+void setting_describe(const struct setting *setting, struct text *text);
+
+struct setting_variable {
+    char name[SETTING_NAME_BYTES]; /* as in "TIER_FAST" */
+};
+
+struct setting_variable setting_variable(const struct setting *setting);
 
 void settings_default(struct settings *settings);
 
