@@ -1,6 +1,8 @@
 /* SIGSEGV and SIGBUS, shared between the mprotect engine and the program. */
 #pragma once
 
+#include <signal.h>
+
 #include "os/base.h"
 
 /*
@@ -11,3 +13,29 @@ typedef bool signals_fault_handler(uintptr_t addr, bool write);
 
 /* Takes over both signals. The program's present and future handlers get all that is not ours. */
 int signals_install(signals_fault_handler *handler);
+
+/* The rest is for the wrappers, and only once this is true. */
+bool signals_installed(void);
+
+/* A handler and what goes with it. Bit n - 1 of a mask stands for signal n, as in the kernel. */
+struct signals_action {
+    void *handler;
+    uint64_t mask;
+    int flags;
+};
+
+static inline uint64_t signals_bit(int number)
+{
+    return UINT64_C(1) << (number - 1);
+}
+
+/* sigaction() as the program sees it. Returns 0 or a negative errno. */
+int signals_set_action(int number, const struct sigaction *action, struct sigaction *old);
+
+/* `watcher` is told the stack pointer at each fault, with every signal blocked. */
+void signals_watch_stacks(void (*watcher)(uintptr_t stack_pointer));
+
+/* The child of a vfork runs on its parent's memory, and must not change what the parent sees. */
+void signals_vfork_child(void);
+void signals_vfork_parent(void);
+bool signals_in_vfork_child(void);

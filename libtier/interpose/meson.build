@@ -1,0 +1,1 @@
+outer_sources += files('next.c')
