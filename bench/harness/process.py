@@ -1,0 +1,168 @@
+"""Programs under measurement: started with or without libtier, stopped between turns, observed."""
+
+import json
+import mmap
+import os
+import signal
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from . import records
+
+MIB = 1 << 20
+PAGE_BYTES = mmap.PAGESIZE
+
+Json = dict[str, Any]
+
+# libtier's settings by name. Where a program may run without libtier, None stands for that.
+Settings = Mapping[str, str]
+
+
+class Failure(Exception):
+    """A measurement could not be made, or a program gave a wrong answer."""
+
+
+@dataclass(frozen=True)
+class Build:
+    """Where things lie in a meson build directory."""
+
+    root: Path
+
+    @property
+    def library(self) -> Path:
+        return self.root / "libtier/libtier.so"
+
+    @property
+    def tier(self) -> Path:
+        return self.root / "libtier/cli/tier"
+
+    @property
+    def records(self) -> Path:
+        path = self.root / "bench/records.jsonl"
+        if not path.exists():
+            records.write(path)
+        return path
+
+    def program(self, name: str) -> Path:
+        return self.root / "bench/programs" / name
+
+
+def environment(settings: Settings | None, preload: Sequence[Path | str]) -> dict[str, str]:
+    """The caller's own TIER_* variables are left out, so that "default" means default."""
+    kept = {name: value for name, value in os.environ.items() if not name.startswith("TIER_")}
+    return (kept | {f"TIER_{name.upper()}": value for name, value in (settings or {}).items()}
+            | {"LD_PRELOAD": " ".join(map(str, preload))})
+
+
+class Process:
+    """A child with a scratch directory of its own as its working directory.
+
+    With `settings` it runs under libtier: preloaded, unless it is `linked` with it already.
+    """
+
+    def __init__(self, build: Build, command: Sequence[Path | str],
+                 settings: Settings | None = None, *, linked: bool = False) -> None:
+        self.build = build
+        self.name = Path(command[0]).name
+        self.tiered = settings is not None
+        self._scratch = tempfile.TemporaryDirectory(prefix="libtier-")
+        self.directory = Path(self._scratch.name)
+        self._paused_ns = 0
+        self._stopped_at_ns: int | None = None
+        self._paused_file = (self.directory / "paused").open("wb", buffering=0)
+        self._publish_pause()
+
+        preload = [build.library] if self.tiered and not linked else []
+        variables = environment(settings, [*preload, build.program("clock.so")])
+        variables["BENCH_PAUSED"] = str(self._paused_file.name)
+        self._started_at_ns = time.monotonic_ns()
+        self.child = subprocess.Popen(command, env=variables, cwd=self.directory, text=True,
+                                      stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self.child:
+            self.child.kill()
+        self._paused_file.close()
+        self._scratch.cleanup()
+
+    def send(self, *words: object) -> None:
+        """Gives a command to one of the programs of bench/programs."""
+        assert self.child.stdin
+        os.write(self.child.stdin.fileno(), " ".join(map(str, words)).encode() + b"\n")
+
+    def receive(self) -> Json:
+        assert self.child.stdout
+        line = self.child.stdout.readline()
+        if not line:
+            raise Failure(f"{self.name} ended with status {self.child.wait()}")
+        return dict(json.loads(line))
+
+    def ask(self, *words: object) -> Json:
+        self.send(*words)
+        return self.receive()
+
+    def _publish_pause(self) -> None:
+        os.pwrite(self._paused_file.fileno(), self._paused_ns.to_bytes(8, "little"), 0)
+
+    def stop(self) -> None:
+        """Freezes every thread, libtier's included, and the program's monotonic clock."""
+        if self._stopped_at_ns is None:
+            self.child.send_signal(signal.SIGSTOP)
+            if self.child.returncode is None:
+                os.waitid(os.P_PID, self.child.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
+            self._stopped_at_ns = time.monotonic_ns()
+
+    def resume(self) -> None:
+        if self._stopped_at_ns is not None:
+            self._paused_ns += time.monotonic_ns() - self._stopped_at_ns
+            self._stopped_at_ns = None
+            self._publish_pause()
+            self.child.send_signal(signal.SIGCONT)
+
+    @contextmanager
+    def turn(self) -> Iterator[Self]:
+        """Lets the program run for the length of the block, and leaves it stopped."""
+        self.resume()
+        yield self
+        self.stop()
+
+    def running_s(self) -> float:
+        """The time since the start, without the time spent stopped."""
+        now_ns = self._stopped_at_ns or time.monotonic_ns()
+        return (now_ns - self._started_at_ns - self._paused_ns) / 1e9
+
+    def cpu_ns(self) -> int:
+        """Of all its living threads."""
+        tasks = Path(f"/proc/{self.child.pid}/task").glob("*/schedstat")
+        return sum(int(task.read_text().split()[0]) for task in tasks)
+
+    def memory_bytes(self, field: str = "VmRSS") -> int:
+        """By the kernel's account. VmHWM is the peak."""
+        for line in Path(f"/proc/{self.child.pid}/status").read_text().splitlines():
+            if line.startswith(field + ":"):
+                return int(line.split()[1]) * 1024
+        raise Failure(f"{self.name} ended with status {self.child.wait()}")
+
+    def reset_peak(self) -> None:
+        """This leaves the accessed bits, which libtier reads, alone."""
+        Path(f"/proc/{self.child.pid}/clear_refs").write_text("5")
+
+    def tier(self, verb: str, *arguments: str) -> str:
+        """Runs the tier command on the program, which must not be stopped."""
+        done = subprocess.run([self.build.tier, verb, str(self.child.pid), *arguments],
+                              text=True, capture_output=True)
+        if done.returncode:
+            raise Failure(f"{self.name}: {done.stderr.strip()}")
+        return done.stdout
+
+    def stat(self) -> Json:
+        return dict(json.loads(self.tier("stat", "--json")))

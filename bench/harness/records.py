@@ -1,0 +1,35 @@
+"""Real text records: Debian's package index, as one JSON value per package and line.
+
+    python3 bench/harness/records.py FILE
+"""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+# With fewer, the repeats of one record could share a page and flatter every codec.
+MIN_RECORDS = 10_000
+
+
+def parse(paragraph: str) -> dict[str, str]:
+    lines = paragraph.replace("\n ", " ").split("\n")
+    return {name: value.strip() for name, _, value in (line.partition(":") for line in lines)}
+
+
+def write(path: Path) -> None:
+    index = subprocess.run(["apt-cache", "dumpavail"], check=True, stdout=subprocess.PIPE).stdout
+    paragraphs = index.decode(errors="replace").strip().split("\n\n")
+    if len(paragraphs) < MIN_RECORDS:
+        sys.exit("The package index is missing or too small. Run apt-get update.")
+    partial = path.with_name(path.name + ".partial")
+    with partial.open("w", encoding="utf-8") as file:
+        for paragraph in paragraphs:
+            print(json.dumps(parse(paragraph), ensure_ascii=False), file=file)
+    partial.replace(path)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit("usage: records.py FILE")
+    write(Path(sys.argv[1]))

@@ -1,0 +1,82 @@
+"""Debian's Redis and Memcached on a private Unix socket, with a client that verifies every read.
+
+    with Server(Build(directory), "redis", {"engine": "uffd"}) as server:
+        server.load(100_000)
+        print(server.memory_bytes(), server.stat())
+        server.verify()
+"""
+
+import getpass
+import socket
+import time
+from collections.abc import Callable
+
+from .process import Build, Failure, Json, Process, Settings
+
+SOCKET = "socket"
+START_TIMEOUT_S = 30
+PROGRESS_KEYS = 10_000
+
+# With the header that Redis adds this fills a 4 KiB allocation. A full 4096 bytes would take
+# 5 KiB, and the slack would compress to nothing.
+LARGE_VALUE_BYTES = 4080
+
+# One Memcached worker, like Redis's one thread: the server, not the client, must set the pace.
+COMMANDS = {
+    "redis": ["redis-server", "--port", "0", "--unixsocket", SOCKET, "--save", "",
+              "--logfile", "log"],
+    "memcached": ["memcached", "--unix-socket", SOCKET, "--memory-limit", "16384",
+                  "--threads", "1"],
+}
+
+
+class Server(Process):
+    def __init__(self, build: Build, kind: str, settings: Settings | None = None,
+                 value_bytes: int = 0) -> None:
+        """Values are whole records, or `value_bytes` of their text."""
+        records = build.records
+        user = ["--user", getpass.getuser()] if kind == "memcached" else []
+        super().__init__(build, COMMANDS[kind] + user, settings)
+        self.socket = self.directory / SOCKET
+        self.keys = 0
+        try:
+            self._wait_until_listening()
+            self.client = Process(build, [build.program("load"), kind, self.socket, records,
+                                          str(value_bytes)])
+        except BaseException:
+            super().__exit__()
+            raise
+
+    def __exit__(self, *_: object) -> None:
+        self.client.__exit__()
+        super().__exit__()
+
+    def _wait_until_listening(self) -> None:
+        while self.child.poll() is None and self.running_s() < START_TIMEOUT_S:
+            with socket.socket(socket.AF_UNIX) as probe:
+                if probe.connect_ex(str(self.socket)) == 0:
+                    return
+            time.sleep(0.01)
+        raise Failure(f"{self.name} did not start")
+
+    def _sweep(self, verb: str, first: int, end: int,
+               progress: Callable[[int], None] | None) -> None:
+        for key in range(first, end, PROGRESS_KEYS):
+            reached = min(key + PROGRESS_KEYS, end)
+            self.keys = self.client.ask(verb, key, reached)["keys"]
+            if progress:
+                progress(reached)
+
+    def load(self, keys: int, progress: Callable[[int], None] | None = None) -> None:
+        """Adds keys until there are that many."""
+        self._sweep("load", self.keys, keys, progress)
+
+    def verify(self, progress: Callable[[int], None] | None = None) -> None:
+        """Reads every value back. Raises Failure unless each is exact."""
+        self._sweep("verify", 0, self.keys, progress)
+
+    def run(self, workload: str, milliseconds: int) -> Json:
+        """Runs one of the workloads of bench/programs/load.c."""
+        result = self.client.ask("run", workload, milliseconds)
+        self.keys = result["keys"]
+        return result

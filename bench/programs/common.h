@@ -1,0 +1,61 @@
+/* What the benchmark's programs share. Each prints its results as one JSON object to a line. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#define MIB ((size_t)1 << 20)
+#define NS_PER_MS UINT64_C(1000000)
+
+/* These end the program, with the cause, where they cannot do as asked. */
+void *checked(void *allocation);
+uint64_t parse_count(const char *text);
+void *map_anonymous(size_t bytes);
+
+uint64_t now_ns(void);
+size_t page_bytes(void);
+
+struct command {
+    const char *name;
+    unsigned argument_count;
+    void (*run)(char **arguments);
+};
+
+/*
+ * Runs the commands in `words`, or without any, those on the lines of standard input. Both `words`
+ * and `commands` end with a NULL.
+ */
+void run_commands(const struct command *commands, char **words);
+
+/* A seeded generator, so that every arm of a comparison sees the same sequence. */
+uint64_t random_next(uint64_t *state);
+double random_share(uint64_t *state); /* from 0 up to, but not including, 1 */
+
+/* A rank below `count`, 0 being the most popular, by Zipf's law with YCSB's exponent of 0.99. */
+uint64_t random_zipf(uint64_t *state, uint64_t count);
+
+/* A permutation of the numbers below `count`, at most 2^31, that parts neighbours. */
+uint64_t scatter(uint64_t rank, uint64_t count);
+
+struct latencies {
+    uint64_t *ns;
+    size_t count, capacity;
+};
+
+void latencies_add(struct latencies *latencies, uint64_t ns);
+
+/* Prints the count and the percentiles, and forgets the samples. */
+void latencies_report(struct latencies *latencies);
+
+/* A file of records, one to a line. */
+struct records {
+    const char *text;
+    size_t bytes, count;
+    size_t *starts; /* count + 1 of them */
+};
+
+void records_open(struct records *records, const char *path);
+
+/* Piece `index` of the text, which repeats without end but is cut differently each time round. */
+const char *records_piece(const struct records *records, uint64_t index, size_t bytes);

@@ -1,0 +1,234 @@
+/*
+ * A load client for Redis and Memcached that checks every byte of every reply.
+ *
+ *     load redis|memcached SOCKET RECORDS VALUE_BYTES [COMMAND]...
+ *
+ * With VALUE_BYTES 0 each value is one record; otherwise it is that much of their text. Keys take
+ * the records in turn, so that the repeats of one lie the whole file apart in the server's heap.
+ *
+ *     load FIRST END      stores the keys from FIRST up to END
+ *     verify FIRST END    reads them back
+ *     run WORKLOAD MS     runs a workload on the keys loaded or verified so far
+ *     latency             percentiles of the requests that were run since the last time
+ */
+#include <err.h>
+#include <inttypes.h>
+#include <math.h>
+#include <poll.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "connection.h"
+
+/* Enough unpipelined clients that the server never waits for a request. */
+#define CLIENTS 8
+#define MAX_KEYS ((size_t)1 << 26)
+#define MAX_VALUE_BYTES (MIB / 4)
+#define TIMEOUT_MS 60000
+
+struct workload {
+    const char *name;
+    uint64_t (*pick)(void);
+    double update_share, insert_share;
+};
+
+struct client {
+    struct connection connection;
+    uint64_t sent_ns;
+    bool writing;
+};
+
+static struct client clients[CLIENTS];
+static struct records records;
+static struct latencies latencies;
+static size_t value_bytes;
+static uint64_t key_count, seed = 1;
+static uint32_t *versions; /* how often each key has been updated */
+
+static uint64_t pick_uniform(void)
+{
+    return random_next(&seed) % key_count;
+}
+
+static uint64_t pick_newest(void)
+{
+    return key_count - 1 - random_next(&seed) % (key_count / 20);
+}
+
+static uint64_t pick_zipf(void)
+{
+    return scatter(random_zipf(&seed, key_count), key_count);
+}
+
+static uint64_t pick_latest(void)
+{
+    return key_count - 1 - random_zipf(&seed, key_count);
+}
+
+/* Centred, with a deviation of a sixth of the keys. */
+static uint64_t pick_gaussian(void)
+{
+    for (;;) {
+        double radius = sqrt(-2 * log(1 - random_share(&seed)));
+        double place = 0.5 + radius * cos(2 * M_PI * random_share(&seed)) / 6;
+
+        if (place >= 0 && place < 1)
+            return (uint64_t)(place * (double)key_count);
+    }
+}
+
+static const struct workload workloads[] = {
+    {"newest", pick_newest, 0, 0},    {"gaussian", pick_gaussian, 0, 0},
+    {"uniform", pick_uniform, 0, 0},  {"ycsb-a", pick_zipf, 0.5, 0},
+    {"ycsb-b", pick_zipf, 0.05, 0},   {"ycsb-c", pick_zipf, 0, 0},
+    {"ycsb-d", pick_latest, 0, 0.05},
+};
+
+static void queue(struct connection *connection, uint64_t key, bool write)
+{
+    const uint64_t records_between_versions = 7919;
+    uint64_t index = key + versions[key] * records_between_versions;
+    size_t bytes = value_bytes;
+    const char *value;
+
+    if (bytes) {
+        value = records_piece(&records, index, bytes);
+    } else {
+        index %= records.count;
+        value = records.text + records.starts[index];
+        bytes = records.starts[index + 1] - records.starts[index] - 1;
+    }
+    (write ? connection_queue_set : connection_queue_get)(connection, key, value, bytes);
+}
+
+static void report(uint64_t operations, uint64_t start_ns)
+{
+    printf("{\"operations\": %" PRIu64 ", \"ns\": %" PRIu64 ", \"keys\": %" PRIu64 "}\n",
+           operations, now_ns() - start_ns, key_count);
+}
+
+static void sweep(char **range, bool write)
+{
+    uint64_t first = parse_count(range[0]), end = parse_count(range[1]), start_ns = now_ns();
+    struct connection *connection = &clients[0].connection;
+
+    if (first > end || end > MAX_KEYS)
+        errx(2, "keys run upwards from 0 to at most %zu", MAX_KEYS);
+    for (uint64_t key = first; key < end;) {
+        while (key < end && connection->pending < MAX_PIPELINE)
+            queue(connection, key++, write);
+        connection_send(connection);
+        while (!connection_receive(connection))
+            continue;
+    }
+    if (end > key_count)
+        key_count = end;
+    report(end - first, start_ns);
+}
+
+static void load(char **arguments)
+{
+    sweep(arguments, true);
+}
+
+static void verify(char **arguments)
+{
+    sweep(arguments, false);
+}
+
+/* The server may order requests of different clients either way, so no write overlaps another. */
+static bool would_race(uint64_t key, bool write)
+{
+    for (const struct client *other = clients; other < clients + CLIENTS; other++)
+        if (other->connection.pending && other->connection.keys[0] == key &&
+            (write || other->writing))
+            return true;
+    return false;
+}
+
+static void issue(struct client *client, const struct workload *workload)
+{
+    double kind = random_share(&seed);
+    uint64_t key;
+
+    client->writing = kind < workload->update_share + workload->insert_share;
+    if (kind < workload->insert_share && key_count < MAX_KEYS) {
+        key = key_count++;
+    } else {
+        do
+            key = workload->pick();
+        while (would_race(key, client->writing));
+        versions[key] += client->writing;
+    }
+    queue(&client->connection, key, client->writing);
+    client->sent_ns = now_ns();
+    connection_send(&client->connection);
+}
+
+static const struct workload *find_workload(const char *name)
+{
+    for (size_t i = 0; i < sizeof(workloads) / sizeof(*workloads); i++)
+        if (!strcmp(workloads[i].name, name))
+            return &workloads[i];
+    errx(2, "unknown workload \"%s\"", name);
+}
+
+static void run(char **arguments)
+{
+    const struct workload *workload = find_workload(arguments[0]);
+    uint64_t start_ns = now_ns(), end_ns = start_ns + parse_count(arguments[1]) * NS_PER_MS;
+    uint64_t operations = 0;
+    struct pollfd polls[CLIENTS];
+
+    if (key_count < 1000)
+        errx(2, "load or verify at least 1000 keys before a run");
+    for (unsigned i = 0; i < CLIENTS; i++) {
+        polls[i] = (struct pollfd){.fd = clients[i].connection.fd, .events = POLLIN};
+        issue(&clients[i], workload);
+    }
+    for (unsigned busy = CLIENTS; busy;) {
+        if (poll(polls, CLIENTS, TIMEOUT_MS) <= 0)
+            errx(1, "no reply from the server");
+        for (unsigned i = 0; i < CLIENTS; i++) {
+            uint64_t time_ns;
+
+            if (!polls[i].revents || !connection_receive(&clients[i].connection))
+                continue;
+            time_ns = now_ns();
+            latencies_add(&latencies, time_ns - clients[i].sent_ns);
+            operations++;
+            if (time_ns < end_ns) {
+                issue(&clients[i], workload);
+            } else {
+                polls[i].fd = -1;
+                busy--;
+            }
+        }
+    }
+    report(operations, start_ns);
+}
+
+static void latency(char **arguments)
+{
+    (void)arguments;
+    latencies_report(&latencies);
+}
+
+int main(int argc, char **argv)
+{
+    static const struct command commands[] = {
+        {"load", 2, load}, {"verify", 2, verify}, {"run", 2, run}, {"latency", 0, latency}, {0}};
+
+    if (argc < 5)
+        errx(2, "usage: load redis|memcached SOCKET RECORDS VALUE_BYTES [COMMAND]...");
+    records_open(&records, argv[3]);
+    value_bytes = parse_count(argv[4]);
+    if (value_bytes > MAX_VALUE_BYTES)
+        errx(2, "values take at most %zu bytes", MAX_VALUE_BYTES);
+    versions = map_anonymous(MAX_KEYS * sizeof(*versions));
+    for (unsigned i = 0; i < CLIENTS; i++)
+        connection_open(&clients[i].connection, argv[1], argv[2]);
+    run_commands(commands, argv + 5);
+    return 0;
+}
