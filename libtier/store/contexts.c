@@ -20,17 +20,20 @@ static struct context *wait_for(struct contexts *contexts, struct context *slot)
 struct context *context_borrow(struct contexts *contexts)
 {
     static atomic_uint turn;
-    struct context *slot;
+    unsigned made = 0;
 
-    for (slot = contexts->slots; slot < contexts->slots + contexts->limit; slot++) {
+    for (unsigned i = 0; i < contexts->limit; i++) {
+        struct context *slot = &contexts->slots[i];
+
         if (lock_is_taken(&slot->lock) || !lock_try(&slot->lock))
             continue;
         if (equip(contexts, slot))
             return slot;
         break;
     }
-    slot = &contexts->slots[turn++ % contexts->limit];
-    return wait_for(contexts, slot->state ? slot : contexts->slots);
+    while (made < contexts->limit && contexts->slots[made].state)
+        made++;
+    return wait_for(contexts, &contexts->slots[made ? turn++ % made : 0]);
 }
 
 void context_return(struct context *context)
