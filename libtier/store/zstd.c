@@ -123,7 +123,7 @@ static size_t train(void *content, size_t capacity_bytes, const void *pages, siz
 {
     /* Fixed, because searching for the best segment length takes many times as long. */
     ZDICT_fastCover_params_t parameters = {
-        .k = 400, .d = 8, .f = 18, .accel = 1, .zParams.compressionLevel = DEFAULT_LEVEL};
+        .k = 400, .d = 6, .f = 18, .accel = 1, .zParams.compressionLevel = DEFAULT_LEVEL};
     size_t *sizes = codec_alloc(count * sizeof(*sizes));
     size_t length;
 

@@ -93,7 +93,8 @@ def output_of(*command: str | Path, cwd: Path | None = None) -> str:
 def newest(series: str, names: str) -> str | None:
     pattern = rf"\b({re.escape(series)}\.\d\S*-cloud-amd64)(?:\s|$)"
     releases: list[str] = re.findall(pattern, names)
-    return max(releases, key=lambda name: list(map(int, re.findall(r"\d+", name))), default=None)
+    releases.sort(key=lambda name: [int(number) for number in re.findall(r"\d+", name)])
+    return releases[-1] if releases else None
 
 
 def download(release: str) -> None:
