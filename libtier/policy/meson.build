@@ -1,1 +1,3 @@
-core_sources += files()
+core_sources += files(
+  'amp.c', 'analytical.c', 'auto.c', 'balance.c', 'knapsack.c', 'lfu.c', 'lru.c', 'multiclock.c',
+  'nomad.c', 'plan.c', 'policy.c', 'profile.c', 'random.c', 'reclaim.c', 'static.c', 'waterfall.c')

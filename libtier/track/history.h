@@ -6,6 +6,9 @@
  *     but not which;
  *   - faults, which name the page and cost microseconds. A compressed page always faults. A page in
  *     a `ram` tier faults, once, if it is watched.
+ *
+ * So pages that fault, the hidden ones, are known one by one, and a region's mapped pages are known
+ * as a group. Hiding a mixed group sorts it: what is used comes back and forms the new group.
  */
 #pragma once
 
@@ -29,9 +32,82 @@ struct page_view {
     uint8_t flags;
 
     /* The tracker's and the policy's. */
-    uint16_t last_access_epoch; /* wraps */
-    uint8_t recent;             /* the last observations, newest in bit 0 */
-    uint8_t policy_state;
+    uint16_t last_access_epoch; /* by its region's clock; bits count only once the page is hidden */
+    uint8_t recent : 6;         /* its last faults, newest in bit 0: set if it came back at once */
+    uint8_t known : 1;          /* the tracker has seen this entry */
+    uint8_t hidden : 1;         /* watched or compressed, as of the last pass */
+    uint8_t policy_state : 3;
+    uint8_t planned : 5; /* during a pass: the target of its move, plus one */
+};
+_Static_assert(sizeof(struct page_view) == 6, "metadata for each page");
+
+/* Whether a page, or a group of mapped pages, was used. */
+enum use {
+    USE_UNKNOWN,
+    USE_NONE,
+    USE_SOME, /* of the group; about one page that says nothing */
+    USE_MOST,
+    USE_ALL,
+};
+
+/* What the accessed bits have gathered since they were cleared. */
+struct window {
+    uint32_t start_epoch;
+    uint16_t epochs;
+    uint16_t pages;       /* mapped all along; 0 if the window says nothing */
+    uint16_t used_pages;  /* of those */
+    uint16_t later_pages; /* mapped by a fault since, which set their bits */
+    float first_rate;     /* at the first reading */
+    bool spoiled;         /* pages were moved or hidden meanwhile */
+};
+
+struct history {
+    uint32_t epoch; /* the region's own clock, so that history outlives a policy */
+
+    /* Pages, as of the last change. */
+    uint16_t advised_pages; /* VIEW_HOT or VIEW_COLD */
+    uint16_t loose_pages;   /* mapped, and free to be hidden and compressed */
+    uint16_t quick_pages;   /* loose, and known to come back at once */
+
+    /* Faults in this epoch. */
+    uint16_t faulted_pages;
+    uint16_t waited_epochs; /* how long those pages had been idle, on average */
+    float fault_share;      /* of the pages that were hidden */
+    float last_fault_share;
+
+    /* The mapped group. */
+    uint8_t use;          /* enum use: what this pass learned */
+    uint8_t last_use;     /* the last thing learned */
+    uint16_t idle_epochs; /* with no page of it used */
+    uint16_t busy_epochs; /* in a row, with `rate` at least RATE_WARM */
+    uint16_t full_epochs; /* in a row, with most of it used */
+    uint16_t unread_epochs;
+    bool has_core; /* part of it is used much more than the rest */
+    float rate;    /* accesses per page and epoch, if they were spread evenly */
+    struct window window;
+};
+
+/* See track/watch.h. */
+struct watch_state {
+    struct pageset sample;
+    uint8_t sample_pages, sample_hits;
+    bool sampled_hot;  /* nearly all of the last sample was used */
+    bool sampled_cold; /* enough of it was not: the whole group is due to be watched */
+    uint16_t sample_gap_epochs, probe_gap_epochs;
+    uint32_t sample_epoch, probe_epoch; /* when the last one began */
+};
+
+/* Zeroed when another policy takes the region over. */
+struct policy_notes {
+    uint8_t owner; /* the policy's number, plus one */
+    uint8_t heat;
+    uint8_t tier;
+    bool flag;
+    uint16_t pages;
+    uint16_t window_epochs, wary_epochs;
+    uint32_t planned_targets; /* a bit for each */
+    uint32_t promoted_epoch, refault_epoch;
+    float hotness;
 };
 
 #define REFERENCED_UNKNOWN UINT16_MAX
@@ -56,8 +132,66 @@ struct region {
     bool keep_referenced;
 
     /* The tracker's and the policy's. */
-    uint32_t age_epochs;
-    uint64_t history;
+    uint32_t age_epochs; /* since any page was used */
+    uint64_t history;    /* a bit for each epoch in which one was, newest in bit 0 */
+    struct history seen;
+    struct watch_state watch;
+    struct policy_notes notes;
 
     struct page_view pages[CHUNK_PAGES];
 };
+
+/* A group used this often, in accesses per page and epoch, counts as busy. */
+#define RATE_WARM 0.25F
+
+/* One bit for each page cannot tell rates apart above this. */
+#define RATE_MAX 5.5F
+
+/* What the tracker needs to know beyond the region. */
+struct history_context {
+    unsigned ram_tiers;
+    bool asked_for_bits;
+};
+
+/* Advances the region by one epoch. */
+void history_observe(struct region *region, const struct history_context *context);
+
+/* The mapped group is about to change by other means than faults: its bits must start afresh. */
+void history_disturb(struct region *region);
+
+/* Whether the page was used in the last epoch. USE_MOST is "probably"; never USE_SOME. */
+enum use history_page_use(const struct region *region, unsigned page);
+
+/* Accessed bits are asked for, and do not come. */
+static inline bool history_is_blind(const struct region *region)
+{
+    return region->seen.unread_epochs >= (region->seen.window.epochs ? 12 : 3);
+}
+
+/* Epochs since the page's last fault or, if hidden, since it may last have been used. */
+static inline unsigned history_stamp_age(const struct region *region, unsigned page)
+{
+    return (uint16_t)(region->seen.epoch - region->pages[page].last_access_epoch);
+}
+
+/* For how many epochs the page has certainly not been used. */
+static inline unsigned history_idle_epochs(const struct region *region, unsigned page)
+{
+    unsigned epochs = history_stamp_age(region, page);
+
+    return region->pages[page].hidden ? epochs
+                                      : (unsigned)min_u64(epochs, region->seen.idle_epochs);
+}
+
+/* The last two times that it was hidden, it came back at once. */
+static inline bool history_is_quick(const struct page_view *view)
+{
+    return (view->recent & 3) == 3;
+}
+
+static inline bool history_is_loose(const struct page_view *view)
+{
+    uint8_t held = VIEW_PINNED | VIEW_HOT | VIEW_INCOMPRESSIBLE;
+
+    return !view->hidden && (view->flags & (VIEW_IN_USE | held)) == VIEW_IN_USE;
+}
