@@ -15,6 +15,8 @@ from typing import Any, Self
 
 from . import records
 
+SOURCE = Path(__file__).resolve().parents[2]
+
 MIB = 1 << 20
 PAGE_BYTES = mmap.PAGESIZE
 
@@ -66,11 +68,11 @@ class Process:
     With `settings` it runs under libtier: preloaded, unless it is `linked` with it already.
     """
 
-    def __init__(self, build: Build, command: Sequence[Path | str],
+    def __init__(self, build: Build, command: Sequence[object],
                  settings: Settings | None = None, *, linked: bool = False) -> None:
         self.build = build
-        self.name = Path(command[0]).name
-        self.tiered = settings is not None
+        self.name = Path(str(command[0])).name
+        self.settings = settings
         self._scratch = tempfile.TemporaryDirectory(prefix="libtier-")
         self.directory = Path(self._scratch.name)
         self._paused_ns = 0
@@ -78,12 +80,12 @@ class Process:
         self._paused_file = (self.directory / "paused").open("wb", buffering=0)
         self._publish_pause()
 
-        preload = [build.library] if self.tiered and not linked else []
+        preload = [build.library] if settings is not None and not linked else []
         variables = environment(settings, [*preload, build.program("clock.so")])
         variables["BENCH_PAUSED"] = str(self._paused_file.name)
         self._started_at_ns = time.monotonic_ns()
-        self.child = subprocess.Popen(command, env=variables, cwd=self.directory, text=True,
-                                      stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self.child = subprocess.Popen(list(map(str, command)), env=variables, cwd=self.directory,
+                                      text=True, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
     def __enter__(self) -> Self:
         return self
@@ -134,6 +136,9 @@ class Process:
         self.resume()
         yield self
         self.stop()
+
+    def has_ended(self) -> bool:
+        return self.child.poll() is not None
 
     def running_s(self) -> float:
         """The time since the start, without the time spent stopped."""

@@ -42,7 +42,7 @@ class Server(Process):
         try:
             self._wait_until_listening()
             self.client = Process(build, [build.program("load"), kind, self.socket, records,
-                                          str(value_bytes)])
+                                          value_bytes])
         except BaseException:
             super().__exit__()
             raise
@@ -52,7 +52,7 @@ class Server(Process):
         super().__exit__()
 
     def _wait_until_listening(self) -> None:
-        while self.child.poll() is None and self.running_s() < START_TIMEOUT_S:
+        while not self.has_ended() and self.running_s() < START_TIMEOUT_S:
             with socket.socket(socket.AF_UNIX) as probe:
                 if probe.connect_ex(str(self.socket)) == 0:
                     return

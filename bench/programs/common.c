@@ -15,6 +15,11 @@
 
 #define MAX_WORDS 8
 
+static struct {
+    uint64_t *ns;
+    size_t count, capacity;
+} latencies;
+
 void *checked(void *allocation)
 {
     if (!allocation)
@@ -46,7 +51,7 @@ uint64_t now_ns(void)
     struct timespec now;
 
     clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec * 1000 * NS_PER_MS + (uint64_t)now.tv_nsec;
+    return (uint64_t)now.tv_sec * NS_PER_S + (uint64_t)now.tv_nsec;
 }
 
 size_t page_bytes(void)
@@ -122,13 +127,18 @@ uint64_t scatter(uint64_t rank, uint64_t count)
     return (rank + 1) * prime_above_count % count;
 }
 
-void latencies_add(struct latencies *latencies, uint64_t ns)
+void report_work(uint64_t operations, uint64_t start_ns)
 {
-    if (latencies->count == latencies->capacity) {
-        latencies->capacity = latencies->capacity ? latencies->capacity * 2 : MIB;
-        latencies->ns = checked(reallocarray(latencies->ns, latencies->capacity, sizeof(ns)));
+    printf("{\"operations\": %" PRIu64 ", \"ns\": %" PRIu64 "}\n", operations, now_ns() - start_ns);
+}
+
+void latency_add(uint64_t ns)
+{
+    if (latencies.count == latencies.capacity) {
+        latencies.capacity = latencies.capacity ? latencies.capacity * 2 : MIB;
+        latencies.ns = checked(reallocarray(latencies.ns, latencies.capacity, sizeof(ns)));
     }
-    latencies->ns[latencies->count++] = ns;
+    latencies.ns[latencies.count++] = ns;
 }
 
 static int compare_u64(const void *left, const void *right)
@@ -138,18 +148,19 @@ static int compare_u64(const void *left, const void *right)
     return (a > b) - (a < b);
 }
 
-void latencies_report(struct latencies *latencies)
+void latency_report(char **arguments)
 {
-    size_t count = latencies->count;
+    size_t count = latencies.count;
 
+    (void)arguments;
     printf("{\"samples\": %zu", count);
     if (count) {
-        qsort(latencies->ns, count, sizeof(*latencies->ns), compare_u64);
+        qsort(latencies.ns, count, sizeof(*latencies.ns), compare_u64);
         printf(", \"p50_ns\": %" PRIu64 ", \"p99_ns\": %" PRIu64 ", \"max_ns\": %" PRIu64,
-               latencies->ns[count / 2], latencies->ns[count * 99 / 100], latencies->ns[count - 1]);
+               latencies.ns[count / 2], latencies.ns[count * 99 / 100], latencies.ns[count - 1]);
     }
     puts("}");
-    latencies->count = 0;
+    latencies.count = 0;
 }
 
 void records_open(struct records *records, const char *path)

@@ -1,12 +1,7 @@
 /* What the benchmark's programs share. Each prints its results as one JSON object to a line. */
 #pragma once
 
-#include <stdbool.h>
-#include <stddef.h>
-#include <stdint.h>
-
-#define MIB ((size_t)1 << 20)
-#define NS_PER_MS UINT64_C(1000000)
+#include "os/base.h"
 
 /* These end the program, with the cause, where they cannot do as asked. */
 void *checked(void *allocation);
@@ -38,15 +33,13 @@ uint64_t random_zipf(uint64_t *state, uint64_t count);
 /* A permutation of the numbers below `count`, at most 2^31, that parts neighbours. */
 uint64_t scatter(uint64_t rank, uint64_t count);
 
-struct latencies {
-    uint64_t *ns;
-    size_t count, capacity;
-};
+/* Prints how much was done since `start_ns`, and how long that took. */
+void report_work(uint64_t operations, uint64_t start_ns);
 
-void latencies_add(struct latencies *latencies, uint64_t ns);
+void latency_add(uint64_t ns);
 
-/* Prints the count and the percentiles, and forgets the samples. */
-void latencies_report(struct latencies *latencies);
+/* The `latency` command: prints the count and the percentiles, and forgets the samples. */
+void latency_report(char **arguments);
 
 /* A file of records, one to a line. */
 struct records {

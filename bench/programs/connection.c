@@ -30,7 +30,7 @@ void connection_open(struct connection *connection, const char *protocol, const 
     int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
 
     *connection = (struct connection){.fd = fd};
-    for (size_t i = 0; i < sizeof(protocols) / sizeof(*protocols); i++)
+    for (size_t i = 0; i < ARRAY_SIZE(protocols); i++)
         if (!strcmp(protocols[i].name, protocol))
             connection->protocol = &protocols[i];
     if (!connection->protocol)

@@ -41,7 +41,6 @@ struct client {
 
 static struct client clients[CLIENTS];
 static struct records records;
-static struct latencies latencies;
 static size_t value_bytes;
 static uint64_t key_count, seed = 1;
 static uint32_t *versions; /* how often each key has been updated */
@@ -168,7 +167,7 @@ static void issue(struct client *client, const struct workload *workload)
 
 static const struct workload *find_workload(const char *name)
 {
-    for (size_t i = 0; i < sizeof(workloads) / sizeof(*workloads); i++)
+    for (size_t i = 0; i < ARRAY_SIZE(workloads); i++)
         if (!strcmp(workloads[i].name, name))
             return &workloads[i];
     errx(2, "unknown workload \"%s\"", name);
@@ -196,7 +195,7 @@ static void run(char **arguments)
             if (!polls[i].revents || !connection_receive(&clients[i].connection))
                 continue;
             time_ns = now_ns();
-            latencies_add(&latencies, time_ns - clients[i].sent_ns);
+            latency_add(time_ns - clients[i].sent_ns);
             operations++;
             if (time_ns < end_ns) {
                 issue(&clients[i], workload);
@@ -209,16 +208,13 @@ static void run(char **arguments)
     report(operations, start_ns);
 }
 
-static void latency(char **arguments)
-{
-    (void)arguments;
-    latencies_report(&latencies);
-}
-
 int main(int argc, char **argv)
 {
-    static const struct command commands[] = {
-        {"load", 2, load}, {"verify", 2, verify}, {"run", 2, run}, {"latency", 0, latency}, {0}};
+    static const struct command commands[] = {{"load", 2, load},
+                                              {"verify", 2, verify},
+                                              {"run", 2, run},
+                                              {"latency", 0, latency_report},
+                                              {0}};
 
     if (argc < 5)
         errx(2, "usage: load redis|memcached SOCKET RECORDS VALUE_BYTES [COMMAND]...");

@@ -1,6 +1,11 @@
-math_dep = cc.find_library('m')
 bench_common = declare_dependency(
-  link_with: static_library('bench-common', 'common.c'), dependencies: math_dep)
+  link_with: static_library('bench-common', 'common.c', include_directories: internal_include),
+  include_directories: internal_include, dependencies: cc.find_library('m'))
 
 bench_load = executable('load', 'load.c', 'connection.c', dependencies: bench_common)
 shared_module('clock', 'clock.c', name_prefix: '')
+
+executable('alloc', 'alloc.c', dependencies: bench_common)
+executable('graph', 'graph.c', dependencies: bench_common)
+executable('bare-codec', 'bare_codec.c', dependencies: [bench_common, core_dep])
+executable('bare-fault', 'bare_fault.c', dependencies: [bench_common, dependency('threads')])

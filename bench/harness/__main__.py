@@ -1,0 +1,129 @@
+"""Measures the memory that libtier saves and the speed that it costs. See docs/benchmarks.md."""
+
+import argparse
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+from . import plots, report
+from .context import ENGINES, Context
+from .process import SOURCE, Build, Failure
+from .results import Results
+from .sections import SECTIONS
+from .sections.workloads import QUICK_STEPS, STEPS
+from .servers import COMMANDS
+
+QUICK_SIZE, QUICK_TIME = 0.125, 0.3
+PAGE = SOURCE / "docs/benchmarks.md"
+
+
+def some_of(names: Collection[str]) -> Callable[[str], list[str]]:
+    def parse(text: str) -> list[str]:
+        chosen = list(dict.fromkeys(text.split(",")))
+        if unknown := [name for name in chosen if name not in names]:
+            raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(names)}")
+        return chosen
+    return parse
+
+
+def factor(text: str) -> float:
+    if not 0.02 <= float(text) <= 100:
+        raise argparse.ArgumentTypeError("a factor lies between 0.02 and 100")
+    return float(text)
+
+
+def setting(text: str) -> tuple[str, str]:
+    name, value = text.split("=", 1)
+    return name, value
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
+    parser.add_argument("--build", type=Path, required=True, help=argparse.SUPPRESS)
+    parser.add_argument("--quick", action="store_true", help="smaller, shorter and fewer cases")
+    lists: dict[str, Collection[str]] = {
+        "sections": SECTIONS, "engines": ENGINES, "servers": COMMANDS, "workloads": STEPS}
+    for option, names in lists.items():
+        parser.add_argument(f"--{option}", type=some_of(names), metavar="A,B",
+                            help=f"only these of: {', '.join(names)}")
+    parser.add_argument("--size", type=factor, metavar="FACTOR", help="scales the data")
+    parser.add_argument("--time", type=factor, metavar="FACTOR", help="scales the durations")
+    parser.add_argument("--set", type=setting, action="append", default=[], metavar="NAME=VALUE",
+                        help="a setting for every tiered program")
+    parser.add_argument("--out", type=Path, metavar="DIRECTORY",
+                        help="results merge into those that it holds; default: build/results, or "
+                        "build/results-trial for a run that is scaled down or has --set")
+    parser.add_argument("--report", action="store_true", help="measure nothing, only report")
+    parser.add_argument("--docs", action="store_true",
+                        help="measure nothing, and write the figures into docs/benchmarks.md")
+    return parser.parse_args()
+
+
+def describe_commit() -> str:
+    try:
+        return subprocess.run(["git", "-C", SOURCE, "describe", "--always", "--dirty"], text=True,
+                              capture_output=True).stdout.strip()
+    except FileNotFoundError:
+        return ""
+
+
+def measure(context: Context, sections: list[str]) -> list[str]:
+    """Returns the failures. One section's does not keep the others from running."""
+    failures = []
+    for number, name in enumerate(sections, 1):
+        start_s = time.monotonic()
+        context.progress.say(f"==> {name} ({number} of {len(sections)})")
+        try:
+            SECTIONS[name](context)
+        except (Failure, OSError) as failure:
+            failures.append(f"{name}: {failure}")
+            context.progress.say(f"  FAILED: {failure}")
+        context.progress.say(f"  took {time.monotonic() - start_s:.0f} s")
+    return failures
+
+
+def publish(results: Results, to_docs: bool) -> None:
+    directory = results.path.parent
+    (directory / "report.md").write_text(report.figures(results, plots.draw(results, directory)))
+    print(f"\n{report.summary(results)}\n\nJSON, tables and plots: {directory}")
+    if to_docs:
+        (PAGE.parent / "plots").mkdir(exist_ok=True)
+        drawn = plots.draw(results, PAGE.parent / "plots")
+        text = report.figures(results, {name: f"plots/{file}" for name, file in drawn.items()})
+        PAGE.write_text(report.replace_figures(PAGE.read_text(), text))
+        print(f"Wrote {PAGE}")
+
+
+def main() -> None:
+    options = parse_arguments()
+    build = Build(options.build.resolve())
+    size = options.size or (QUICK_SIZE if options.quick else 1)
+    duration = options.time or (QUICK_TIME if options.quick else 1)
+    trial = options.quick or size != 1 or duration < 1 or options.set
+    directory = options.out or build.root / ("results-trial" if trial else "results")
+    results = Results(directory / "results.json")
+
+    failures = []
+    if not options.report and not options.docs:
+        context = Context(
+            build, results, engines=options.engines or ENGINES,
+            servers=options.servers or list(COMMANDS),
+            workloads=options.workloads or (QUICK_STEPS if options.quick else list(STEPS)),
+            quick=options.quick, size=size, time=duration, overrides=dict(options.set),
+            commit=describe_commit())
+        try:
+            failures = measure(context, options.sections or list(SECTIONS))
+        except KeyboardInterrupt:
+            failures = ["interrupted"]
+    if results.path.exists():
+        publish(results, options.docs)
+    else:
+        failures.append(f"there are no results in {directory}")
+    if failures:
+        sys.exit("\n".join(f"bench/run: {failure}" for failure in failures))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,125 @@
+"""The results as Markdown tables, which also read well on a terminal."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from . import targets
+from .process import MIB, Json
+from .results import Results
+
+BEGIN = "<!-- begin figures: written by bench/run --docs -->"
+END = "<!-- end figures -->"
+
+Column = tuple[str, Callable[[Json], str]]
+
+
+def column(title: str, field: str, form: str = "", unit: float = 1) -> Column:
+    """`field` may name one inside another, as in "counters.faults"."""
+    def cell(row: Json) -> str:
+        value: Any = row
+        for name in field.split("."):
+            if name not in value:
+                return ""
+            value = value[name]
+        if value is None:
+            return "longer"
+        return format(value / unit, form) if form else str(value)
+    return title, cell
+
+
+def labels(*names: str) -> list[Column]:
+    return [column(name, name) for name in names]
+
+
+def mib(title: str, field: str) -> Column:
+    return column(f"{title} MiB", field, ".0f", MIB)
+
+
+def micros(title: str, field: str) -> Column:
+    return column(f"{title} µs", field, ".1f", 1e3)
+
+
+def ratio(title: str, field: str) -> Column:
+    return column(title, field, ".2f")
+
+
+SPEED: Column = ("relative (95% interval)", lambda row: "{:.2f} ({:.2f}–{:.2f})".format(
+    row["speed_ratio"], *row["speed_interval"]))
+LATENCY = [micros("p50", "p50_ns"), micros("p99", "p99_ns")]
+SERVING = [column("requests/ms", "per_second", ".0f", 1e3), SPEED, *LATENCY,
+           mib("RSS", "rss_bytes"), ratio("relative", "rss_ratio"), mib("peak", "peak_bytes"),
+           column("settles in s", "settle_s", ".1f")]
+
+TABLES: dict[str, tuple[str, list[Column]]] = {
+    "idle": ("Idle servers", [
+        *labels("server", "arm", "keys"), mib("untiered RSS", "plain_rss_bytes"),
+        mib("RSS", "rss_bytes"), ratio("relative", "rss_ratio"),
+        mib("anonymous", "anonymous_bytes")]),
+    "peak": ("Redis loading under a cap", [
+        *labels("arm", "fast"), mib("untiered peak", "plain_peak_bytes"), mib("peak", "peak_bytes"),
+        ratio("relative", "peak_ratio"), ratio("load time, relative", "load_time_ratio")]),
+    "zram": ("The idle Redis heap in zram", [
+        *labels("codec"), mib("heap", "heap_bytes"), mib("zram", "zram_bytes"),
+        ratio("ratio", "compression_ratio")]),
+    "workloads": ("Servers under load", labels("server", "workload", "arm") + SERVING),
+    "gaussian": ("Gaussian reads of 4 KiB values", labels("server", "slowdown", "arm") + SERVING),
+    "applications": ("Batch programs", [
+        *labels("program", "arm"), column("seconds", "seconds", ".1f"),
+        ratio("relative speed", "speed_ratio"), mib("mean RSS", "rss_bytes"),
+        ratio("relative", "rss_ratio"), mib("peak", "peak_bytes")]),
+    "nomad": ("Migration between two `ram` tiers (emulated)", [
+        *labels("case", "access", "arm", "mode"), mib("migrating, per s:", "migrating_bytes_per_s"),
+        mib("stable, per s:", "stable_bytes_per_s"), ratio("stable, relative", "stable_ratio"),
+        column("promotions", "counters.promotions"), column("aborts", "counters.tx_aborts")]),
+    "codecs": ("Codecs and pools", [
+        *labels("tier", "arm"), ratio("ratio", "compression_ratio"), micros("eviction", "evict_ns"),
+        *LATENCY]),
+    "faults": ("Faults and evictions", [
+        *labels("codec", "arm"), *LATENCY, micros("bare mechanism", "mechanism_ns"),
+        micros("bare decode", "decode_ns"), micros("single handler", "single_handler_ns"),
+        column("evictions/ms", "per_second", ".0f", 1e3), SPEED]),
+    "allocation": ("Allocation", [
+        *labels("test", "arm"), column("per µs", "per_second", ".2f", 1e6), SPEED]),
+    "startup": ("Start-up", [*labels("arm"), micros("p50", "p50_ns"), micros("added", "added_ns")]),
+    "scale": ("A heap ten times the size", [
+        *labels("arm"), column("from MiB", "small_mib"), column("to", "large_mib"),
+        micros("fault p50", "small.p50_ns"), micros("to", "large.p50_ns"),
+        column("pass ms", "small.pass_ns", ".2f", 1e6), column("to", "large.pass_ns", ".2f", 1e6),
+        column("metadata MiB", "small.metadata_bytes", ".1f", MIB),
+        column("to", "large.metadata_bytes", ".1f", MIB)]),
+}
+
+
+def markdown(rows: list[list[str]]) -> str:
+    widths = [max(map(len, cells)) for cells in zip(*rows)]
+    lines = [rows[0], ["-" * width for width in widths], *rows[1:]]
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+
+
+def conditions(results: Results) -> str:
+    runs = [row["run"] for section in results.data["sections"] for row in results.rows(section)]
+    text = f"Measured on {results.data['machine']}."
+    if any(run["size"] < 1 or run["time"] < 1 for run in runs):
+        text += "\nSome runs were smaller or shorter than the targets assume."
+    if any(run["overrides"] for run in runs):
+        text += "\nSome runs had settings changed by --set."
+    return text
+
+
+def summary(results: Results) -> str:
+    return f"{conditions(results)}\n\n{markdown(targets.table(results))}"
+
+
+def figures(results: Results, plots: dict[str, str]) -> str:
+    """`plots` maps captions to paths."""
+    parts = [summary(results)] + [f"![{caption}]({path})" for caption, path in plots.items()]
+    for section, (title, columns) in TABLES.items():
+        if rows := results.rows(section):
+            cells = [[cell(row) for _, cell in columns] for row in rows]
+            parts += [f"### {title}", markdown([[name for name, _ in columns], *cells])]
+    return "\n\n".join(parts) + "\n"
+
+
+def replace_figures(page: str, text: str) -> str:
+    return re.sub(f"{BEGIN}.*{END}", lambda _: f"{BEGIN}\n{text}{END}", page, flags=re.DOTALL)

@@ -1,0 +1,62 @@
+"""What libtier costs a program whose pages never move: allocation and start-up."""
+
+import os
+import statistics
+import time
+from contextlib import ExitStack
+
+from ..context import PLAIN, TWIN, Context
+from ..process import Failure, Process, environment
+from ..turns import TURN_MS, compare, take_turns
+
+JEMALLOC = "jemalloc"
+ROUNDS = 30
+STARTS = 400
+
+
+def run_allocation(context: Context) -> None:
+    program = str(context.build.program("alloc"))
+    jemalloc = ["env", "LD_PRELOAD=libjemalloc.so.2", program]
+    peers = {
+        JEMALLOC: jemalloc,
+        f"{JEMALLOC}-twin": jemalloc,
+        "glibc": [program],
+        "memtier": ["env", "LD_PRELOAD=libmemtier.so.0",
+                    "MEMKIND_MEM_TIERS=KIND:DRAM,RATIO:1;POLICY:STATIC_RATIO", program],
+    }
+    with ExitStack() as stack:
+        arms = {name: stack.enter_context(Process(context.build, command))
+                for name, command in peers.items()}
+        for engine in context.engines:
+            arms[engine] = stack.enter_context(Process(context.build, [program],
+                                                       context.settings(engine)))
+        for arm in arms.values():
+            arm.ask("churn", TURN_MS)
+        # First touch goes first, so that libtier's threads are running during the churn.
+        for test, command in {"first touch": ("touch", context.sized(32)),
+                              "malloc and free": ("churn", TURN_MS)}.items():
+            turns = take_turns(arms, context.progress.steps(ROUNDS, test),
+                               lambda arm, _: arm.ask(*command))
+            for name in arms:
+                context.record("allocation", {"test": test, "arm": name},
+                               compare(turns[name], turns[JEMALLOC]))
+
+
+def time_start(variables: dict[str, str]) -> int:
+    start_ns = time.monotonic_ns()
+    _, status = os.waitpid(os.posix_spawn("/bin/true", ["true"], variables), 0)
+    if status:
+        raise Failure(f"/bin/true ended with wait status {status}")
+    return time.monotonic_ns() - start_ns
+
+
+def run_startup(context: Context) -> None:
+    arms = {name: environment(None, []) for name in (PLAIN, TWIN)}
+    for engine in context.engines:
+        arms[engine] = environment(context.settings(engine), [context.build.library])
+    rounds = [{name: time_start(variables) for name, variables in arms.items()}
+              for _ in context.progress.steps(context.timed(STARTS), "start /bin/true")]
+    for name in arms:
+        context.record("startup", {"arm": name}, {
+            "p50_ns": statistics.median(times[name] for times in rounds),
+            "added_ns": statistics.median(times[name] - times[PLAIN] for times in rounds)})

@@ -1,0 +1,98 @@
+"""Unchanged batch programs, run to the end in turns. Each must give the untiered run's answer."""
+
+import json
+import math
+import os
+import re
+import select
+import tempfile
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from ..context import PLAIN, Context
+from ..process import Failure, Json, Process
+
+TURN_S = 0.1
+MODEL = "model"
+GRAPH_SCALE = 21
+TRAINING_COPIES = 6
+
+
+def write_training_set(context: Context, path: Path) -> None:
+    """The task: tell from the words of its record whether a package is for every architecture."""
+    features: dict[str, int] = {}
+    lines = []
+    for line in context.build.records.read_text(encoding="utf-8").splitlines():
+        record = json.loads(line)
+        label = int(record["Architecture"] == "all")
+        text = " ".join(record.get(name, "") for name in
+                        ("Package", "Maintainer", "Depends", "Recommends", "Description", "Tag"))
+        words = {features.setdefault(word, len(features) + 1)
+                 for word in re.findall("[a-z]+", text.lower())}
+        lines.append(f"{label} {' '.join(f'{word}:1' for word in sorted(words))}\n")
+    lines *= TRAINING_COPIES
+    path.write_text("".join(lines[:context.sized(len(lines))]))
+
+
+def give_turn(process: Process) -> None:
+    """The turn ends early if the process does."""
+    pidfd = os.pidfd_open(process.child.pid)
+    with process.turn():
+        select.select([pidfd], [], [], TURN_S)
+    os.close(pidfd)
+
+
+def answer(process: Process) -> str:
+    assert process.child.stdout
+    printed = process.child.stdout.read()
+    if process.child.wait():
+        raise Failure(f"{process.name} ended with status {process.child.returncode}")
+    model = process.directory / MODEL
+    return model.read_text() if model.exists() else printed
+
+
+def measure(context: Context, name: str, command: Sequence[object]) -> None:
+    with ExitStack() as stack:
+        arms = {}
+        for arm in PLAIN, *context.engines:
+            settings = None if arm == PLAIN else context.settings(arm)
+            arms[arm] = stack.enter_context(Process(context.build, command, settings))
+            arms[arm].stop()
+
+        rss: dict[str, list[int]] = {arm: [] for arm in arms}
+        peak = dict.fromkeys(arms, 0)
+        running = list(arms)
+        while running:
+            for arm in list(running):
+                give_turn(arms[arm])
+                if not arms[arm].has_ended():
+                    rss[arm].append(arms[arm].memory_bytes())
+                    peak[arm] = arms[arm].memory_bytes("VmHWM")
+                else:
+                    running.remove(arm)
+                context.progress.show(1 - len(running) / len(arms),
+                                      f"{name}: {arms[arm].running_s():.0f} s")
+
+        expected = answer(arms[PLAIN])
+        mean = {arm: sum(samples) / max(len(samples), 1) for arm, samples in rss.items()}
+        if not mean[PLAIN]:
+            raise Failure(f"{name} ended too soon to be measured")
+        for arm, process in arms.items():
+            if arm != PLAIN and answer(process) != expected:
+                raise Failure(f"{name} gave another answer under {arm}")
+            row: Json = {"seconds": process.running_s(), "peak_bytes": peak[arm],
+                         "speed_ratio": arms[PLAIN].running_s() / process.running_s(),
+                         "rss_bytes": mean[arm], "rss_ratio": mean[arm] / mean[PLAIN]}
+            context.record("applications", {"program": name, "arm": arm}, row)
+
+
+def run(context: Context) -> None:
+    graph = context.build.program("graph")
+    scale = GRAPH_SCALE + round(math.log2(context.size))
+    measure(context, "bfs", [graph, "bfs", scale, context.timed(50)])
+    measure(context, "pagerank", [graph, "pagerank", scale, context.timed(120)])
+    with tempfile.NamedTemporaryFile(prefix="libtier-") as training_set:
+        write_training_set(context, Path(training_set.name))
+        measure(context, "liblinear", ["liblinear-train", "-q", "-s", "2", "-e", "0.001",
+                                       training_set.name, MODEL])

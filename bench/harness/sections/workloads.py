@@ -1,0 +1,174 @@
+"""Throughput, latency and memory of Redis and Memcached under load."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import NamedTuple
+
+from ..context import PLAIN, TWIN, Context, counters
+from ..process import Json, Settings
+from ..servers import LARGE_VALUE_BYTES, Server
+from ..turns import TURN_MS, compare, rate, take_turns
+from .idle import load, verify
+
+KEYS = 1_000_000
+LARGE_KEYS = 250_000
+ROUNDS = 60
+SETTLE_TURN_MS = 500
+SETTLED_SHARE = 0.95
+
+STATIC = "static"
+SINGLE_TIER = "ram,lz4/zsmalloc"
+SINGLE_SUFFIX = "-lz4"
+TARGET_SLOWDOWN = "15%"
+
+
+class Step(NamedTuple):
+    workload: str
+    idle_s: int  # before it
+    settle_s: int
+    with_static: bool = False
+
+
+# The same servers go through these in turn. The last two change the data, and so come last.
+STEPS = {
+    "uniform": Step("uniform", 0, 12),
+    "uniform-after-idle": Step("uniform", 25, 12),
+    "newest": Step("newest", 25, 10, with_static=True),
+    "ycsb-c-after-idle": Step("ycsb-c", 15, 12, with_static=True),
+    "ycsb-b": Step("ycsb-b", 0, 5),
+    "ycsb-a": Step("ycsb-a", 0, 5),
+    "ycsb-d": Step("ycsb-d", 0, 6),
+}
+QUICK_STEPS = ["newest", "ycsb-c-after-idle", "ycsb-a"]
+
+Arms = Mapping[str, Server]
+
+
+def start(context: Context, stack: ExitStack, kind: str, tiered: Mapping[str, Settings], keys: int,
+          value_bytes: int = 0) -> Arms:
+    arms = {}
+    for name in PLAIN, TWIN, *tiered:
+        arms[name] = stack.enter_context(Server(context.build, kind, tiered.get(name), value_bytes))
+        load(context, arms[name], keys)
+    return arms
+
+
+def settle(context: Context, arms: Arms, workload: str, seconds: int) -> dict[str, list[Json]]:
+    """Servers that have nothing to learn get only short turns, to keep them equally warm."""
+    def work(server: Server, _: int) -> Json:
+        learns = server.settings is not None and server.settings.get("policy") != STATIC
+        turn = server.run(workload, SETTLE_TURN_MS if learns else TURN_MS)
+        return turn | {"rss_bytes": server.memory_bytes()}
+
+    rounds = context.timed(seconds * 1000 // SETTLE_TURN_MS)
+    return take_turns(arms, context.progress.steps(rounds, f"settle on {workload}"), work)
+
+
+def time_to_settle(turns: list[Json], steady_rate: float) -> float | None:
+    """The start of the first second that comes close to the rate measured afterwards."""
+    for first in range(len(turns)):
+        if rate(turns[first:first + 1000 // SETTLE_TURN_MS]) >= SETTLED_SHARE * steady_rate:
+            return first * SETTLE_TURN_MS / 1000
+    return None
+
+
+def snapshot(server: Server) -> Json:
+    with server.turn():
+        return counters(server)
+
+
+def measure(context: Context, arms: Arms, workload: str, settle_s: int) -> dict[str, Json]:
+    for server in arms.values():
+        server.reset_peak()
+    settling = settle(context, arms, workload, settle_s)
+
+    # A workload that inserts has given more keys to the servers that ran longer.
+    keys = max(server.keys for server in arms.values())
+    for server in arms.values():
+        load(context, server, keys)
+        server.client.ask("latency")
+
+    def work(server: Server, _: int) -> Json:
+        return server.run(workload, TURN_MS) | {"rss_bytes": server.memory_bytes()}
+
+    before = {name: (snapshot(server), server.cpu_ns()) for name, server in arms.items()}
+    rounds = context.progress.steps(context.timed(ROUNDS), f"measure {workload}")
+    turns = take_turns(arms, rounds, work)
+
+    def mean_rss(name: str) -> float:
+        return float(sum(turn["rss_bytes"] for turn in turns[name]) / len(turns[name]))
+
+    rows = {}
+    for name, server in arms.items():
+        counters_before, cpu_before_ns = before[name]
+        operations = sum(turn["operations"] for turn in turns[name])
+        rows[name] = compare(turns[name], turns[PLAIN]) | server.client.ask("latency") | {
+            "rss_bytes": mean_rss(name), "rss_ratio": mean_rss(name) / mean_rss(PLAIN),
+            "peak_bytes": server.memory_bytes("VmHWM"),
+            "cpu_ns_per_request": (server.cpu_ns() - cpu_before_ns) / operations,
+            "counters_before": counters_before, "counters": snapshot(server)}
+        if server.settings is not None and name != STATIC:
+            rows[name]["settle_s"] = time_to_settle(settling[name], rate(turns[name]))
+            rows[name]["settling"] = [
+                {"seconds": (number + 1) * SETTLE_TURN_MS / 1000,
+                 "speed": rate([turn]) / rate(settling[PLAIN]),
+                 "rss": turn["rss_bytes"] / mean_rss(PLAIN)}
+                for number, turn in enumerate(settling[name])]
+    return rows
+
+
+def verify_tiered(context: Context, arms: Arms) -> None:
+    for server in arms.values():
+        if server.settings is not None:
+            verify(context, server)
+
+
+def run_workloads(context: Context) -> None:
+    steps = {name: step for name, step in STEPS.items() if name in context.workloads}
+    tiered = {engine: context.settings(engine) for engine in context.engines}
+    if not context.quick and any(step.with_static for step in steps.values()):
+        tiered[STATIC] = context.settings(context.engines[0], policy=STATIC, fast="10%")
+
+    with ExitStack() as stack:
+        groups = {kind: start(context, stack, kind, tiered, context.sized(KEYS))
+                  for kind in context.servers}
+        everyone = [server for arms in groups.values() for server in arms.values()]
+        for name, step in steps.items():
+            if step.idle_s:
+                for server in everyone:
+                    server.resume()
+                context.idle(step.idle_s)
+                for server in everyone:
+                    server.stop()
+            for kind, arms in groups.items():
+                taking_part = {arm: arms[arm] for arm in arms if arm != STATIC or step.with_static}
+                for arm, row in measure(context, taking_part, step.workload, step.settle_s).items():
+                    context.record("workloads", {"server": kind, "workload": name, "arm": arm}, row)
+        for arms in groups.values():
+            verify_tiered(context, {engine: arms[engine] for engine in context.engines})
+
+
+def run_gaussian(context: Context) -> None:
+    for kind in context.servers[:1] if context.quick else context.servers:
+        sweep = kind == "redis" and not context.quick
+        slowdowns = ["5%", TARGET_SLOWDOWN, "30%"] if sweep else [TARGET_SLOWDOWN]
+        tiered = {}
+        for engine in context.engines:
+            tiered[engine] = context.settings(engine, slowdown=slowdowns[0])
+            tiered[engine + SINGLE_SUFFIX] = {**tiered[engine], "tiers": SINGLE_TIER}
+        if sweep:
+            tiered[STATIC] = context.settings(context.engines[0], policy=STATIC, fast="60%")
+
+        with ExitStack() as stack:
+            arms = start(context, stack, kind, tiered, context.sized(LARGE_KEYS), LARGE_VALUE_BYTES)
+            for slowdown in slowdowns:
+                taking_part = {arm: arms[arm] for arm in arms
+                               if arm != STATIC or slowdown == TARGET_SLOWDOWN}
+                for arm in tiered:
+                    with arms[arm].turn() as server:
+                        server.tier("set", f"slowdown={slowdown}")
+                settle_s = 16 if slowdown == slowdowns[0] else 9
+                for arm, row in measure(context, taking_part, "gaussian", settle_s).items():
+                    context.record("gaussian", {"server": kind, "slowdown": slowdown, "arm": arm},
+                                   row)
+            verify_tiered(context, arms)
