@@ -1,8 +1,10 @@
 """Programs under measurement: started with or without libtier, stopped between turns, observed."""
 
+import ctypes
 import json
 import mmap
 import os
+import select
 import signal
 import subprocess
 import tempfile
@@ -19,6 +21,8 @@ SOURCE = Path(__file__).resolve().parents[2]
 
 MIB = 1 << 20
 PAGE_BYTES = mmap.PAGESIZE
+TIMEOUT_S = 300
+PR_SET_PDEATHSIG = 1
 
 Json = dict[str, Any]
 
@@ -62,6 +66,11 @@ def environment(settings: Settings | None, preload: Sequence[Path | str]) -> dic
             | {"LD_PRELOAD": " ".join(map(str, preload))})
 
 
+def die_with_parent() -> None:
+    """A stopped child would otherwise outlive a harness that was killed, and keep its memory."""
+    ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
 class Process:
     """A child with a scratch directory of its own as its working directory.
 
@@ -85,7 +94,8 @@ class Process:
         variables["BENCH_PAUSED"] = str(self._paused_file.name)
         self._started_at_ns = time.monotonic_ns()
         self.child = subprocess.Popen(list(map(str, command)), env=variables, cwd=self.directory,
-                                      text=True, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+                                      text=True, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
+                                      preexec_fn=die_with_parent)
 
     def __enter__(self) -> Self:
         return self
@@ -97,12 +107,14 @@ class Process:
         self._scratch.cleanup()
 
     def send(self, *words: object) -> None:
-        """Gives a command to one of the programs of bench/programs."""
+        """Gives a command to one of bench/programs. Receive its answer before the next."""
         assert self.child.stdin
         os.write(self.child.stdin.fileno(), " ".join(map(str, words)).encode() + b"\n")
 
     def receive(self) -> Json:
         assert self.child.stdout
+        if not select.select([self.child.stdout], [], [], TIMEOUT_S)[0]:
+            raise Failure(f"{self.name} gave no answer in {TIMEOUT_S} s")
         line = self.child.stdout.readline()
         if not line:
             raise Failure(f"{self.name} ended with status {self.child.wait()}")

@@ -4,6 +4,7 @@
 """
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -22,7 +23,7 @@ def write(path: Path) -> None:
     paragraphs = index.decode(errors="replace").strip().split("\n\n")
     if len(paragraphs) < MIN_RECORDS:
         sys.exit("The package index is missing or too small. Run apt-get update.")
-    partial = path.with_name(path.name + ".partial")
+    partial = path.with_suffix(f".{os.getpid()}")
     with partial.open("w", encoding="utf-8") as file:
         for paragraph in paragraphs:
             print(json.dumps(parse(paragraph), ensure_ascii=False), file=file)

@@ -3,7 +3,7 @@ bench_common = declare_dependency(
   include_directories: internal_include, dependencies: cc.find_library('m'))
 
 bench_load = executable('load', 'load.c', 'connection.c', dependencies: bench_common)
-shared_module('clock', 'clock.c', name_prefix: '')
+bench_clock = shared_module('clock', 'clock.c', name_prefix: '')
 
 executable('alloc', 'alloc.c', dependencies: bench_common)
 executable('graph', 'graph.c', dependencies: bench_common)

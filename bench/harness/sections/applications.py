@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from ..context import PLAIN, Context
-from ..process import Failure, Json, Process
+from ..process import TIMEOUT_S, Failure, Json, Process
 
 TURN_S = 0.1
 MODEL = "model"
@@ -41,6 +41,8 @@ def give_turn(process: Process) -> None:
     with process.turn():
         select.select([pidfd], [], [], TURN_S)
     os.close(pidfd)
+    if process.running_s() > TIMEOUT_S:
+        raise Failure(f"{process.name} did not end in {TIMEOUT_S} s")
 
 
 def answer(process: Process) -> str:
