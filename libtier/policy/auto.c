@@ -2,19 +2,22 @@
  * `auto`. A page's heat is the logarithm of its estimated rate of use. Each pass
  *   1. credits the program with its share of time, and debits what it was measured to lose;
  *   2. spends the credit on taking cold pages out of tier 0 (reclaim.c);
- *   3. exchanges pages between tiers where one is clearly hotter than another;
- *   4. checks that earlier promotions paid off, and asks for longer proof if they did not.
+ *   3. exchanges pages between tiers where one is clearly hotter, and likely to stay so (bursts.c);
+ *   4. watches pages where accessed bits cannot tell the hot from the cold.
  */
 #include "policy/auto.h"
 
 #include <math.h>
 
 #include "policy/balance.h"
+#include "policy/bursts.h"
 
 /* Heat: 16 levels for each doubling of the rate, and this for one access in each epoch. */
 #define HEAT_OCTAVE 16
 #define HEAT_ONCE 176
 #define HEAT_MARGIN 14
+
+#define USUAL_PAUSE_CHANCE 0.002F
 
 /* Not all of a fault's harm is measured: it also costs the program caches and TLB entries. */
 #define AIM 0.8
@@ -23,24 +26,31 @@
 #define CREDIT_MAX 2
 #define DEBT_MAX 8
 
+/* Unspent allowance that is kept for finding hot pages in slow `ram`, and the most used at once. */
+#define RESERVE_MAX 48
+#define RESERVE_DRAW_MAX 8
+
 #define IDLE_MAX_EPOCHS 100
 #define CONFLICT_EPOCHS 8
-#define VERDICT_EPOCHS 3
-#define PATIENCE_MAX_EPOCHS 16
-#define FORGIVE_EPOCHS 64
+
 #define WINDOW_EPOCHS 10
 #define WINDOW_MAX_EPOCHS 80
 #define QUIET_EPOCHS 30
 
 struct auto_state {
     double credit_ns;
+    double allowance_ns; /* for the last epoch */
+    double drawn_ns;     /* from the reserve */
     struct reclaim_terms terms;
     struct balance_outcome outcome; /* of the last pass */
     bool tight;                     /* tier 0 is about full */
     bool reclaims;
-    unsigned patience_epochs; /* how long a group must be busy before it rises */
-    uint64_t wasted_epoch;    /* when promotions last came to nothing */
-    unsigned strained_epochs; /* in a row, over budget because of the cap */
+    unsigned patience_epochs[2]; /* how long a group must be busy before it rises */
+    struct bursts bursts[2];     /* both by is_regular() */
+    uint64_t waiting_pages;      /* busy outside tier 0, but not for long enough */
+    bool stirred;                /* use has just begun somewhere outside tier 0 */
+    uint64_t arrived_pages;      /* in tier 0, in the last epoch */
+    unsigned strained_epochs;    /* in a row, over budget because of the cap */
     unsigned quiet_epochs;
 };
 
@@ -62,16 +72,36 @@ static unsigned heat_of_gap(unsigned epochs)
     return (unsigned)excess_u64(HEAT_ONCE, log_steps(epochs));
 }
 
-static uint8_t group_heat(const struct region *region)
+/* The share of epochs in which the region was used, among 32 that ended so many epochs ago. */
+static float frequency_before(const struct region *region, unsigned epochs)
+{
+    uint64_t span = min_u64(excess_u64(region->seen.epoch, epochs), 32);
+
+    if (epochs > 32 || !span)
+        return 0;
+    return (float)__builtin_popcount((uint32_t)(region->history >> epochs)) / (float)span;
+}
+
+/* notes.hotness is the group's rate when it was last in use. */
+static void rate_group(struct region *region)
 {
     const struct history *seen = &region->seen;
-    float heat = HEAT_ONCE + HEAT_OCTAVE * log2f(fmaxf(seen->rate, 1e-3F));
+    float rate = seen->rate;
 
-    /* The mean hides the core's own rate, and evicting the core would be a costly way to find it.
-     */
+    if (!seen->idle_epochs) {
+        region->notes.hotness = rate;
+    } else if (region->age_epochs && region->age_epochs <= 32) {
+        /* A pause that is nothing unusual for this region does not make it cold. */
+        float frequency = frequency_before(region, region->age_epochs);
+
+        if (powf(1 - frequency, (float)region->age_epochs) > USUAL_PAUSE_CHANCE)
+            rate = region->notes.hotness * frequency;
+    }
+
+    /* The mean hides a core's own rate, and evicting the core would be a costly way to find it. */
     if (seen->has_core)
-        heat = fmaxf(heat, HEAT_ONCE + HEAT_OCTAVE);
-    return (uint8_t)heat;
+        rate = fmaxf(rate, 2);
+    region->notes.heat = rate > 1e-3F ? (uint8_t)(HEAT_ONCE + HEAT_OCTAVE * log2f(rate)) : 0;
 }
 
 static uint8_t auto_heat(const struct policy *policy, const struct region *region, unsigned page)
@@ -82,8 +112,9 @@ static uint8_t auto_heat(const struct policy *policy, const struct region *regio
 
     (void)policy;
     if (idle_epochs) {
-        /* Of two idle pages, the one that was used more often is likelier to be used again. */
-        heat = heat_of_gap(4 * idle_epochs) + (unsigned)__builtin_popcountll(region->history) / 4;
+        heat = heat_of_gap(4 * idle_epochs);
+        if (!view->hidden)
+            heat = (unsigned)max_u64(heat, region->notes.heat);
     } else {
         heat =
             (unsigned)max_u64(region->notes.heat, heat_of_gap(history_stamp_age(region, page) + 1));
@@ -113,6 +144,9 @@ static void keep_budget(struct policy *policy, struct auto_state *state)
     state->credit_ns =
         fmin(fmax(state->credit_ns + allowance_ns - spent_ns, -DEBT_MAX * allowance_ns),
              CREDIT_MAX * allowance_ns);
+    state->allowance_ns = allowance_ns;
+    state->drawn_ns = fmin(fmax(state->drawn_ns + spent_ns - allowance_ns, 0),
+                           (RESERVE_MAX + DEBT_MAX) * allowance_ns);
     policy->budget.faults = state->credit_ns / fmax(input->tiers[0].fault_ns, 1);
 
     state->terms.idle_epochs = (unsigned)fmax(round(idle_epochs * (1 - input->pressure)), 1);
@@ -127,55 +161,71 @@ static void keep_budget(struct policy *policy, struct auto_state *state)
     policy->result.budget_conflict = state->strained_epochs >= CONFLICT_EPOCHS;
 }
 
-/* Room for what came into tier 0 by itself in the last epoch, so that the program need not wait. */
+/* A hot page left in slow `ram` costs time that nothing measures, so finding it should not wait. */
+static void draw_on_reserve(struct policy *policy, const struct auto_state *state)
+{
+    double reserve_ns = fmin(RESERVE_MAX * state->allowance_ns - state->drawn_ns,
+                             RESERVE_DRAW_MAX * state->allowance_ns);
+
+    if (policy->ram_tiers > 1 && policy->used_pages[1])
+        policy->budget.faults =
+            fmax(policy->budget.faults, reserve_ns / fmax(policy->input->tiers[0].fault_ns, 1));
+}
+
+/* Room for what keeps coming into tier 0 by itself, so that the program need not wait for it. */
 static void measure_room(struct policy *policy, struct auto_state *state)
 {
     uint64_t arrivals = 0;
 
     for_each_region (region, policy) {
-        region->notes.heat = group_heat(region);
+        rate_group(region);
         arrivals += pageset_count(&region->fresh);
         if (plan_pages_in(region, policy->ram_tiers, policy->input->tier_count))
             arrivals += region->seen.faulted_pages;
     }
-    state->terms.headroom_pages = min_u64(max_u64(arrivals, balance_share_pages(policy, 256)),
-                                          balance_share_pages(policy, 16));
+    state->terms.headroom_pages =
+        min_u64(max_u64(min_u64(arrivals, state->arrived_pages), balance_share_pages(policy, 256)),
+                balance_share_pages(policy, 16));
+    state->arrived_pages = arrivals;
     state->tight = plan_room_pages(policy, 0) <= balance_share_pages(policy, 12);
 }
 
-/* Thrashing is promotion that is not followed by use. Patience stops it, and wears off again. */
-static void judge_promotions(struct policy *policy, struct auto_state *state)
+/* Whether the region was in use more often than not, before it became busy so many epochs ago. */
+static bool is_regular(const struct region *region, unsigned busy_epochs)
 {
-    uint64_t useful_pages = 0;
-    uint64_t wasted_pages = 0;
+    return frequency_before(region, busy_epochs) > 0.5F;
+}
 
+/* notes.busy_epochs lags one pass behind the tracker's count. */
+static void follow_bursts(struct policy *policy, struct auto_state *state)
+{
+    state->stirred = false;
+    state->waiting_pages = 0;
     for_each_region (region, policy) {
-        struct policy_notes *notes = &region->notes;
+        const struct history *seen = &region->seen;
 
-        if (!notes->pages || region->seen.epoch - notes->promoted_epoch < VERDICT_EPOCHS)
-            continue;
-        if (region->seen.busy_epochs > VERDICT_EPOCHS && region->tier_pages[0] >= notes->pages / 2)
-            useful_pages += notes->pages;
-        else
-            wasted_pages += notes->pages;
-        notes->pages = 0;
+        bursts_note(&state->bursts[is_regular(region, region->notes.busy_epochs + 1U)],
+                    region->notes.busy_epochs, seen->busy_epochs, region->mapped_pages);
+        region->notes.busy_epochs = seen->busy_epochs;
+        if (seen->busy_epochs &&
+            seen->busy_epochs < state->patience_epochs[is_regular(region, seen->busy_epochs)])
+            state->waiting_pages += region->in_use_pages - region->tier_pages[0];
+        if (region->tier_pages[0] < region->in_use_pages)
+            state->stirred |= seen->busy_epochs == 1 || seen->faulted_pages > CHUNK_PAGES / 32;
     }
-    if (wasted_pages > useful_pages + CHUNK_PAGES / 8) {
-        state->patience_epochs =
-            (unsigned)min_u64(2 * state->patience_epochs + 2, PATIENCE_MAX_EPOCHS);
-        state->wasted_epoch = policy->epoch;
-    } else if ((policy->epoch - state->wasted_epoch) % FORGIVE_EPOCHS == 0) {
-        state->patience_epochs /= 2;
-    }
+    for (size_t kind = 0; kind < ARRAY_SIZE(state->bursts); kind++)
+        state->patience_epochs[kind] = bursts_patience_epochs(&state->bursts[kind]);
 }
 
 static bool region_rises(const struct policy *policy, const struct region *region)
 {
     const struct history *seen = &region->seen;
-    unsigned proof_epochs = seen->last_use >= USE_MOST ? 1 : 4;
+    bool is_even =
+        seen->last_use >= USE_MOST || (seen->window.epochs >= CORE_EPOCHS && !seen->has_core);
 
-    return !seen->has_core && !seen->idle_epochs &&
-           seen->busy_epochs >= max_u64(proof_epochs, state_of(policy)->patience_epochs);
+    return is_even && !seen->idle_epochs &&
+           seen->busy_epochs >=
+               state_of(policy)->patience_epochs[is_regular(region, seen->busy_epochs)];
 }
 
 /* A page that has only just joined its group has no part in the group's record. */
@@ -185,22 +235,12 @@ static bool page_rises(const struct policy *policy, const struct region *region,
     return !region->pages[page].hidden && history_stamp_age(region, page) > 0;
 }
 
-static void note_move(struct policy *policy, struct region *region, unsigned page, bool up)
-{
-    (void)policy;
-    if (!up || region->pages[page].planned != 1 || (region->pages[page].flags & VIEW_HOT))
-        return;
-    if (!region->notes.pages)
-        region->notes.promoted_epoch = region->seen.epoch;
-    region->notes.pages += region->notes.pages < CHUNK_PAGES;
-}
-
 static void exchange(struct policy *policy, struct auto_state *state)
 {
     struct balance_rules rules = {
         .region_rises = region_rises,
         .page_rises = page_rises,
-        .moved = note_move,
+
         .margin = HEAT_MARGIN,
         .headroom_pages = state->terms.headroom_pages,
         .shed_tier = reclaim_cheapest_tier(policy),
@@ -221,8 +261,9 @@ static void describe(const struct policy *policy, const struct region *region,
     bool room_is_wanted = state->outcome.left_out_pages || state->outcome.evicted_pages;
 
     request->needs_pages = in_slow_ram || state->tight;
-    request->mixed = region->seen.has_core && region->seen.window.pages &&
-                     !region->seen.window.spoiled && (in_slow_ram || room_is_wanted);
+    request->mixed = (region->seen.has_core || watch_use_is_explained(region)) &&
+                     region->seen.window.pages && !region->seen.window.spoiled &&
+                     (in_slow_ram || room_is_wanted);
     request->whole_regions = !request->needs_pages && !state->reclaims;
     if (!request->needs_pages)
         request->sample_epochs = state->terms.idle_epochs;
@@ -233,20 +274,23 @@ static void describe(const struct policy *policy, const struct region *region,
  * Clearing accessed bits costs the program a little for each page that it then uses, and ends the
  * window. So they are cleared only when the window has no more to tell.
  */
-static bool window_goes_on(const struct auto_state *state, struct region *region)
+static bool window_goes_on(const struct policy *policy, const struct auto_state *state,
+                           struct region *region)
 {
     const struct history *seen = &region->seen;
     const struct window *window = &seen->window;
     struct policy_notes *notes = &region->notes;
     unsigned least_epochs = (unsigned)max_u64(WINDOW_EPOCHS, state->terms.idle_epochs);
+    bool placing = state->tight && policy->ram_tiers > 1;
 
-    if (window->spoiled || (window->later_pages > window->pages))
+    if (window->spoiled || window->later_pages > window->pages / (placing ? 4 : 1))
         return false;
     if (seen->use == USE_UNKNOWN)
         return true;
     if (seen->use >= USE_MOST) {
         notes->window_epochs = 0;
-        return window->epochs < min_u64(seen->full_epochs / 4, WINDOW_EPOCHS);
+        return !(placing && state->stirred) &&
+               window->epochs < min_u64(seen->full_epochs / 4, WINDOW_EPOCHS);
     }
     if (window->epochs < max_u64(least_epochs, notes->window_epochs))
         return true;
@@ -272,8 +316,9 @@ static unsigned reading_gap_epochs(const struct policy *policy, const struct aut
 
 static const char *choice(const struct policy *policy, const struct auto_state *state)
 {
-    if (policy->result.budget_conflict || state->patience_epochs > VERDICT_EPOCHS ||
-        (!policy->work_ns && state->outcome.left_out_pages > balance_share_pages(policy, 8)))
+    if (policy->result.budget_conflict ||
+        (!policy->work_ns &&
+         state->outcome.left_out_pages + state->waiting_pages > balance_share_pages(policy, 4)))
         return "thrashing";
     if (state->credit_ns < 0)
         return "holding";
@@ -288,16 +333,17 @@ static void auto_plan(struct policy *policy)
 
     measure_room(policy, state);
     keep_budget(policy, state);
-    judge_promotions(policy, state);
+    follow_bursts(policy, state);
 
     /* No slowdown at all leaves only what the cap and the cgroup force. */
     state->reclaims = reclaim_is_possible(policy) && (input->slowdown > 0 || input->pressure > 0);
     if (state->reclaims)
         reclaim(policy, &state->terms);
     exchange(policy, state);
+    draw_on_reserve(policy, state);
     plan_watches(policy, describe);
     for_each_region (region, policy)
-        region->keep_referenced = window_goes_on(state, region);
+        region->keep_referenced = window_goes_on(policy, state, region);
 
     quiet = !policy->work_ns && 16 * input->program_cpu_ns < input->elapsed_ns;
     state->quiet_epochs = quiet ? state->quiet_epochs + 1 : 0;

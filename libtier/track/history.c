@@ -84,16 +84,22 @@ static void scan_pages(struct region *region, unsigned ram_tiers)
     }
 }
 
-static unsigned count_later_pages(const struct region *region, unsigned window_epochs)
+/* Counts the mapped pages that their own faults say something about. */
+static void count_known_pages(struct region *region, bool any_used)
 {
-    unsigned count = 0;
+    struct window *window = &region->seen.window;
 
-    for (unsigned page = 0; page < CHUNK_PAGES; page++) {
+    window->later_pages = window->lately_pages = window->likely_pages = 0;
+    for (unsigned page = 0; page < CHUNK_PAGES && any_used; page++) {
         const struct page_view *view = &region->pages[page];
+        unsigned age_epochs = history_stamp_age(region, page);
 
-        count += view->known && !view->hidden && history_stamp_age(region, page) < window_epochs;
+        if (!view->known || view->hidden)
+            continue;
+        window->later_pages += age_epochs < window->epochs;
+        window->lately_pages += age_epochs < LATELY_EPOCHS;
+        window->likely_pages += age_epochs < LATELY_EPOCHS || history_is_quick(view);
     }
-    return count;
 }
 
 /* The rate at which random accesses would reach `used` of `pages` in that time. */
@@ -132,7 +138,7 @@ static void estimate_rate(struct history *seen, const struct window *before, boo
     /* Even use keeps reaching new pages. A core is used again and again, and the count stalls. */
     if (full || !window->used_pages)
         seen->has_core = false;
-    else if (!first && window->epochs >= 3)
+    else if (!first && window->epochs >= CORE_EPOCHS)
         seen->has_core = rate < 0.6F * window->first_rate;
 }
 
@@ -153,7 +159,7 @@ static void read_bits(struct region *region)
     unsigned epochs = (unsigned)max_u64(region->referenced_epochs, 1);
     unsigned used = (unsigned)min_u64(region->referenced_pages, region->mapped_pages);
     bool first = !before.epochs || before.start_epoch != seen->epoch - epochs;
-    unsigned later = used ? count_later_pages(region, epochs) : 0;
+    unsigned later;
 
     seen->unread_epochs = 0;
     seen->use = classify(used, region->mapped_pages);
@@ -163,7 +169,8 @@ static void read_bits(struct region *region)
     window->start_epoch = seen->epoch - epochs;
     window->epochs = (uint16_t)epochs;
     window->spoiled = before.spoiled && !first;
-    window->later_pages = (uint16_t)later;
+    count_known_pages(region, used != 0);
+    later = window->later_pages;
     window->pages = window->spoiled ? 0 : (uint16_t)excess_u64(region->mapped_pages, later);
     window->used_pages = window->spoiled ? 0 : (uint16_t)excess_u64(used, later);
     if (window->pages)

@@ -54,11 +54,13 @@ enum use {
 struct window {
     uint32_t start_epoch;
     uint16_t epochs;
-    uint16_t pages;       /* mapped all along; 0 if the window says nothing */
-    uint16_t used_pages;  /* of those */
-    uint16_t later_pages; /* mapped by a fault since, which set their bits */
-    float first_rate;     /* at the first reading */
-    bool spoiled;         /* pages were moved or hidden meanwhile */
+    uint16_t pages;        /* mapped all along; 0 if the window says nothing */
+    uint16_t used_pages;   /* of those */
+    uint16_t later_pages;  /* mapped by a fault since, which set their bits */
+    uint16_t lately_pages; /* mapped by a fault within LATELY_EPOCHS */
+    uint16_t likely_pages; /* those, and the pages known to come back at once */
+    float first_rate;      /* at the first reading */
+    bool spoiled;          /* pages were moved or hidden meanwhile */
 };
 
 struct history {
@@ -104,9 +106,9 @@ struct policy_notes {
     uint8_t tier;
     bool flag;
     uint16_t pages;
-    uint16_t window_epochs, wary_epochs;
+    uint16_t busy_epochs, window_epochs, wary_epochs;
     uint32_t planned_targets; /* a bit for each */
-    uint32_t promoted_epoch, refault_epoch;
+    uint32_t refault_epoch;
     float hotness;
 };
 
@@ -146,6 +148,11 @@ struct region {
 
 /* One bit for each page cannot tell rates apart above this. */
 #define RATE_MAX 5.5F
+
+/* It takes a window this long to tell a core from even use. */
+#define CORE_EPOCHS 3
+
+#define LATELY_EPOCHS 8
 
 /* What the tracker needs to know beyond the region. */
 struct history_context {

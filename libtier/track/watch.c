@@ -29,13 +29,27 @@ static uint16_t grow_gap(unsigned gap_epochs, unsigned factor, unsigned least, u
     return (uint16_t)min_u64(max_u64((uint64_t)gap_epochs * factor, least), most);
 }
 
+/* If fewer pages were used than should have been, some have gone cold, and nothing says which. */
+static bool covers(unsigned used_pages, unsigned expected_pages)
+{
+    return used_pages >= expected_pages - expected_pages / 16;
+}
+
+bool watch_use_is_explained(const struct region *region)
+{
+    const struct window *window = &region->seen.window;
+
+    return region->seen.use == USE_SOME && window->used_pages > window->later_pages &&
+           covers(region->referenced_pages, window->lately_pages) &&
+           covers(window->lately_pages, region->referenced_pages);
+}
+
 unsigned watch_known_hot_pages(const struct region *region)
 {
     unsigned quick = region->seen.quick_pages;
     unsigned used = region->seen.window.used_pages;
 
-    /* Fewer used than that: some of them have gone cold, and nothing says which. */
-    return used >= quick - quick / 16 ? (unsigned)min_u64(quick, used) : 0;
+    return covers(used, quick) ? (unsigned)min_u64(quick, used) : 0;
 }
 
 uint64_t watch_boundaries(const struct region *region)
@@ -119,8 +133,15 @@ static void follow_sample(struct region *region, unsigned sample_epochs, struct 
 static void probe(struct region *region, struct watch_budget *budget, struct watch_plan *plan)
 {
     struct watch_state *state = &region->watch;
-    unsigned spared = state->sampled_cold ? 0 : watch_known_hot_pages(region);
-    uint64_t faults = region->seen.window.used_pages + region->seen.window.later_pages - spared;
+    const struct window *window = &region->seen.window;
+    unsigned used = window->used_pages + window->later_pages;
+
+    /* Pages that are probably in use are spared, as long as the count of used pages bears that out.
+     */
+    bool spare_quick = !state->sampled_cold && covers(used, window->likely_pages);
+    bool spare_lately = !state->sampled_cold && covers(used, window->lately_pages);
+    uint64_t faults =
+        excess_u64(used, spare_quick ? window->likely_pages : spare_lately * window->lately_pages);
     uint64_t boundaries = watch_boundaries(region);
 
     if (state->sampled_cold) {
@@ -131,7 +152,9 @@ static void probe(struct region *region, struct watch_budget *budget, struct wat
     if (boundaries > budget->boundaries)
         return;
     for (unsigned page = 0; page < CHUNK_PAGES; page++)
-        if (can_watch(&region->pages[page]) && !(spared && history_is_quick(&region->pages[page])))
+        if (can_watch(&region->pages[page]) &&
+            !(spare_quick && history_is_quick(&region->pages[page])) &&
+            !(spare_lately && history_stamp_age(region, page) < LATELY_EPOCHS))
             pageset_add(&plan->watch, page);
 
     if (region->seen.epoch - state->probe_epoch > 2 * PROBE_GAP_MAX_EPOCHS)

@@ -34,5 +34,8 @@ bool watch_choose(struct region *region, const struct watch_request *request,
 /* How many of the window's used pages are taken to be those known to come back at once. */
 unsigned watch_known_hot_pages(const struct region *region);
 
+/* As many pages are in use as faulted lately, so the rest of the group is probably idle. */
+bool watch_use_is_explained(const struct region *region);
+
 /* The most boundaries that hiding the mapped group can leave once the used pages are back. */
 uint64_t watch_boundaries(const struct region *region);

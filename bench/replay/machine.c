@@ -1,0 +1,397 @@
+#include "replay/machine.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define PAGE_BYTES 4096
+#define SPILL_PAGES 128
+
+const struct machine_tier machine_fast_ram = {{.capacity_pages = CAPACITY_UNLIMITED,
+                                               .ratio = 1,
+                                               .price = 1,
+                                               .fault_ns = 12000,
+                                               .move_ns = 3000},
+                                              .access_ns = 100};
+const struct machine_tier machine_slow_ram = {{.capacity_pages = CAPACITY_UNLIMITED,
+                                               .ratio = 1,
+                                               .price = 1.0 / 3,
+                                               .fault_ns = 12000,
+                                               .move_ns = 3000},
+                                              .access_ns = 300};
+const struct machine_tier machine_lz4 = {.terms = {.compressed = true,
+                                                   .capacity_pages = CAPACITY_UNLIMITED,
+                                                   .ratio = 2.79,
+                                                   .price = 1,
+                                                   .fault_ns = 15700,
+                                                   .move_ns = 9000}};
+const struct machine_tier machine_zstd = {.terms = {.compressed = true,
+                                                    .capacity_pages = CAPACITY_UNLIMITED,
+                                                    .ratio = 4.31,
+                                                    .price = 1,
+                                                    .fault_ns = 19000,
+                                                    .move_ns = 16000}};
+
+void *must_allocate(size_t bytes)
+{
+    void *block = calloc(1, max_u64(bytes, 1));
+
+    if (!block) {
+        fprintf(stderr, "replay: out of memory for %zu bytes\n", bytes);
+        exit(1);
+    }
+    return block;
+}
+
+static void release(void *block, size_t bytes)
+{
+    (void)bytes;
+    free(block);
+}
+
+struct machine_config machine_defaults(size_t regions)
+{
+    return (struct machine_config){
+        .regions = regions,
+        .tiers = {machine_fast_ram},
+        .tier_count = 1,
+        .compute_ns = 100,
+        .bit_ns = 115,
+        .interval_ns = NS_PER_S,
+        .slowdown = 0.05,
+        .alpha = 0.5,
+        .max_boundaries = UINT32_MAX,
+    };
+}
+
+void machine_add_tier(struct machine_config *config, const struct machine_tier *tier)
+{
+    config->tiers[config->tier_count++] = *tier;
+}
+
+void machine_set_policy(struct machine *machine, const char *policy)
+{
+    static const struct policy_memory memory = {must_allocate, release};
+
+    for (unsigned kind = 0; policy_name(kind); kind++) {
+        if (strcmp(policy_name(kind), policy) == 0) {
+            policy_destroy(machine->policy);
+            machine->policy = policy_create(kind, &memory, 1);
+            machine->plan = (struct policy_plan){0};
+            return;
+        }
+    }
+    fprintf(stderr, "replay: there is no policy \"%s\"\n", policy);
+    exit(2);
+}
+
+struct machine *machine_create(const struct machine_config *config, const char *policy)
+{
+    struct machine *machine = must_allocate(sizeof(*machine));
+
+    machine->config = *config;
+    machine->pages = must_allocate(machine_page_count(machine) * sizeof(*machine->pages));
+    machine->regions = must_allocate(config->regions * sizeof(struct region *));
+    for (size_t index = 0; index < config->regions; index++) {
+        machine->regions[index] = must_allocate(sizeof(struct region));
+        machine->regions[index]->index = index;
+    }
+    machine_set_policy(machine, policy);
+    return machine;
+}
+
+void machine_destroy(struct machine *machine)
+{
+    policy_destroy(machine->policy);
+    for (size_t index = 0; index < machine->config.regions; index++)
+        free(machine->regions[index]);
+    free(machine->regions);
+    free(machine->pages);
+    free(machine);
+}
+
+size_t machine_page_count(const struct machine *machine)
+{
+    return machine->config.regions * CHUNK_PAGES;
+}
+
+static struct region *region_of(const struct machine *machine, size_t page)
+{
+    return machine->regions[page / CHUNK_PAGES];
+}
+
+struct page_view *machine_view(const struct machine *machine, size_t page)
+{
+    return &region_of(machine, page)->pages[page % CHUNK_PAGES];
+}
+
+static bool is_mapped(const struct machine *machine, const struct page_view *view)
+{
+    return (view->flags & (VIEW_IN_USE | VIEW_WATCHED)) == VIEW_IN_USE &&
+           !machine->config.tiers[view->tier].terms.compressed;
+}
+
+static bool has_room(const struct machine *machine, unsigned tier)
+{
+    return machine->used_pages[tier] < machine->config.tiers[tier].terms.capacity_pages;
+}
+
+/* Every change to a page goes through here, which keeps the counts. */
+static void set_page(struct machine *machine, size_t page, unsigned tier, unsigned flags)
+{
+    struct region *region = region_of(machine, page);
+    struct page_view *view = machine_view(machine, page);
+    bool huge = false;
+
+    if (view->flags & VIEW_IN_USE) {
+        region->in_use_pages--;
+        region->tier_pages[view->tier]--;
+        region->mapped_pages -= is_mapped(machine, view);
+        region->watched_pages -= (view->flags & VIEW_WATCHED) != 0;
+        machine->used_pages[view->tier]--;
+    }
+    view->tier = (uint8_t)tier;
+    view->flags = (uint8_t)(flags | VIEW_IN_USE);
+    region->in_use_pages++;
+    region->tier_pages[tier]++;
+    region->mapped_pages += is_mapped(machine, view);
+    region->watched_pages += (flags & VIEW_WATCHED) != 0;
+    machine->used_pages[tier]++;
+    region->changed = true;
+
+    if (machine->config.huge)
+        huge = region->mapped_pages == CHUNK_PAGES && region->tier_pages[tier] == CHUNK_PAGES;
+    machine->totals.splits += region->huge && (flags & VIEW_WATCHED);
+    region->huge = huge;
+}
+
+void machine_place(struct machine *machine, size_t page, unsigned tier)
+{
+    set_page(machine, page, tier, 0);
+    pageset_add(&region_of(machine, page)->touched, page % CHUNK_PAGES);
+    pageset_add(&region_of(machine, page)->fresh, page % CHUNK_PAGES);
+}
+
+void machine_set_flags(struct machine *machine, size_t page, uint8_t flags)
+{
+    const struct page_view *view = machine_view(machine, page);
+
+    set_page(machine, page, view->tier, view->flags | flags);
+}
+
+static bool can_move(const struct machine *machine, const struct page_view *view, unsigned tier)
+{
+    bool refused =
+        machine->config.tiers[tier].terms.compressed && (view->flags & VIEW_INCOMPRESSIBLE);
+
+    return (view->flags & (VIEW_IN_USE | VIEW_PINNED)) == VIEW_IN_USE && view->tier != tier &&
+           !refused && has_room(machine, tier);
+}
+
+static void move_page(struct machine *machine, size_t page, unsigned tier)
+{
+    const struct page_view *view = machine_view(machine, page);
+
+    machine->totals.promotions += tier < view->tier;
+    machine->totals.demotions += tier > view->tier;
+    machine->totals.background_ns += machine->config.tiers[tier].terms.move_ns;
+    machine->pages[page].promoted = tier == 0;
+    set_page(machine, page, tier, view->flags & ~VIEW_WATCHED);
+}
+
+/* A page that was touched since the last pass is not as cold as its history says. */
+static unsigned spill_rank(const struct machine *machine, size_t page)
+{
+    const struct region *region = region_of(machine, page);
+
+    if (pageset_has(&region->touched, page % CHUNK_PAGES))
+        return 0;
+    return policy_coldness(machine->policy, region, page % CHUNK_PAGES);
+}
+
+static void spill(struct machine *machine)
+{
+    size_t counts[UINT8_MAX + 1] = {0};
+    size_t left = SPILL_PAGES;
+    unsigned edge = UINT8_MAX;
+    unsigned below = 1;
+
+    while (below < machine->config.tier_count && !has_room(machine, below))
+        below++;
+    if (below == machine->config.tier_count)
+        return;
+    for (size_t page = 0; page < machine_page_count(machine); page++)
+        if (!machine_view(machine, page)->tier &&
+            can_move(machine, machine_view(machine, page), below))
+            counts[spill_rank(machine, page)]++;
+    for (; edge > 0 && counts[edge] < left; edge--)
+        left -= counts[edge];
+    for (size_t page = 0; page < machine_page_count(machine); page++) {
+        unsigned rank;
+
+        if (machine_view(machine, page)->tier ||
+            !can_move(machine, machine_view(machine, page), below))
+            continue;
+        rank = spill_rank(machine, page);
+        if (rank < edge || (rank == edge && !left))
+            continue;
+        left -= rank == edge;
+        move_page(machine, page, below);
+        machine->forced_pages++;
+    }
+}
+
+static void lose(struct machine *machine, uint32_t time_ns)
+{
+    machine->totals.lost_ns += time_ns;
+    machine->totals.program_ns += time_ns;
+}
+
+static void fault(struct machine *machine, size_t page)
+{
+    const struct page_view *view = machine_view(machine, page);
+    const struct policy_tier *terms = &machine->config.tiers[view->tier].terms;
+    bool in_use = view->flags & VIEW_IN_USE;
+
+    if ((!in_use || terms->compressed) && !has_room(machine, 0))
+        spill(machine);
+    if (!in_use) {
+        machine_place(machine, page, 0);
+        return;
+    }
+    machine->totals.faults++;
+    lose(machine, terms->fault_ns);
+    set_page(machine, page, terms->compressed ? 0 : view->tier, view->flags & ~VIEW_WATCHED);
+    pageset_add(&region_of(machine, page)->touched, page % CHUNK_PAGES);
+}
+
+void machine_access(struct machine *machine, size_t page, double accesses)
+{
+    const struct machine_config *config = &machine->config;
+    const struct page_view *view = machine_view(machine, page);
+    struct machine_page *state = &machine->pages[page];
+
+    if (!is_mapped(machine, view))
+        fault(machine, page);
+    else if (!state->referenced && !region_of(machine, page)->huge)
+        lose(machine, config->bit_ns);
+    state->referenced = true;
+    machine->totals.useful_promotions += state->promoted;
+    state->promoted = false;
+    machine->totals.accesses += accesses;
+    machine->totals.fast_accesses += view->tier ? 0 : accesses;
+    machine->totals.program_ns +=
+        accesses * (config->compute_ns + config->tiers[view->tier].access_ns);
+}
+
+static uint16_t count_referenced(const struct machine *machine, const struct region *region)
+{
+    const struct machine_page *pages = &machine->pages[region->index * CHUNK_PAGES];
+    unsigned count = 0;
+
+    for (unsigned page = 0; page < CHUNK_PAGES && region->mapped_pages; page++)
+        count += pages[page].referenced && is_mapped(machine, &region->pages[page]);
+    return (uint16_t)(count && region->huge ? CHUNK_PAGES : count);
+}
+
+static uint64_t count_boundaries(const struct machine *machine)
+{
+    uint64_t count = 0;
+
+    for (size_t page = 1; page < machine_page_count(machine); page++)
+        count += is_mapped(machine, machine_view(machine, page)) !=
+                 is_mapped(machine, machine_view(machine, page - 1));
+    return count;
+}
+
+static struct policy_input describe(const struct machine *machine)
+{
+    const struct machine_config *config = &machine->config;
+    const struct machine_totals *now = &machine->totals;
+    const struct machine_totals *then = &machine->at_last_pass;
+    struct policy_input input = {
+        .regions = machine->regions,
+        .region_count = config->regions,
+        .tier_count = config->tier_count,
+        .page_bytes = PAGE_BYTES,
+        .slowdown = config->slowdown,
+        .alpha = config->alpha,
+        .interval_ns = config->interval_ns,
+        .pressure = config->pressure,
+        .spare_boundaries = config->max_boundaries,
+        .program_cpu_ns = (uint64_t)(now->program_ns - then->program_ns),
+        .lost_ns = (uint64_t)(now->lost_ns - then->lost_ns),
+        .background_ns = (uint64_t)(now->background_ns - then->background_ns),
+        .faults = now->faults - then->faults,
+        .forced_pages = machine->forced_pages,
+    };
+
+    input.elapsed_ns = max_u64(input.program_cpu_ns, config->interval_ns);
+    if (config->max_boundaries < UINT32_MAX)
+        input.spare_boundaries = excess_u64(config->max_boundaries, count_boundaries(machine));
+    for (unsigned tier = 0; tier < config->tier_count; tier++) {
+        input.tiers[tier] = config->tiers[tier].terms;
+        input.tiers[tier].used_pages = machine->used_pages[tier];
+    }
+    return input;
+}
+
+static void carry_out(struct machine *machine, const struct policy_move *move)
+{
+    for_each_page (offset, &move->pages) {
+        size_t page = (size_t)move->region * CHUNK_PAGES + offset;
+        const struct page_view *view = machine_view(machine, page);
+
+        if (move->target == MOVE_UNWATCH)
+            set_page(machine, page, view->tier, view->flags & ~VIEW_WATCHED);
+        else if (move->target == MOVE_WATCH && is_mapped(machine, view))
+            set_page(machine, page, view->tier, view->flags | VIEW_WATCHED);
+        else if (move->target < MAX_TIERS && can_move(machine, view, move->target))
+            move_page(machine, page, move->target);
+    }
+}
+
+void machine_pass(struct machine *machine)
+{
+    bool read_bits = machine->plan.wants_referenced && !machine->config.blind;
+    struct policy_input input = describe(machine);
+    double deadline_ns = machine->totals.background_ns + (double)machine->config.interval_ns;
+
+    for (size_t index = 0; index < machine->config.regions; index++) {
+        struct region *region = machine->regions[index];
+
+        region->referenced_epochs += region->referenced_epochs < UINT16_MAX;
+        region->referenced_pages =
+            read_bits ? count_referenced(machine, region) : REFERENCED_UNKNOWN;
+    }
+    policy_pass(machine->policy, &input, &machine->plan);
+    machine->at_last_pass = machine->totals;
+    machine->forced_pages = 0;
+
+    for (size_t index = 0; index < machine->config.regions; index++) {
+        struct region *region = machine->regions[index];
+
+        region->touched = region->fresh = (struct pageset){{0}};
+        region->changed = false;
+        if (!read_bits || region->keep_referenced)
+            continue;
+        region->referenced_epochs = 0;
+        for (unsigned page = 0; page < CHUNK_PAGES; page++)
+            machine->pages[index * CHUNK_PAGES + page].referenced = false;
+    }
+    for (size_t at = 0;
+         at < machine->plan.move_count && machine->totals.background_ns < deadline_ns; at++)
+        carry_out(machine, &machine->plan.moves[at]);
+}
+
+double machine_memory_share(const struct machine *machine)
+{
+    double held_pages = 0;
+    double pages = 0;
+
+    for (unsigned tier = 0; tier < machine->config.tier_count; tier++) {
+        held_pages += (double)machine->used_pages[tier] / machine->config.tiers[tier].terms.ratio;
+        pages += (double)machine->used_pages[tier];
+    }
+    return held_pages / pages;
+}
