@@ -36,6 +36,7 @@
 #define WINDOW_EPOCHS 10
 #define WINDOW_MAX_EPOCHS 80
 #define QUIET_EPOCHS 30
+#define STIRRED_EPOCHS 10
 
 struct auto_state {
     double credit_ns;
@@ -48,7 +49,7 @@ struct auto_state {
     unsigned patience_epochs[2]; /* how long a group must be busy before it rises */
     struct bursts bursts[2];     /* both by is_regular() */
     uint64_t waiting_pages;      /* busy outside tier 0, but not for long enough */
-    bool stirred;                /* use has just begun somewhere outside tier 0 */
+    unsigned stirred_epochs;     /* counts down from when use last began somewhere outside tier 0 */
     uint64_t arrived_pages;      /* in tier 0, in the last epoch */
     unsigned strained_epochs;    /* in a row, over budget because of the cap */
     unsigned quiet_epochs;
@@ -199,7 +200,7 @@ static bool is_regular(const struct region *region, unsigned busy_epochs)
 /* notes.busy_epochs lags one pass behind the tracker's count. */
 static void follow_bursts(struct policy *policy, struct auto_state *state)
 {
-    state->stirred = false;
+    state->stirred_epochs -= state->stirred_epochs != 0;
     state->waiting_pages = 0;
     for_each_region (region, policy) {
         const struct history *seen = &region->seen;
@@ -210,8 +211,9 @@ static void follow_bursts(struct policy *policy, struct auto_state *state)
         if (seen->busy_epochs &&
             seen->busy_epochs < state->patience_epochs[is_regular(region, seen->busy_epochs)])
             state->waiting_pages += region->in_use_pages - region->tier_pages[0];
-        if (region->tier_pages[0] < region->in_use_pages)
-            state->stirred |= seen->busy_epochs == 1 || seen->faulted_pages > CHUNK_PAGES / 32;
+        if (region->tier_pages[0] < region->in_use_pages &&
+            (seen->busy_epochs == 1 || seen->faulted_pages > CHUNK_PAGES / 32))
+            state->stirred_epochs = STIRRED_EPOCHS;
     }
     for (size_t kind = 0; kind < ARRAY_SIZE(state->bursts); kind++)
         state->patience_epochs[kind] = bursts_patience_epochs(&state->bursts[kind]);
@@ -264,6 +266,7 @@ static void describe(const struct policy *policy, const struct region *region,
     request->mixed = (region->seen.has_core || watch_use_is_explained(region)) &&
                      region->seen.window.pages && !region->seen.window.spoiled &&
                      (in_slow_ram || room_is_wanted);
+    request->hurry = state->tight && state->stirred_epochs == STIRRED_EPOCHS;
     request->whole_regions = !request->needs_pages && !state->reclaims;
     if (!request->needs_pages)
         request->sample_epochs = state->terms.idle_epochs;
@@ -289,7 +292,7 @@ static bool window_goes_on(const struct policy *policy, const struct auto_state 
         return true;
     if (seen->use >= USE_MOST) {
         notes->window_epochs = 0;
-        return !(placing && state->stirred) &&
+        return !(placing && state->stirred_epochs) &&
                window->epochs < min_u64(seen->full_epochs / 4, WINDOW_EPOCHS);
     }
     if (window->epochs < max_u64(least_epochs, notes->window_epochs))

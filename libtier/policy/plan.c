@@ -43,6 +43,8 @@ bool plan_move(struct policy *policy, struct region *region, unsigned page, unsi
     policy->used_pages[view->tier] = excess_u64(policy->used_pages[view->tier], 1);
     policy->used_pages[tier]++;
     policy->work_ns += target->move_ns;
+    if (!target->compressed && tier > view->tier)
+        watch_note_demotion(region, page);
     if (!target->compressed || !view->hidden)
         history_disturb(region);
     return true;

@@ -42,7 +42,7 @@ static void note_faults(struct region *region, unsigned hidden_pages)
         if (view->known && !pageset_has(&region->fresh, page)) {
             unsigned idle_epochs = idle_so_far(region, page);
 
-            view->recent = (view->recent << 1 | (idle_epochs <= 1)) & 0x3f;
+            view->recent = (view->recent << 1 | (idle_epochs <= 1)) & 0x1f;
             waited_epochs += idle_epochs;
             seen->faulted_pages++;
         }

@@ -33,7 +33,8 @@ struct page_view {
 
     /* The tracker's and the policy's. */
     uint16_t last_access_epoch; /* by its region's clock; bits count only once the page is hidden */
-    uint8_t recent : 6;         /* its last faults, newest in bit 0: set if it came back at once */
+    uint8_t recent : 5;         /* its last faults, newest in bit 0: set if it came back at once */
+    uint8_t rewatch : 1;        /* a demotion ended its watch */
     uint8_t known : 1;          /* the tracker has seen this entry */
     uint8_t hidden : 1;         /* watched or compressed, as of the last pass */
     uint8_t policy_state : 3;
@@ -93,10 +94,13 @@ struct history {
 struct watch_state {
     struct pageset sample;
     uint8_t sample_pages, sample_hits;
-    bool sampled_hot;  /* nearly all of the last sample was used */
-    bool sampled_cold; /* enough of it was not: the whole group is due to be watched */
+    bool sample_is_set; /* the engine did not refuse its watches */
+    bool rewatch;       /* some page has that bit */
+    bool sampled_hot;   /* nearly all of the last sample was used */
+    bool sampled_cold;  /* enough of it was not: the whole group is due to be watched */
     uint16_t sample_gap_epochs, probe_gap_epochs;
     uint32_t sample_epoch, probe_epoch; /* when the last one began */
+    uint32_t demoted_epoch;
 };
 
 /* Zeroed when another policy takes the region over. */

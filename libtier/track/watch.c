@@ -95,6 +95,7 @@ static void begin_sample(struct region *region, struct watch_budget *budget,
     state->sample = plan->watch;
     state->sample_pages = (uint8_t)pageset_count(&plan->watch);
     state->sample_hits = 0;
+    state->sample_is_set = false;
     state->sample_epoch = region->seen.epoch;
     state->sample_gap_epochs =
         history_is_blind(region)
@@ -107,16 +108,18 @@ static void begin_sample(struct region *region, struct watch_budget *budget,
 static void follow_sample(struct region *region, unsigned sample_epochs, struct watch_plan *plan)
 {
     struct watch_state *state = &region->watch;
-    unsigned unused = 0;
+    unsigned unused;
 
     for_each_page (page, &state->sample) {
         if (pageset_has(&region->touched, page)) {
             state->sample_hits++;
             pageset_remove(&state->sample, page);
         } else {
-            unused += region->pages[page].hidden;
+            state->sample_is_set |= region->pages[page].hidden;
         }
     }
+    /* An unused page may have been demoted meanwhile, which ends its watch. */
+    unused = state->sample_is_set ? pageset_count(&state->sample) : 0;
     if (unused && region->seen.epoch - state->sample_epoch < sample_epochs)
         return;
 
@@ -184,17 +187,49 @@ static void release(struct region *region, const struct watch_request *request,
             pageset_add(&plan->unwatch, page);
 }
 
+/* Idle pages that joined a busy group would have to be sorted out of it again, at its expense. */
+static void rewatch(struct region *region, const struct watch_request *request,
+                    struct watch_budget *budget, struct watch_plan *plan)
+{
+    bool wanted = request->needs_pages && (region->seen.last_use != USE_NONE) &&
+                  budget->boundaries >= watch_boundaries(region);
+
+    for (unsigned page = 0; page < CHUNK_PAGES; page++) {
+        struct page_view *view = &region->pages[page];
+
+        if (wanted && view->rewatch && can_watch(view) && history_stamp_age(region, page))
+            pageset_add(&plan->watch, page);
+        view->rewatch = false;
+    }
+    budget->boundaries -= wanted ? watch_boundaries(region) : 0;
+    region->watch.rewatch = false;
+}
+
+void watch_note_demotion(struct region *region, unsigned page)
+{
+    if (region->pages[page].flags & VIEW_WATCHED) {
+        region->pages[page].rewatch = true;
+        region->watch.rewatch = true;
+        region->watch.demoted_epoch = region->seen.epoch;
+    }
+}
+
 bool watch_choose(struct region *region, const struct watch_request *request,
                   struct watch_budget *budget, struct watch_plan *plan)
 {
-    const struct watch_state *state = &region->watch;
+    struct watch_state *state = &region->watch;
     bool may_watch = budget->faults > 0 && region->mapped_pages;
     bool probe_is_due = request->needs_pages && request->mixed &&
                         region->seen.epoch - state->probe_epoch >= state->probe_gap_epochs;
 
     memset(plan, 0, sizeof(*plan));
+    if (history_is_blind(region) &&
+        (request->hurry || region->seen.faulted_pages > 4 * SAMPLE_RUNS * SAMPLE_RUN_PAGES))
+        state->sample_gap_epochs = 0;
     if (state->sample_pages)
         follow_sample(region, request->sample_epochs, plan);
+    else if (state->rewatch && state->demoted_epoch != region->seen.epoch)
+        rewatch(region, request, budget, plan);
     else if (may_watch && (state->sampled_cold || probe_is_due))
         probe(region, budget, plan);
     else if (may_watch && budget->boundaries >= (uint64_t)2 * SAMPLE_RUNS &&

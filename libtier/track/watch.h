@@ -19,6 +19,7 @@ struct watch_request {
     bool whole_regions;     /* the policy never looks at single pages: leave huge pages whole */
     bool needs_pages;       /* the policy would act on single pages of this region */
     bool mixed;             /* and accessed bits say that they differ */
+    bool hurry;             /* use is on the move, so old samples are out of date */
     unsigned sample_epochs; /* how long a sampled page has to be used */
     unsigned hold_epochs;   /* how long a watch that is not needed stays */
 };
@@ -30,6 +31,9 @@ struct watch_plan {
 /* Call it in every epoch, after history_observe(). False if there is nothing to do. */
 bool watch_choose(struct region *region, const struct watch_request *request,
                   struct watch_budget *budget, struct watch_plan *plan);
+
+/* The page is about to move down to another `ram` tier. */
+void watch_note_demotion(struct region *region, unsigned page);
 
 /* How many of the window's used pages are taken to be those known to come back at once. */
 unsigned watch_known_hot_pages(const struct region *region);
