@@ -116,6 +116,13 @@ static void take_idle_pages(struct policy *policy, struct region *region,
     /* A page in a faster compressed tier saves something already, so it can take longer to tell. */
     unsigned stored_epochs = 2 * (unsigned)max_u64(needed_epochs, USUAL_IDLE_EPOCHS);
 
+    /* Around a core, the pages that a watch does not bring back are those that the window found
+     * idle. */
+    unsigned watched_epochs =
+        region->notes.flag && seen->epoch - region->notes.hidden_epoch <= needed_epochs
+            ? (needed_epochs + 2) / 3
+            : needed_epochs;
+
     if (!plan_pages_in(region, 0, cheapest))
         return;
     if (!(group_is_idle && seen->loose_pages) && !region->watched_pages && !seen->advised_pages &&
@@ -124,7 +131,9 @@ static void take_idle_pages(struct policy *policy, struct region *region,
     for (unsigned page = 0; page < CHUNK_PAGES; page++) {
         const struct page_view *view = &region->pages[page];
         unsigned idle_epochs = history_idle_epochs(region, page);
-        unsigned wait_epochs = view->tier >= policy->ram_tiers ? stored_epochs : needed_epochs;
+        unsigned wait_epochs = view->tier >= policy->ram_tiers
+                                   ? stored_epochs
+                                   : (view->hidden ? watched_epochs : needed_epochs);
 
         if (!(view->flags & VIEW_IN_USE) || (view->flags & VIEW_HOT) || view->tier >= cheapest)
             continue;
@@ -189,6 +198,9 @@ static void hide_group(struct policy *policy, struct region *region,
      */
     bool even = !region->seen.has_core && is_mostly_stored(policy, region);
     unsigned tier = even ? best_tier(policy, rate, terms->idle_epochs / 2.0) : 0;
+
+    region->notes.flag = region->seen.has_core;
+    region->notes.hidden_epoch = region->seen.epoch;
 
     for (unsigned page = 0; page < CHUNK_PAGES; page++) {
         const struct page_view *view = &region->pages[page];

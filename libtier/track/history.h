@@ -112,7 +112,7 @@ struct policy_notes {
     uint16_t pages;
     uint16_t busy_epochs, window_epochs, wary_epochs;
     uint32_t planned_targets; /* a bit for each */
-    uint32_t refault_epoch;
+    uint32_t refault_epoch, hidden_epoch;
     float hotness;
 };
 

@@ -1,0 +1,402 @@
+/*
+ * `auto` on a modelled key-value server: one eighth of 1 GiB, with one eighth of the interval, and
+ * 12 µs for each request. The runs are deterministic.
+ */
+#include <math.h>
+
+#include "world.h"
+
+#define REGIONS 64
+#define HEAP_PAGES PAGES(REGIONS)
+#define REQUEST_NS 12000
+
+/* A page's share of the requests. */
+typedef double workload(size_t page);
+
+struct outcome {
+    double lost_share, memory_share;
+};
+
+static struct machine_config server(void)
+{
+    struct machine_config config = one_node(REGIONS);
+
+    config.interval_ns = NS_PER_S / 8;
+    config.compute_ns = REQUEST_NS;
+    return config;
+}
+
+static double uniform(size_t page)
+{
+    (void)page;
+    return 1.0 / HEAP_PAGES;
+}
+
+static double gaussian(size_t page)
+{
+    double deviations = 6 * ((double)page / HEAP_PAGES - 0.5);
+
+    return 6 * exp(-deviations * deviations / 2) / sqrt(2 * M_PI) / HEAP_PAGES;
+}
+
+static double scattered_zipf(size_t page)
+{
+    return 1 / (11.0 * (double)(page * 12347 % HEAP_PAGES + 1));
+}
+
+static double one_page_in_twenty(size_t page)
+{
+    return page % 20 ? 0 : 20.0 / HEAP_PAGES;
+}
+
+/* Means over the run. `load` is the share of the server's time that the requests would fill. */
+static struct outcome serve(struct machine *machine, workload *share, double load, unsigned epochs)
+{
+    double requests = load * (double)machine->config.interval_ns / REQUEST_NS;
+    struct machine_totals before = machine->totals;
+    struct outcome outcome = {0};
+    uint64_t seed = before.faults;
+
+    for (unsigned epoch = 0; epoch < epochs; epoch++) {
+        for (size_t page = 0; page < HEAP_PAGES; page++) {
+            float accesses = random_accesses(requests * share(page), &seed);
+
+            if (accesses > 0)
+                machine_access(machine, page, accesses);
+        }
+        machine_pass(machine);
+        outcome.memory_share += machine_memory_share(machine) / epochs;
+    }
+    outcome.lost_share = (machine->totals.lost_ns - before.lost_ns) /
+                         fmax(machine->totals.program_ns - before.program_ns,
+                              (double)machine->config.interval_ns * epochs);
+    return outcome;
+}
+
+static void idle_memory_goes_straight_to_the_densest_tier(void **state)
+{
+    struct machine_config config = server();
+    struct machine *machine = start(&config, "auto");
+
+    (void)state;
+    idle(machine, 8);
+    assert_int_equal(machine->totals.demotions, 0);
+    idle(machine, 12);
+    assert_int_equal(machine->used_pages[2], HEAP_PAGES);
+    assert_int_equal(machine->totals.demotions, HEAP_PAGES);
+    assert_false(machine->plan.wants_referenced);
+    machine_destroy(machine);
+}
+
+static void expect_cold_pages_found_among_hot(struct machine_config config, unsigned epochs)
+{
+    struct machine *machine = start(&config, "auto");
+
+    serve(machine, one_page_in_twenty, 1, epochs);
+    assert_between(share_in(machine, 0, 0, HEAP_PAGES, 20), 0.99, 1);
+    assert_between(share_in(machine, 2, 0, HEAP_PAGES, 1), 0.93, 0.95);
+    assert_between(serve(machine, one_page_in_twenty, 1, 200).lost_share, 0, 0.01);
+    machine_destroy(machine);
+}
+
+static void mixed_regions_are_sorted_out(void **state)
+{
+    (void)state;
+    expect_cold_pages_found_among_hot(server(), 35);
+}
+
+static void mixed_regions_are_sorted_out_without_accessed_bits(void **state)
+{
+    struct machine_config config = server();
+
+    (void)state;
+    config.blind = true;
+    expect_cold_pages_found_among_hot(config, 45);
+}
+
+static void mixed_huge_pages_are_split(void **state)
+{
+    struct machine_config config = server();
+
+    (void)state;
+    config.huge = true;
+    expect_cold_pages_found_among_hot(config, 45);
+}
+
+static void hot_huge_pages_are_seldom_split(void **state)
+{
+    struct machine_config config = one_node(1);
+    struct machine *machine;
+
+    (void)state;
+    config.huge = true;
+    machine = start(&config, "auto");
+    run(machine, 2000, 0, CHUNK_PAGES, 1);
+    assert_in_range(machine->totals.splits, 1, 5);
+    assert_true(machine->regions[0]->huge);
+    machine_destroy(machine);
+}
+
+static void a_few_cold_pages_among_many_hot_are_found_in_time(void **state)
+{
+    struct machine_config config = one_node(4);
+    struct machine *machine = start(&config, "auto");
+
+    (void)state;
+    for (unsigned epoch = 0; epoch < 100; epoch++) {
+        for (size_t first = 1; first < 4; first++)
+            touch(machine, first, PAGES(4), 4);
+        machine_pass(machine);
+    }
+    assert_between(share_in(machine, 2, 0, PAGES(4), 4), 1, 1);
+    assert_int_equal(machine->used_pages[0], PAGES(3));
+    machine_destroy(machine);
+}
+
+static void more_slowdown_buys_more_memory(void **state)
+{
+    static const double slowdowns[] = {0.05, 0.1, 0.15};
+    double memory_share = 1;
+
+    (void)state;
+    for (size_t at = 0; at < ARRAY_SIZE(slowdowns); at++) {
+        struct machine_config config = server();
+        struct machine *machine;
+        struct outcome outcome;
+
+        config.slowdown = slowdowns[at];
+        machine = start(&config, "auto");
+        serve(machine, gaussian, 1, 80);
+        outcome = serve(machine, gaussian, 1, 60);
+        print_message("slowdown %g: lost %.3f, memory %.3f\n", slowdowns[at], outcome.lost_share,
+                      outcome.memory_share);
+        assert_between(outcome.lost_share, 0, slowdowns[at]);
+        assert_between(outcome.memory_share, 0, memory_share - 0.01);
+        memory_share = outcome.memory_share;
+        machine_destroy(machine);
+    }
+}
+
+static void the_budget_holds_without_locality_even_after_an_idle_spell(void **state)
+{
+    static workload *const workloads[] = {uniform, scattered_zipf};
+    static const double loads[] = {1, 0.2};
+
+    (void)state;
+    for (size_t at = 0; at < 8; at++) {
+        struct machine_config config = server();
+        struct machine *machine;
+        struct outcome outcome;
+
+        config.blind = at / 4;
+        machine = start(&config, "auto");
+        idle(machine, 45);
+        serve(machine, workloads[at % 2], loads[at / 2 % 2], 30);
+        outcome = serve(machine, workloads[at % 2], loads[at / 2 % 2], 100);
+        print_message("case %zu: lost %.3f, memory %.3f\n", at, outcome.lost_share,
+                      outcome.memory_share);
+        assert_between(outcome.lost_share, 0, config.slowdown);
+        idle(machine, 45);
+        assert_between(share_in(machine, 0, 0, HEAP_PAGES, 1), 0, 0.02);
+        machine_destroy(machine);
+    }
+}
+
+static void a_periodic_sweep_is_learned(void **state)
+{
+    struct machine_config config = server();
+    struct machine *machine = start(&config, "auto");
+    uint64_t faults = 0;
+
+    (void)state;
+    for (unsigned sweep = 0; sweep < 8; sweep++) {
+        idle(machine, 24);
+        run(machine, 1, 0, HEAP_PAGES, 1);
+        faults = sweep < 3 ? machine->totals.faults : faults;
+    }
+    assert_in_range(machine->totals.faults - faults, 0, HEAP_PAGES / 16);
+    machine_destroy(machine);
+}
+
+static void no_slowdown_means_no_faults(void **state)
+{
+    struct machine_config config = server();
+    struct machine *machine;
+
+    (void)state;
+    config.slowdown = 0;
+    machine = start(&config, "auto");
+    serve(machine, one_page_in_twenty, 1, 150);
+    assert_int_equal(machine->totals.faults + machine->totals.demotions, 0);
+    machine_destroy(machine);
+}
+
+static void spilled_pages_move_on_when_they_stay_cold(void **state)
+{
+    struct machine_config config = server();
+    struct machine *machine;
+
+    (void)state;
+    config.tiers[0].terms.capacity_pages = HEAP_PAGES / 4;
+    machine = start(&config, "auto");
+    run(machine, 5, 0, HEAP_PAGES / 8, 1);
+    assert_int_equal(machine->used_pages[2], 0);
+    assert_true(machine->used_pages[0] < HEAP_PAGES / 4);
+    run(machine, 40, 0, HEAP_PAGES / 8, 1);
+    assert_int_equal(machine->used_pages[2], HEAP_PAGES - HEAP_PAGES / 8);
+    assert_false(machine->plan.budget_conflict);
+    machine_destroy(machine);
+}
+
+static void warm_pages_go_to_slow_ram_and_cold_ones_further(void **state)
+{
+    struct machine_config config = two_nodes(12, PAGES(4));
+    struct machine *machine;
+
+    (void)state;
+    machine_add_tier(&config, &machine_zstd);
+    machine = start(&config, "auto");
+    for (unsigned epoch = 0; epoch < 60; epoch++) {
+        touch(machine, PAGES(8), PAGES(11), 1);
+        if (epoch % 5 == 0)
+            touch(machine, 0, PAGES(4), 1);
+        machine_pass(machine);
+    }
+    assert_between(share_in(machine, 0, PAGES(8), PAGES(11), 1), 1, 1);
+    assert_between(share_in(machine, 1, 0, PAGES(4), 1), 0.7, 1);
+    assert_between(share_in(machine, 2, 0, PAGES(4), 1), 0, 0);
+    assert_between(share_in(machine, 2, PAGES(4), PAGES(8), 1), 1, 1);
+    machine_destroy(machine);
+}
+
+static void a_cap_outranks_the_slowdown_and_says_so(void **state)
+{
+    struct machine_config config = one_node(8);
+    struct machine *machine;
+
+    (void)state;
+    config.tiers[0].terms.capacity_pages = PAGES(2);
+    config.interval_ns = 50 * NS_PER_MS;
+    machine = start(&config, "auto");
+    run(machine, 12, 0, PAGES(8), 1);
+    assert_true(machine->plan.budget_conflict);
+    assert_string_equal(machine->plan.choice, "thrashing");
+    assert_true(machine->used_pages[0] <= PAGES(2));
+    run(machine, 5, 0, PAGES(1), 1);
+    assert_false(machine->plan.budget_conflict);
+    machine_destroy(machine);
+}
+
+static void thrashing_stops_and_locality_resumes_migration(void **state)
+{
+    struct machine_config config = two_nodes(24, PAGES(8));
+    struct machine *machine = start(&config, "auto");
+    uint64_t promotions = 0;
+
+    (void)state;
+    for (unsigned epoch = 0; epoch < 60; epoch++) {
+        run(machine, 1, PAGES(epoch % 3 * 8), PAGES(epoch % 3 * 8 + 8), 1);
+        promotions = epoch < 10 ? machine->totals.promotions : promotions;
+        if (epoch > 10 &&
+            share_in(machine, 0, PAGES(epoch % 3 * 8), PAGES(epoch % 3 * 8 + 8), 1) < 0.5)
+            assert_string_equal(machine->plan.choice, "thrashing");
+    }
+    assert_int_equal(machine->totals.promotions, promotions);
+    run(machine, 12, PAGES(13), PAGES(20), 1);
+    assert_between(share_in(machine, 0, PAGES(13), PAGES(20), 1), 1, 1);
+    assert_string_equal(machine->plan.choice, "steady");
+    machine_destroy(machine);
+}
+
+static void advice_is_followed(void **state)
+{
+    struct machine_config config = one_node(3);
+    struct machine *machine = start(&config, "auto");
+
+    (void)state;
+    for (size_t page = 0; page < PAGES(2); page++)
+        machine_set_flags(machine, page, page < CHUNK_PAGES ? VIEW_HOT : VIEW_COLD);
+    idle(machine, 1);
+    assert_between(share_in(machine, 2, PAGES(1), PAGES(2), 1), 1, 1);
+    idle(machine, 100);
+    assert_between(share_in(machine, 0, 0, PAGES(1), 1), 1, 1);
+
+    /* Wrong advice must not cost a fault on every page in every epoch. */
+    run(machine, 50, PAGES(1), PAGES(2), 1);
+    assert_in_range(machine->totals.faults, PAGES(1), PAGES(4));
+    machine_destroy(machine);
+}
+
+static void pressure_compresses_what_is_still_in_use(void **state)
+{
+    static const double pressures[] = {0, 0.5, 1};
+    double memory_share = 1.1;
+
+    (void)state;
+    for (size_t at = 0; at < ARRAY_SIZE(pressures); at++) {
+        struct machine_config config = server();
+        struct machine *machine;
+        struct outcome outcome;
+
+        config.pressure = pressures[at];
+        machine = start(&config, "auto");
+        outcome = serve(machine, gaussian, 1, 30);
+        assert_between(outcome.memory_share, 0, memory_share - 0.05);
+        memory_share = outcome.memory_share;
+        machine_destroy(machine);
+    }
+}
+
+static void boundaries_are_not_overspent(void **state)
+{
+    struct machine_config config = server();
+    struct machine *machine;
+
+    (void)state;
+    config.max_boundaries = 1000;
+    machine = start(&config, "auto");
+    serve(machine, one_page_in_twenty, 1, 80);
+
+    /* Each hot page that is cut out of a cold region makes two boundaries. */
+    assert_in_range(HEAP_PAGES - machine->used_pages[0], 300 * 19, 500 * 19);
+    machine_destroy(machine);
+}
+
+static void watches_do_not_stay_on_idle_slow_memory(void **state)
+{
+    struct machine_config config = two_nodes(8, PAGES(4));
+    struct machine *machine = start(&config, "auto");
+
+    (void)state;
+    run(machine, 30, 0, PAGES(8), 4);
+    assert_true(watched_pages(machine) > 0);
+    idle(machine, 70);
+    assert_int_equal(watched_pages(machine), 0);
+    machine_destroy(machine);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(idle_memory_goes_straight_to_the_densest_tier),
+        cmocka_unit_test(mixed_regions_are_sorted_out),
+        cmocka_unit_test(mixed_regions_are_sorted_out_without_accessed_bits),
+        cmocka_unit_test(mixed_huge_pages_are_split),
+        cmocka_unit_test(hot_huge_pages_are_seldom_split),
+        cmocka_unit_test(a_few_cold_pages_among_many_hot_are_found_in_time),
+        cmocka_unit_test(more_slowdown_buys_more_memory),
+        cmocka_unit_test(the_budget_holds_without_locality_even_after_an_idle_spell),
+        cmocka_unit_test(a_periodic_sweep_is_learned),
+        cmocka_unit_test(no_slowdown_means_no_faults),
+        cmocka_unit_test(spilled_pages_move_on_when_they_stay_cold),
+        cmocka_unit_test(warm_pages_go_to_slow_ram_and_cold_ones_further),
+        cmocka_unit_test(a_cap_outranks_the_slowdown_and_says_so),
+        cmocka_unit_test(thrashing_stops_and_locality_resumes_migration),
+        cmocka_unit_test(advice_is_followed),
+        cmocka_unit_test(pressure_compresses_what_is_still_in_use),
+        cmocka_unit_test(boundaries_are_not_overspent),
+        cmocka_unit_test(watches_do_not_stay_on_idle_slow_memory),
+    };
+
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
