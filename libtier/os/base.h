@@ -16,10 +16,16 @@
 /* TierScape characterises twelve compressed tiers; this leaves room for `ram` tiers before them. */
 #define MAX_TIERS 16
 
+#define TIER_NAME_BYTES 48
+
+#define DEFAULT_DOMAIN 0
+#define MAX_DOMAINS 64
+
 /* What one page table maps, and so one huge page: 2 MiB of 4 KiB pages. */
 #define CHUNK_PAGES 512
 
 #define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
+#define RACES_BY_DESIGN __attribute__((no_sanitize("thread")))
 #define EXPORT __attribute__((visibility("default")))
 
 static inline uint64_t min_u64(uint64_t a, uint64_t b)

@@ -58,6 +58,11 @@ void log_relay(uint64_t timeout_ns)
     event_signal(&relay.written);
 }
 
+void log_relay_interrupt(void)
+{
+    event_signal(&relay.posted);
+}
+
 __attribute__((format(printf, 1, 0))) static void emit(const char *format, va_list arguments)
 {
     char line[LINE_BYTES] = "libtier: ";

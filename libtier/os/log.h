@@ -36,4 +36,7 @@ _Noreturn void log_fatal(const char *format, ...) __attribute__((format(printf, 
  */
 void log_relay(uint64_t timeout_ns);
 
+/* Makes log_relay() return now. */
+void log_relay_interrupt(void);
+
 void log_after_fork_child(void);

@@ -1,1 +1,2 @@
-core_sources += files('fd.c', 'lock.c', 'log.c', 'mem.c', 'numa.c', 'sys.c', 'thread.c')
+core_sources += files('fd.c', 'headroom.c', 'lock.c', 'log.c', 'mem.c', 'numa.c', 'smaps.c',
+  'sys.c', 'thread.c')

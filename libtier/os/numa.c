@@ -5,8 +5,6 @@
 #include <numa.h>
 #include <numaif.h>
 #include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
 
 #include "os/log.h"
 #include "os/sys.h"
@@ -133,13 +131,6 @@ int nodes_gather(void *start, size_t pages, uint64_t nodes)
     return checked(sys(SYS_move_pages, 0, count, strays, targets, found, MPOL_MF_MOVE));
 }
 
-static uint64_t meminfo_bytes(const char *text, const char *field)
-{
-    const char *found = strstr(text, field);
-
-    return found ? strtoull(found + strlen(field), NULL, 10) * KIB : 0;
-}
-
 /* numa_node_size64() would count the page cache as taken. */
 int nodes_capacity(uint64_t nodes, uint64_t *available_bytes, uint64_t *total_bytes)
 {
@@ -155,10 +146,10 @@ int nodes_capacity(uint64_t nodes, uint64_t *available_bytes, uint64_t *total_by
         length = sys_read_file(path, text, sizeof(text));
         if (length < 0)
             return (int)length;
-        *total_bytes += meminfo_bytes(text, "MemTotal:");
-        *available_bytes += meminfo_bytes(text, "MemFree:") +
-                            meminfo_bytes(text, "Inactive(file):") +
-                            meminfo_bytes(text, "Active(file):");
+        *total_bytes += KIB * sys_field(text, "MemTotal:");
+        *available_bytes += KIB * sys_field(text, "MemFree:") +
+                            KIB * sys_field(text, "Inactive(file):") +
+                            KIB * sys_field(text, "Active(file):");
     }
     return 0;
 }

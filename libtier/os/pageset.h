@@ -51,9 +51,45 @@ static inline struct pageset pageset_range(unsigned first, unsigned end)
 {
     struct pageset set = {{0}};
 
-    for (unsigned page = first; page < end; page++)
-        pageset_add(&set, page);
+    while (first < end) {
+        unsigned count = (unsigned)min_u64(end - first, 64 - first % 64);
+
+        set.words[first / 64] = UINT64_MAX >> (64 - count) << (first % 64);
+        first += count;
+    }
     return set;
+}
+
+static inline struct pageset pageset_union(const struct pageset *a, const struct pageset *b)
+{
+    struct pageset set;
+
+    for (unsigned word = 0; word < PAGESET_WORDS; word++)
+        set.words[word] = a->words[word] | b->words[word];
+    return set;
+}
+
+static inline struct pageset pageset_common(const struct pageset *a, const struct pageset *b)
+{
+    struct pageset set;
+
+    for (unsigned word = 0; word < PAGESET_WORDS; word++)
+        set.words[word] = a->words[word] & b->words[word];
+    return set;
+}
+
+static inline struct pageset pageset_without(const struct pageset *a, const struct pageset *b)
+{
+    struct pageset set;
+
+    for (unsigned word = 0; word < PAGESET_WORDS; word++)
+        set.words[word] = a->words[word] & ~b->words[word];
+    return set;
+}
+
+static inline bool pageset_is_empty(const struct pageset *set)
+{
+    return pageset_next(set, 0) == CHUNK_PAGES;
 }
 
 #define for_each_page(page, set)                                                                   \

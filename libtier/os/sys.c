@@ -1,6 +1,7 @@
 #include "os/sys.h"
 
 #include <fcntl.h>
+#include <stdlib.h>
 #include <string.h>
 #include <time.h>
 #include <unistd.h>
@@ -32,12 +33,42 @@ size_t sys_page_bytes(void)
     return (size_t)getpagesize();
 }
 
+static uint64_t ns_of(struct timespec time)
+{
+    return (uint64_t)time.tv_sec * NS_PER_S + (uint64_t)time.tv_nsec;
+}
+
 uint64_t sys_now_ns(void)
 {
     struct timespec now;
 
     clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec * NS_PER_S + (uint64_t)now.tv_nsec;
+    return ns_of(now);
+}
+
+static uint64_t cpu_ns(clockid_t clock)
+{
+    struct timespec used = {0};
+
+    sys_certain(SYS_clock_gettime, clock, &used);
+    return ns_of(used);
+}
+
+uint64_t sys_thread_cpu_ns(void)
+{
+    return cpu_ns(CLOCK_THREAD_CPUTIME_ID);
+}
+
+uint64_t sys_process_cpu_ns(void)
+{
+    return cpu_ns(CLOCK_PROCESS_CPUTIME_ID);
+}
+
+uint64_t sys_field(const char *text, const char *key)
+{
+    const char *found = strstr(text, key);
+
+    return found ? strtoull(found + strlen(key), NULL, 10) : 0;
 }
 
 long sys_read_file(const char *path, char *text, size_t capacity)

@@ -33,5 +33,12 @@ uint64_t sys_now_ns(void);
 /* Reads a small file into `text` and ends it with a NUL. Returns the length. */
 long sys_read_file(const char *path, char *text, size_t capacity);
 
+/* The number that follows `key` in `text`, or 0. */
+uint64_t sys_field(const char *text, const char *key);
+
+/* CPU time of the calling thread, and of the whole process. */
+uint64_t sys_thread_cpu_ns(void);
+uint64_t sys_process_cpu_ns(void);
+
 /* The error's description, in English and without allocating. `error` may have either sign. */
 const char *sys_error_text(long error);

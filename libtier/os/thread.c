@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <pthread.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <sys/prctl.h>
@@ -20,6 +21,9 @@
 /* glibc also puts the static TLS of every loaded library here. */
 #define THREAD_STACK_BYTES (4 * MIB)
 
+/* glibc's setuid waits until every thread has answered this signal. */
+#define SIGNAL_SETXID 33
+
 #if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
 #define SWITCH_STACKS false /* the sanitizers track stack bounds */
 #else
@@ -35,6 +39,7 @@ static struct guard_stack {
 } stacks[GUARD_STACKS];
 
 static atomic_uint own_count;
+static void *_Atomic own_thread_pointer;
 
 /* Calls function(call) with the stack pointer at `top`. */
 long call_on_stack(const struct call *call, long (*function)(const struct call *), void *top);
@@ -99,7 +104,7 @@ long guard_call_masked(long (*function)(const struct call *), struct call call)
 }
 
 /* Faults must still reach their handler: the kernel kills a thread that has them blocked. */
-static uint64_t block_signals(void)
+uint64_t thread_block_signals(void)
 {
     const uint64_t all = ~(UINT64_C(1) << (SIGSEGV - 1) | UINT64_C(1) << (SIGBUS - 1));
     uint64_t saved = 0;
@@ -108,7 +113,7 @@ static uint64_t block_signals(void)
     return saved;
 }
 
-static void restore_signals(uint64_t saved)
+void thread_restore_signals(uint64_t saved)
 {
     sys_certain(SYS_rt_sigprocmask, SIG_SETMASK, &saved, NULL, sizeof(saved));
 }
@@ -120,9 +125,9 @@ long guard_call(long (*function)(const struct call *), struct call call)
 
     if (guarded)
         return guard_call_masked(function, call);
-    saved = block_signals();
+    saved = thread_block_signals();
     result = guard_call_masked(function, call);
-    restore_signals(saved);
+    thread_restore_signals(saved);
     return result;
 }
 
@@ -137,7 +142,10 @@ struct launch {
 static void *thread_main(void *argument)
 {
     const struct launch *launch = argument;
+    const uint64_t setxid = UINT64_C(1) << (SIGNAL_SETXID - 1);
 
+    sys_certain(SYS_rt_sigprocmask, SIG_UNBLOCK, &setxid, NULL, sizeof(setxid));
+    own_thread_pointer = __builtin_thread_pointer();
     thread_inside = 1;
     guarded = true;
     fd_table_inherit(launch->private_table);
@@ -163,14 +171,52 @@ int thread_spawn(const char *name, void (*function)(void *), void *argument)
     pthread_attr_init(&attributes);
     pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
     pthread_attr_setstack(&attributes, launch, THREAD_STACK_BYTES);
-    saved = block_signals();
+    saved = thread_block_signals();
     error = pthread_create(&thread, &attributes, thread_main, launch);
-    restore_signals(saved);
+    thread_restore_signals(saved);
     pthread_attr_destroy(&attributes);
     thread_inside--;
     if (error)
         mem_unmap(launch, THREAD_STACK_BYTES);
     return -error;
+}
+
+static int bare_main(void *function)
+{
+    fd_table_inherit(false);
+    sys(SYS_prctl, PR_SET_NAME, "tier-fault");
+    ((void (*)(void))function)();
+    own_count--;
+    return 0;
+}
+
+/* The C library's own entry point: ours, or a sanitizer's, would take this for a fork. */
+int libc_clone(int (*function)(void *), void *stack, int flags, void *argument,
+               ...) __asm__("__clone");
+
+int thread_spawn_bare(void (*function)(void))
+{
+    const int flags = CLONE_VM | CLONE_FS | CLONE_FILES | CLONE_SIGHAND | CLONE_THREAD |
+                      CLONE_SYSVSEM | CLONE_SETTLS;
+    char *stack = own_thread_pointer ? mem_map(GUARD_STACK_BYTES) : NULL;
+    uint64_t saved;
+    int tid;
+
+    if (!stack)
+        return -ENOMEM;
+    own_count++;
+    saved = thread_block_signals();
+    tid = libc_clone(bare_main, stack + GUARD_STACK_BYTES, flags, (void *)function, NULL,
+                     own_thread_pointer, NULL);
+    thread_restore_signals(saved);
+    own_count -= tid < 0;
+    return tid < 0 ? -errno : 0;
+}
+
+void thread_become_program(void)
+{
+    thread_inside = 0;
+    guarded = false;
 }
 
 unsigned thread_own_count(void)

@@ -26,8 +26,22 @@ long guard_call(long (*function)(const struct call *), struct call call);
 /* The same from a signal handler that already has every signal blocked. */
 long guard_call_masked(long (*function)(const struct call *), struct call call);
 
+/* Blocks every signal but those of faults, and returns the mask to restore. */
+uint64_t thread_block_signals(void);
+void thread_restore_signals(uint64_t saved);
+
 /* Starts a detached thread that takes no signal and has a private stack. */
 int thread_spawn(const char *name, void (*function)(void *), void *argument);
+
+/*
+ * In a new child whose parent had a thread of ours: starts a thread without libc, on the
+ * thread-local storage that the fork left of that one. It may use nothing that libc keeps for a
+ * thread but errno.
+ */
+int thread_spawn_bare(void (*function)(void));
+
+/* Makes one of our threads count as the program's from now on. */
+void thread_become_program(void);
 
 /* How many threads of ours are running. */
 unsigned thread_own_count(void);

@@ -6,9 +6,6 @@
 
 #include "runtime/settings.h"
 
-#define DEFAULT_DOMAIN 0
-#define MAX_DOMAINS 64
-
 /*
  * Whether malloc and the program's own mappings are managed. Reads the settings at the first call,
  * without allocating. The answer never changes.
@@ -42,6 +39,9 @@ void runtime_vacate_fd(int fd);
 
 /* `name` and `value` lie in unmanaged memory. On failure `error` says why. */
 int runtime_set(int domain, const char *name, const char *value, char error[SETTINGS_ERROR_BYTES]);
+
+/* The same for the program's own strings. Logs the error. */
+int runtime_set_logged(int domain, const char *name, const char *value);
 
 /* Returns once every page is back and unprotected. -ENOMEM, with `error`, if they would not fit. */
 int runtime_off(char error[SETTINGS_ERROR_BYTES]);

@@ -9,7 +9,6 @@
 #include "runtime/text.h"
 #include "store/store.h"
 
-#define TIER_NAME_BYTES 48
 #define SETTING_NAME_BYTES 48
 #define SETTINGS_ERROR_BYTES 400
 

@@ -1,0 +1,60 @@
+#include "engine/engine.h"
+
+#include <errno.h>
+#include <time.h>
+
+#include "engine/vmas.h"
+#include "os/log.h"
+#include "os/mem.h"
+#include "os/sys.h"
+
+/* With the pause below, about five seconds: time for the kernel to reclaim memory, or to kill. */
+#define MAX_ATTEMPTS 5000
+#define RETRY_PAUSE_NS 1000000
+
+#define REHEARSALS 15
+
+/* A rehearsal that the scheduler held up says nothing about later faults. */
+#define MAX_DELIVERY_NS 30000
+
+const struct engine *_Atomic engine;
+const struct fault_service *fault_service;
+_Atomic uint32_t fault_delivery_ns;
+char *_Atomic rehearsal_page;
+
+bool engine_must_retry(long result, unsigned *attempts, const char *what)
+{
+    const struct timespec pause = {0, RETRY_PAUSE_NS};
+
+    if (!sys_failed(result))
+        return false;
+    if (++*attempts > MAX_ATTEMPTS)
+        log_fatal("cannot %s: %s. Stopping, so that the program sees no wrong data", what,
+                  sys_error_text(result));
+    if (result == -ENOMEM && vmas_give_reserve())
+        return true;
+    if (*attempts > 1)
+        sys_certain(SYS_nanosleep, &pause);
+    return true;
+}
+
+void engine_measure_delivery(void)
+{
+    uint64_t sorted_ns[REHEARSALS];
+
+    rehearsal_page = mem_map(page_size);
+    if (!rehearsal_page)
+        return;
+    for (unsigned done = 0; done < REHEARSALS; done++) {
+        uint64_t began_ns = sys_now_ns();
+        uint64_t took_ns;
+        unsigned at = done;
+
+        engine->rehearse(rehearsal_page);
+        took_ns = sys_now_ns() - began_ns;
+        for (; at > 0 && sorted_ns[at - 1] > took_ns; at--)
+            sorted_ns[at] = sorted_ns[at - 1];
+        sorted_ns[at] = took_ns;
+    }
+    fault_delivery_ns = (uint32_t)min_u64(sorted_ns[REHEARSALS / 2], MAX_DELIVERY_NS);
+}

@@ -1,0 +1,95 @@
+/*
+ * An engine makes the kernel's view of a page match its state, and catches the accesses that this
+ * forbids. Every call on a run needs the chunk's lock.
+ *
+ * Taking access away may fail, and says for which pages it worked. Giving access back may not: the
+ * engine insists, and ends the process rather than let the program see wrong bytes.
+ */
+#pragma once
+
+#include "engine/probe.h"
+#include "space/chunk.h"
+
+enum access {
+    ACCESS_OPEN,
+    ACCESS_READ,    /* writes fault */
+    ACCESS_COPYING, /* the same, and ready for frames_swap() */
+    ACCESS_HIDDEN,  /* every access faults, and the frame is kept */
+    ACCESS_ABSENT,  /* every access faults */
+};
+
+/* What the mover offers an engine. */
+struct fault_service {
+    /*
+     * Called inside fault_gate. True if the page was restricted against this access, and no longer
+     * is. Otherwise `version` tells whether it has changed since an earlier call.
+     */
+    bool (*serve)(uintptr_t addr, bool write, uint32_t *version);
+};
+
+struct engine {
+    const char *name;
+
+    /* System calls fail on restricted pages, and each boundary between protections costs a VMA. */
+    bool protects_mappings;
+
+    /* Gets what it needs while the process still has its first privileges. */
+    int (*open)(void);
+
+    /* Before our threads get their own descriptor table, and then on one of them. */
+    void (*prepare)(void);
+    int (*start)(void);
+
+    /* Makes a new child safe. On failure nothing is caught there. */
+    int (*after_fork)(void);
+
+    /* To any access but ACCESS_OPEN, from ACCESS_OPEN or ACCESS_READ. */
+    struct pageset (*tighten)(struct run run, enum access from, enum access to);
+
+    /* Never fails. From ACCESS_ABSENT only to ACCESS_OPEN; to ACCESS_ABSENT only once discarded. */
+    void (*relax)(struct run run, enum access from, enum access to);
+
+    /* Fills absent pages, in such a way that no thread sees one half filled. */
+    void (*install)(struct run run, const void *bytes, enum access to);
+
+    /*
+     * From ACCESS_READ to ACCESS_ABSENT, for pages that still equal `expected` and that no device
+     * has pinned. Frames may be left in `scratch`, which is part of a side area.
+     */
+    struct pageset (*evict)(struct run run, const void *expected, void *scratch);
+
+    /* After a fault on pages that allow the access. Returns how many had no frame and got one. */
+    unsigned (*settle)(struct run run, enum access access, bool write);
+
+    /* Undoes the last traces on open pages. */
+    void (*release)(struct run run);
+
+    /* Causes one fault on `page`, which holds no data. */
+    void (*rehearse)(char *page);
+};
+
+extern const struct engine uffd_engine;
+extern const struct engine mprotect_engine;
+
+/* NULL where none can run. */
+extern const struct engine *_Atomic engine;
+
+extern const struct fault_service *fault_service;
+
+/* What the program loses to a fault beyond the time that serving it takes. */
+extern _Atomic uint32_t fault_delivery_ns;
+extern char *_Atomic rehearsal_page;
+void engine_measure_delivery(void);
+
+/*
+ * For calls that must succeed: `while (engine_must_retry(sys(...), &attempts, "what"));`
+ * Waits out a shortage of memory or mappings, and ends the process if the call keeps failing.
+ */
+bool engine_must_retry(long result, unsigned *attempts, const char *what);
+
+#define sys_insist(what, ...)                                                                      \
+    do {                                                                                           \
+        unsigned attempts = 0;                                                                     \
+        while (engine_must_retry(sys(__VA_ARGS__), &attempts, what))                               \
+            ;                                                                                      \
+    } while (0)

@@ -1,0 +1,178 @@
+#include "engine/frames.h"
+
+#include <errno.h>
+#include <string.h>
+#include <sys/mman.h>
+
+#include "engine/side.h"
+#include "engine/userfault.h"
+#include "os/mem.h"
+#include "os/numa.h"
+#include "os/sys.h"
+
+#define REMAP_KEEPING_SOURCE (MREMAP_MAYMOVE | MREMAP_FIXED | MREMAP_DONTUNMAP)
+
+static size_t offset_in(struct run whole, unsigned page)
+{
+    return (page - whole.first) * page_size;
+}
+
+struct pageset frames_take(struct run run, char *to, const char *expected)
+{
+    struct pageset taken = run_pages(run);
+    size_t done_bytes = 0;
+    bool cleared = false;
+    int error;
+
+    while ((error = userfault_move(to, run_start(run), run_bytes(run), &done_bytes)) < 0) {
+        unsigned page = run.first + (unsigned)(done_bytes / page_size);
+
+        if (error == -EEXIST && !cleared) {
+            /* mlockall, or a failed discard, has left frames at the destination. */
+            cleared = true;
+            mem_discard(to + done_bytes, run_bytes(run) - done_bytes);
+            continue;
+        }
+        if (error == -EBUSY)
+            pageset_add(&run.chunk->maybe_shared, page);
+        pageset_remove(&taken, page);
+        done_bytes += page_size;
+    }
+    for_each_page (page, &taken) {
+        size_t offset = offset_in(run, page);
+
+        /* Write protection does not stop a device that was given the page earlier. */
+        if (expected && memcmp(to + offset, expected + offset, page_size) != 0) {
+            frames_give((struct run){run.chunk, page, 1}, to + offset);
+            pageset_remove(&taken, page);
+        }
+    }
+    return taken;
+}
+
+void frames_give(struct run run, char *from)
+{
+    size_t done_bytes = 0;
+    unsigned attempts = 0;
+    int error;
+
+    while ((error = userfault_move(run_start(run), from, run_bytes(run), &done_bytes)) < 0) {
+        if (error == -EBUSY || error == -ENOENT) {
+            /* Shared since a fork, or the zero page. A write gives us a frame of our own. */
+            *(volatile char *)(from + done_bytes) = from[done_bytes];
+            attempts = attempts > 1 ? attempts : 0;
+        } else if (userfault_copy(run_start(run), from, run_bytes(run), false, &done_bytes) == 0) {
+            mem_discard(from, run_bytes(run));
+            return;
+        }
+        engine_must_retry(error, &attempts, "map a page again");
+    }
+}
+
+void frames_install(struct run run, const void *bytes, unsigned tier, enum access to)
+{
+    uint64_t nodes = tier > 0 && tiers.several_nodes ? tiers.list[tier].nodes : 0;
+    struct thread_placement saved = nodes_prefer_thread(nodes);
+
+    engine->install(run, bytes, to);
+    nodes_restore_thread(&saved);
+    /* A mapping's own policy outranks the thread's. */
+    if (tiers.bind_mappings)
+        nodes_gather(run_start(run), run.count, nodes);
+}
+
+static struct pageset swap_by_move(struct run run, const struct swap *swap)
+{
+    struct pageset taken =
+        frames_take(run, swap->keep_shadow ? side_shadow(run) : swap->scratch, swap->incoming);
+
+    for_each_run (part, run.chunk, &taken) {
+        frames_give(part, swap->incoming + offset_in(run, part.first));
+        /* A write can slip in before the protection. That is why a shadow is compared before use.
+         */
+        engine->relax(part, ACCESS_COPYING, swap->keep_shadow ? ACCESS_READ : ACCESS_OPEN);
+    }
+    return taken;
+}
+
+static bool remap(char *from, char *to, size_t bytes)
+{
+    return !sys_failed(sys(SYS_mremap, from, bytes, bytes, REMAP_KEEPING_SOURCE, to));
+}
+
+/*
+ * The shadows were cut from this very place, so their VMA merges with its neighbours again. It has
+ * lost its registration, and it is open.
+ */
+static bool remap_from_shadow(struct run run)
+{
+    struct pageset pages = run_pages(run);
+
+    if (!remap(side_shadow(run), run_start(run), run_bytes(run)))
+        return false;
+    run.chunk->registered = pageset_without(&run.chunk->registered, &pages);
+    run.chunk->striped = false;
+    frames_drop_shadows(run);
+    return true;
+}
+
+static void shadow_by_remap(struct run run, const char *bytes)
+{
+    if (remap(run_start(run), side_shadow(run), run_bytes(run))) {
+        sys_insist("keep a shadow", SYS_mprotect, side_shadow(run), run_bytes(run),
+                   PROT_READ | PROT_WRITE);
+        return;
+    }
+    /* Out of VMAs. The caller's comparison makes any copy a valid shadow. */
+    memcpy(side_shadow(run), bytes, run_bytes(run));
+    if (tiers.several_nodes)
+        nodes_gather(side_shadow(run), run.count,
+                     tiers.list[page_tier(run.chunk, run.first)].nodes);
+}
+
+/*
+ * Without UFFDIO_MOVE. Remapping the new frames would leave VMAs that never merge again, so they
+ * are copied once more, now from the cache.
+ */
+static struct pageset swap_by_copy(struct run run, const struct swap *swap)
+{
+    struct pageset none = {{0}};
+    struct pageset evicted;
+
+    if (swap->from_shadow)
+        return remap_from_shadow(run) ? run_pages(run) : none;
+    if (!swap->keep_shadow) {
+        evicted = engine->evict(run, swap->incoming, swap->scratch);
+        for_each_run (part, run.chunk, &evicted)
+            frames_install(part, swap->incoming + offset_in(run, part.first), swap->tier,
+                           ACCESS_OPEN);
+        return evicted;
+    }
+    /* Under mprotect the emptied range would read as zeros, unless it is hidden first. */
+    if (engine->protects_mappings) {
+        evicted = engine->tighten(run, ACCESS_COPYING, ACCESS_HIDDEN);
+        if (pageset_is_empty(&evicted))
+            return none;
+    }
+    shadow_by_remap(run, swap->incoming);
+    sys_insist("replace a frame", SYS_madvise, run_start(run), run_bytes(run), MADV_DONTNEED);
+    frames_install(run, swap->incoming, swap->tier, ACCESS_READ);
+    return run_pages(run);
+}
+
+struct pageset frames_swap(struct run run, const struct swap *swap)
+{
+    return userfault_can_move() ? swap_by_move(run, swap) : swap_by_copy(run, swap);
+}
+
+void frames_drop_shadows(struct run run)
+{
+    const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED;
+
+    /* A fresh mapping also does away with the VMA that mremap brought here. */
+    if (!userfault_can_move() && !sys_failed(sys(SYS_mmap, side_shadow(run), run_bytes(run),
+                                                 PROT_READ | PROT_WRITE, flags, -1, 0)))
+        sys(SYS_madvise, side_shadow(run), run_bytes(run), MADV_NOHUGEPAGE);
+    else
+        mem_discard(side_shadow(run), run_bytes(run));
+}

@@ -1,0 +1,5 @@
+/* /proc/self/mem, which writes to pages that the process itself may not. */
+#pragma once
+
+/* Returns a descriptor that has been seen to do so, or a negative errno. */
+long procmem_open(void);

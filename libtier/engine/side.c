@@ -1,0 +1,97 @@
+#include "engine/side.h"
+
+#include "engine/userfault.h"
+#include "os/mem.h"
+
+/* One VMA serves this many areas. */
+#define SLAB_AREAS 16
+#define SLAB_FULL ((1U << SLAB_AREAS) - 1)
+
+struct slab {
+    struct slab *next;
+    char *base;
+    unsigned used; /* a bit for each area */
+};
+
+static struct lock lock;
+static struct slab *slabs;
+
+static size_t area_bytes(void)
+{
+    return 2 * chunk_size;
+}
+
+static int register_slab(const struct slab *slab)
+{
+    if (!userfault_can_move())
+        return 0;
+    return userfault_register(slab->base, SLAB_AREAS * area_bytes(), false);
+}
+
+static struct slab *add_slab(void)
+{
+    struct slab *slab = mem_alloc(sizeof(*slab));
+
+    if (!slab)
+        return NULL;
+    slab->base = mem_map(SLAB_AREAS * area_bytes());
+    if (slab->base && register_slab(slab) == 0) {
+        slab->next = slabs;
+        slabs = slab;
+        return slab;
+    }
+    if (slab->base)
+        mem_unmap(slab->base, SLAB_AREAS * area_bytes());
+    mem_free(slab, sizeof(*slab));
+    return NULL;
+}
+
+char *side_alloc(void)
+{
+    struct slab *slab;
+    char *side = NULL;
+
+    lock_acquire(&lock);
+    for (slab = slabs; slab && slab->used == SLAB_FULL; slab = slab->next)
+        ;
+    if (!slab)
+        slab = add_slab();
+    if (slab) {
+        unsigned area = (unsigned)__builtin_ctz(~slab->used);
+
+        slab->used |= 1U << area;
+        side = slab->base + area * area_bytes();
+    }
+    lock_release(&lock);
+    return side;
+}
+
+void side_free(char *side)
+{
+    if (!side)
+        return;
+    mem_discard(side, area_bytes());
+    lock_acquire(&lock);
+    for (struct slab *slab = slabs; slab; slab = slab->next)
+        if (side >= slab->base && side < slab->base + SLAB_AREAS * area_bytes())
+            slab->used &= ~(1U << ((size_t)(side - slab->base) / area_bytes()));
+    lock_release(&lock);
+}
+
+bool chunk_obtain_side(struct chunk *chunk)
+{
+    if (!chunk->side)
+        chunk->side = side_alloc();
+    return chunk->side;
+}
+
+int sides_register(void)
+{
+    int error = 0;
+
+    lock_acquire(&lock);
+    for (struct slab *slab = slabs; slab && !error; slab = slab->next)
+        error = register_slab(slab);
+    lock_release(&lock);
+    return error;
+}

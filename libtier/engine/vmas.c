@@ -1,0 +1,151 @@
+#include "engine/vmas.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+
+#include "engine/engine.h"
+#include "engine/userfault.h"
+#include "os/log.h"
+#include "os/sys.h"
+
+#define DEFAULT_MAX_MAP_COUNT 65530
+
+/* Shares of the limit, with the program's own VMAs counted in. */
+#define MOVER_PERCENT 50
+#define SHORT_PERCENT 70
+#define GONE_PERCENT 80
+
+/* Pages of alternating protection. Unmapping them all needs no split. */
+#define RESERVE_PAGES 32
+
+static _Atomic int64_t limit = DEFAULT_MAX_MAP_COUNT;
+static _Atomic int64_t stripes;
+static _Atomic int64_t unmodelled;
+static atomic_long reserve;
+static atomic_bool reserve_was_needed;
+
+void vmas_init(void)
+{
+    char text[32];
+    long start;
+
+    if (sys_read_file("/proc/sys/vm/max_map_count", text, sizeof(text)) > 0)
+        limit = strtol(text, NULL, 10);
+    if (reserve)
+        return;
+    start = sys(SYS_mmap, NULL, (RESERVE_PAGES + 1) * page_size, PROT_READ,
+                MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    if (sys_failed(start))
+        return;
+    for (size_t page = 1; page < RESERVE_PAGES; page += 2)
+        sys(SYS_mprotect, (size_t)start + page * page_size, page_size, PROT_NONE);
+    reserve = start;
+}
+
+static int64_t modelled(void)
+{
+    /* Without UFFDIO_MOVE, a shadow gets to its side area by mremap. */
+    return stripes + (engine && engine->protects_mappings ? protection_boundaries : 0) +
+           (userfault_can_move() ? 0 : shadow_boundaries);
+}
+
+static int64_t left_below(int percent)
+{
+    return limit * percent / 100 - modelled() - unmodelled;
+}
+
+int64_t vmas_spare(void)
+{
+    return reserve_was_needed ? -1 : left_below(MOVER_PERCENT);
+}
+
+enum vma_supply vmas_supply(void)
+{
+    if (reserve_was_needed || left_below(GONE_PERCENT) <= 0)
+        return VMAS_GONE;
+    return left_below(SHORT_PERCENT) <= 0 ? VMAS_SHORT : VMAS_AMPLE;
+}
+
+void vmas_calibrate(uint64_t counted)
+{
+    unmodelled = (int64_t)excess_u64(counted, (uint64_t)modelled());
+}
+
+void vmas_note_extra(int64_t count)
+{
+    unmodelled += count;
+}
+
+void vmas_after_fork_child(void)
+{
+    /* Each inherited VMA has an anon_vma of its own, and never merges with its neighbours again. */
+    unmodelled += (modelled() - stripes) / 2;
+}
+
+static bool kernel_refuses_split(void)
+{
+    long start = sys(SYS_mmap, NULL, 3 * page_size, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    long result;
+
+    if (sys_failed(start))
+        return start == -ENOMEM;
+    result = sys(SYS_mprotect, (size_t)start + page_size, page_size, PROT_READ);
+    sys(SYS_munmap, start, 3 * page_size);
+    return result == -ENOMEM;
+}
+
+bool vmas_give_reserve(void)
+{
+    long start = reserve && kernel_refuses_split() ? atomic_exchange(&reserve, 0) : 0;
+
+    if (!start)
+        return false;
+    reserve_was_needed = true;
+    sys(SYS_munmap, (size_t)start + page_size, (RESERVE_PAGES - 1) * page_size);
+    return true;
+}
+
+bool vmas_exhausted(void)
+{
+    return modelled() > 0 && kernel_refuses_split();
+}
+
+bool vmas_reserve_was_needed(void)
+{
+    return reserve_was_needed;
+}
+
+bool chunk_stripe(struct chunk *chunk)
+{
+    int advice = chunk->region.index % 2 ? MADV_RANDOM : MADV_SEQUENTIAL;
+    struct pageset managed;
+
+    if (chunk->striped)
+        return true;
+    if (!chunk->stripe_counted && vmas_spare() <= 0) {
+        log_warn_once("short of memory mappings, so less is tiered. Raise vm.max_map_count");
+        return false;
+    }
+    stripes += !chunk->stripe_counted;
+    chunk->stripe_counted = true;
+    managed = chunk_select(chunk, NULL, IS_MANAGED);
+    for_each_run (run, chunk, &managed)
+        if (sys(SYS_madvise, run_start(run), run_bytes(run), advice) < 0)
+            return false;
+    chunk->striped = true;
+    return true;
+}
+
+void run_unstripe(struct run run)
+{
+    if (run.chunk->stripe_counted)
+        sys(SYS_madvise, run_start(run), run_bytes(run), MADV_NORMAL);
+    run.chunk->striped = false;
+}
+
+void chunk_forget_stripe(struct chunk *chunk)
+{
+    stripes -= chunk->stripe_counted;
+    chunk->stripe_counted = chunk->striped = false;
+}

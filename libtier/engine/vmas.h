@@ -1,0 +1,41 @@
+/*
+ * The budget of VMAs. The kernel allows a process vm.max_map_count of them, and both the program
+ * and our fault path must always find some left.
+ */
+#pragma once
+
+#include "space/chunk.h"
+
+void vmas_init(void);
+
+/* How many more the mover may create. Negative if it is past its share. */
+int64_t vmas_spare(void);
+
+/* Past the mover's share, faults go on splitting VMAs for a while. Then they must stop. */
+enum vma_supply {
+    VMAS_AMPLE,
+    VMAS_SHORT, /* open pages only next to open ones */
+    VMAS_GONE,  /* open only whole VMAs */
+};
+
+enum vma_supply vmas_supply(void);
+
+/* Tells the model the true count, or of VMAs that it cannot know of. */
+void vmas_calibrate(uint64_t counted);
+void vmas_note_extra(int64_t count);
+void vmas_after_fork_child(void);
+
+/* Frees VMAs that were set aside for a fault to succeed at the limit. False if none are left. */
+bool vmas_give_reserve(void);
+
+/* Whether the kernel refuses another VMA right now, or has done so to a fault. */
+bool vmas_exhausted(void);
+bool vmas_reserve_was_needed(void);
+
+/*
+ * Makes a locked chunk a VMA of its own, by giving neighbours different read-ahead advice. That
+ * lets smaps report its accessed bits, and lets a run of its pages be opened without a split.
+ */
+bool chunk_stripe(struct chunk *chunk);
+void run_unstripe(struct run run);
+void chunk_forget_stripe(struct chunk *chunk);

@@ -1,0 +1,23 @@
+/* Keeping tier 0 to its size between passes, by making the threads that fill it wait. */
+#pragma once
+
+#include "space/chunk.h"
+
+/* Wakes the background thread. */
+extern struct event background_wanted;
+
+/* How far a domain is over its budget for tier 0, and over its limit on clean pages. */
+uint64_t budget_excess_pages(const struct domain *domain);
+uint64_t budget_clean_excess_pages(const struct domain *domain);
+
+/* Reclaim frees this much more than it must, and threads wait only beyond this much excess. */
+uint64_t budget_slack_pages(const struct domain *domain, unsigned tier);
+
+/*
+ * Call with no lock but fault_gate, before the domain gets more frames. Waits while reclaim is
+ * behind and making progress. `many` says that up to a chunk's worth will follow.
+ */
+void budget_admit(struct domain *domain, bool many);
+
+/* From the background thread, whenever it has freed some pages or given up. */
+void budget_progress(void);

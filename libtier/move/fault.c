@@ -1,0 +1,262 @@
+#include "move/fault.h"
+
+#include "engine/vmas.h"
+#include "move/budget.h"
+#include "move/census.h"
+#include "os/sys.h"
+#include "space/directory.h"
+
+/* A sequential reader gets twice as much with each fault, up to this. */
+#define MAX_AHEAD_PAGES 32
+
+/* Eight steps for each power of two of nanoseconds, up to about a minute. */
+#define LATENCY_STEP_BITS 3
+#define LATENCY_BUCKETS (36 << LATENCY_STEP_BITS)
+
+static _Atomic uint64_t latencies[LATENCY_BUCKETS];
+
+static void record_latency(uint64_t ns)
+{
+    uint64_t value = max_u64(ns, 1 << LATENCY_STEP_BITS);
+    unsigned shift = 63 - (unsigned)__builtin_clzll(value) - LATENCY_STEP_BITS;
+
+    latencies[min_u64((shift << LATENCY_STEP_BITS) + (value >> shift), LATENCY_BUCKETS - 1)]++;
+}
+
+uint64_t fault_latency_ns(double share)
+{
+    const uint64_t steps = 1 << LATENCY_STEP_BITS;
+    uint64_t total = 0;
+    uint64_t below = 0;
+
+    for (unsigned bucket = 0; bucket < LATENCY_BUCKETS; bucket++)
+        total += latencies[bucket];
+    for (uint64_t bucket = steps; total && bucket < LATENCY_BUCKETS; bucket++) {
+        below += latencies[bucket];
+        if ((double)below >= share * (double)total)
+            return (steps + bucket % steps + 1) << (bucket / steps - 1);
+    }
+    return 0;
+}
+
+/* A fault that had to wait counts as a slow one, and no more. */
+static void update_mean(_Atomic uint32_t *mean_ns, uint64_t ns)
+{
+    uint64_t mean = *mean_ns;
+
+    mean = mean ? (mean * 63 + min_u64(ns, 3 * mean)) / 64 : min_u64(ns, 50 * NS_PER_US);
+    atomic_store_explicit(mean_ns, (uint32_t)mean, memory_order_relaxed);
+}
+
+/* Grows the run both ways over pages in `states`. */
+static struct run spread(struct run run, unsigned states)
+{
+    while (run.first > 0 && state_in(page_state(run.chunk, run.first - 1), states)) {
+        run.first--;
+        run.count++;
+    }
+    while (run_end(run) < CHUNK_PAGES && state_in(page_state(run.chunk, run_end(run)), states))
+        run.count++;
+    return run;
+}
+
+static struct run read_ahead(struct run run)
+{
+    struct chunk *chunk = run.chunk;
+    bool sequential = chunk->ahead_pages && chunk->ahead_next == run.first;
+    unsigned helping =
+        sequential ? (unsigned)min_u64(2UL * chunk->ahead_pages, MAX_AHEAD_PAGES) : 1;
+
+    while (chunk->domain->adaptive && run.count < helping && run_end(run) < CHUNK_PAGES &&
+           page_state(chunk, run_end(run)) == page_state(chunk, run.first))
+        run.count++;
+    chunk->ahead_next = (uint16_t)run_end(run);
+    chunk->ahead_pages = (uint16_t)helping;
+    return run;
+}
+
+/* Widens the run so that opening it splits no VMA, where they are short. */
+static struct run spare_vmas(struct run run, enum want *want)
+{
+    enum vma_supply supply = engine->protects_mappings ? vmas_supply() : VMAS_AMPLE;
+    struct chunk *chunk = run.chunk;
+    struct run whole;
+    bool open_below, open_above;
+
+    if (supply == VMAS_AMPLE)
+        return run;
+    *want = WANT_WRITE;
+    whole = spread(run, state_in(page_state(chunk, run.first), IS_UNREADABLE) ? IS_UNREADABLE
+                                                                              : IS_READ_ONLY);
+    open_below = whole.first > 0 && state_in(page_state(chunk, whole.first - 1), IS_MAPPED);
+    open_above =
+        run_end(whole) < CHUNK_PAGES && state_in(page_state(chunk, run_end(whole)), IS_MAPPED);
+    if (supply == VMAS_GONE || (!open_below && !open_above))
+        return whole;
+    if (open_below && (!open_above || run.first - whole.first < run_end(whole) - run_end(run)))
+        return run_head(whole, run_end(run) - whole.first);
+    return run_after(whole, run.first - whole.first);
+}
+
+static void fill_first_touch(struct run run, bool write)
+{
+    unsigned filled = engine->settle(write ? read_ahead(run) : run, ACCESS_OPEN, write);
+
+    run.count = filled;
+    if (filled) {
+        run_set_state(run, PAGE_MAPPED);
+        chunk_note_access(run, true);
+    }
+}
+
+static void open_gated(struct run run, bool write)
+{
+    struct chunk *chunk = run.chunk;
+    struct run gated = spread(run, IS_GATED);
+    enum want want = WANT_WRITE;
+
+    run_open(spare_vmas(gated, &want), want);
+    chunk->promised_pages += (uint16_t)gated.count;
+    chunk->domain->promised_pages += gated.count;
+    if (chunk->promised_pages > CHUNK_PAGES)
+        chunk_census(chunk);
+    /* Unregistering wakes the faulting thread, which must not go on to fork while we are here. */
+    if (!chunk_count(chunk, IS_RESTRICTED) && !world_stopper())
+        engine->release((struct run){chunk, 0, CHUNK_PAGES});
+    else if (page_state(chunk, run.first) == PAGE_EMPTY)
+        fill_first_touch(run, write);
+}
+
+static void open_in_use(struct run run, enum want want)
+{
+    struct domain_counters *counters = &run.chunk->domain->counters;
+
+    counters->faults++;
+    counters->tier_faults[page_tier(run.chunk, run.first)]++;
+    if (page_state(run.chunk, run.first) == PAGE_STORED)
+        run = read_ahead(run);
+    chunk_note_access(run, false);
+    run = spare_vmas(run, &want);
+    run_open(run, want);
+}
+
+/* Returns the state that stood in the way, or PAGE_FOREIGN if none did. */
+static enum page_state serve_locked(struct run run, bool write)
+{
+    enum page_state state = page_state(run.chunk, run.first);
+
+    if (state == PAGE_GATED) {
+        open_gated(run, write);
+        return state;
+    }
+    if (state == PAGE_EMPTY) {
+        fill_first_touch(run, write);
+        return PAGE_FOREIGN;
+    }
+    if (state_in(state, IS_UNREADABLE) || (write && state_in(state, IS_READ_ONLY))) {
+        open_in_use(run, write ? WANT_WRITE : WANT_READ);
+        return state;
+    }
+    /* Mostly another thread got here first. But a raw madvise may have taken the frame. */
+    if (engine->settle(run, state == PAGE_MOVING ? moving_access(run.chunk) : ACCESS_OPEN, write))
+        run_open(run, WANT_WRITE);
+    return PAGE_FOREIGN;
+}
+
+static void admit(uintptr_t addr)
+{
+    enum page_state state = PAGE_FOREIGN;
+    struct domain *domain = NULL;
+    struct chunk *chunk;
+
+    chunks_read_lock();
+    chunk = chunk_find(addr);
+    if (chunk) {
+        state = page_state(chunk, page_index(addr));
+        domain = chunk->domain;
+    }
+    chunks_read_unlock();
+    if (state_in(state, IS_EMPTY | IS_GATED | IS_STORED))
+        budget_admit(domain, state == PAGE_GATED);
+}
+
+static bool serve(uintptr_t addr, bool write, uint32_t *version)
+{
+    uint64_t began_ns = sys_now_ns();
+    enum page_state state = PAGE_FOREIGN;
+    struct domain *domain = NULL;
+    struct chunk *chunk;
+    unsigned tier = 0;
+    uint64_t took_ns;
+
+    admit(addr);
+    chunks_read_lock();
+    chunk = chunk_find(addr);
+    if (chunk && engine) {
+        lock_acquire(&chunk->lock);
+        tier = page_tier(chunk, page_index(addr));
+        state = serve_locked((struct run){chunk, page_index(addr), 1}, write);
+        *version = chunk->changes;
+        domain = chunk->domain;
+        lock_release(&chunk->lock);
+    }
+    chunks_read_unlock();
+    if (!domain)
+        return false;
+    /* The map lock comes before fault_gate. Should it be taken, the background thread catches up.
+     */
+    if (state == PAGE_GATED && domain_is_capped(domain) && map_try_lock()) {
+        census_gate_around(addr);
+        map_unlock();
+    }
+    took_ns = sys_now_ns() - began_ns + fault_delivery_ns;
+    domain->counters.lost_ns += took_ns;
+    if (state_in(state, IS_IN_USE)) {
+        record_latency(took_ns);
+        update_mean(&tiers.list[tier].fault_ns, took_ns);
+    }
+    return state != PAGE_FOREIGN;
+}
+
+const struct fault_service page_faults = {.serve = serve};
+
+static void prefetch_run(struct run run, enum want want)
+{
+    unsigned closed = want == WANT_READ ? IS_UNREADABLE : IS_RESTRICTED;
+    struct pageset pages = run_pages(run);
+
+    pages = chunk_select(run.chunk, &pages, closed);
+    for_each_alike (part, run.chunk, &pages) {
+        struct domain_counters *counters = &run.chunk->domain->counters;
+        enum page_state state = page_state(run.chunk, part.first);
+
+        if (!state_in(state, closed))
+            continue;
+        if (state != PAGE_GATED) {
+            counters->faults++;
+            counters->tier_faults[page_tier(run.chunk, part.first)]++;
+            chunk_note_access(part, false);
+        }
+        run_open(spare_vmas(part, &want), want);
+    }
+}
+
+void fault_prefetch(uintptr_t start, uintptr_t end, enum want want)
+{
+    uint64_t began_ns = sys_now_ns();
+    struct domain *domain = NULL;
+
+    admit(start);
+    fault_gate_enter();
+    chunks_read_lock();
+    for_each_chunk (chunk, start, end) {
+        lock_acquire(&chunk->lock);
+        prefetch_run(run_within(chunk, start, end), want);
+        domain = chunk->domain;
+        lock_release(&chunk->lock);
+    }
+    chunks_read_unlock();
+    fault_gate_leave();
+    if (domain)
+        domain->counters.lost_ns += sys_now_ns() - began_ns;
+}

@@ -1,0 +1,40 @@
+#include "move/huge.h"
+
+#include <sys/mman.h>
+
+#include "move/restore.h"
+#include "os/sys.h"
+#include "space/held.h"
+
+#define ADVICE_COLLAPSE 25 /* Linux 6.1; newer than the headers of Debian 12 */
+
+void chunk_rebuild_huge(struct chunk *chunk)
+{
+    const struct run whole = {chunk, 0, CHUNK_PAGES};
+    struct pageset unheld = run_pages(whole);
+    struct pageset protected;
+    bool shadowed;
+
+    if (!chunk->wants_huge || !chunk->split || !tiering_is_on() ||
+        chunk_count(chunk, IS_MAPPED | IS_SHADOWED) != CHUNK_PAGES ||
+        chunk->tier_pages[page_tier(chunk, 0)] != CHUNK_PAGES)
+        return;
+    /* A huge page has one protection. While only some shadows are left, they are worth more. */
+    shadowed = chunk_count(chunk, IS_SHADOWED);
+    held_exclude(chunk, &unheld);
+    if (shadowed && (chunk_count(chunk, IS_MAPPED) || pageset_count(&unheld) != CHUNK_PAGES))
+        return;
+    chunk->split = false;
+    if (chunk->huge_denied && sys(SYS_madvise, chunk->start, chunk_size, MADV_HUGEPAGE) == 0)
+        chunk->huge_denied = false;
+    /* The kernel does not collapse write-protected pages. */
+    if (shadowed)
+        engine->relax(whole, ACCESS_READ, ACCESS_OPEN);
+    sys(SYS_madvise, chunk->start, chunk_size, ADVICE_COLLAPSE);
+    if (!shadowed)
+        return;
+    chunk->copies_unsure = true;
+    protected = engine->tighten(whole, ACCESS_OPEN, ACCESS_READ);
+    if (pageset_is_empty(&protected))
+        run_open(whole, WANT_WRITE);
+}

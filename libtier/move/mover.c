@@ -1,0 +1,285 @@
+#include "move/mover.h"
+
+#include <errno.h>
+#include <sys/mman.h>
+
+#include "engine/side.h"
+#include "engine/userfault.h"
+#include "engine/vmas.h"
+#include "move/huge.h"
+#include "move/restore.h"
+#include "move/shadow.h"
+#include "move/transaction.h"
+#include "os/log.h"
+#include "os/sys.h"
+#include "space/held.h"
+
+static atomic_uint forks;
+
+void mover_note_fork(void)
+{
+    forks++;
+}
+
+void mover_finish(struct mover *mover)
+{
+    gate_enter(&mover_gate);
+    side_free(mover->side);
+    gate_leave(&mover_gate);
+    mover->side = NULL;
+}
+
+/*
+ * UFFDIO_MOVE refuses a frame that was ever shared by a fork, until it has been written. Faking
+ * that write faults, so the chunk is claimed but not locked.
+ */
+static void unshare(struct chunk *chunk, const struct pageset *pages)
+{
+    struct pageset shared, shadowed;
+
+    lock_acquire(&chunk->lock);
+    if (chunk->forks_seen != forks) {
+        chunk->forks_seen = forks;
+        chunk->maybe_shared = chunk_select(chunk, NULL, IS_MAPPED | IS_SHADOWED);
+    }
+    shared = pageset_common(pages, &chunk->maybe_shared);
+    chunk->maybe_shared = pageset_without(&chunk->maybe_shared, &shared);
+    shadowed = chunk_select(chunk, &shared, IS_SHADOWED);
+    pages_open(chunk, &shadowed, WANT_WRITE, 0);
+    shared = chunk_select(chunk, &shared, IS_MAPPED);
+    lock_release(&chunk->lock);
+    for_each_run (run, chunk, &shared)
+        sys(SYS_madvise, run_start(run), run_bytes(run), MADV_POPULATE_WRITE);
+}
+
+static bool vmas_allow(struct chunk *chunk, const struct pageset *pages, enum page_state state)
+{
+    int64_t spare = vmas_spare();
+    int growth;
+
+    if (!engine->protects_mappings || spare > CHUNK_PAGES)
+        return true;
+    growth = chunk_boundary_growth(chunk, pages, state);
+    if (growth <= 0 || growth <= spare)
+        return true;
+    log_warn_once("short of memory mappings, so less is tiered. Raise vm.max_map_count, or see "
+                  "`tier doctor` about the uffd engine");
+    return false;
+}
+
+/* Those of `pages` that are elsewhere, and those of them that need a new place in the tier. */
+static struct pageset elsewhere(struct chunk *chunk, const struct pageset *pages, unsigned tier,
+                                unsigned flags, struct pageset *placeless)
+{
+    struct pageset moving = chunk_select(chunk, pages, IS_IN_USE);
+
+    moving = pageset_without(&moving, &chunk->pinned);
+    *placeless = (struct pageset){{0}};
+    for_each_page (page, &moving) {
+        unsigned from = page_tier(chunk, page);
+
+        if ((from == tier && !(flags & MOVE_RECOMPRESS)) ||
+            ((flags & MOVE_IF_IDLE) && from < tier && pageset_has(&chunk->touched, page)))
+            pageset_remove(&moving, page);
+        else if (!tier || chunk->copy_tiers[page] != tier)
+            pageset_add(placeless, page);
+    }
+    return moving;
+}
+
+/* Leaves out as many of the placeless pages as a `ram` tier has no room for. Returns how many. */
+static unsigned fit(struct chunk *chunk, struct pageset *pages, const struct pageset *placeless,
+                    unsigned tier)
+{
+    int64_t room = domain_room_pages(chunk->domain, tier);
+    unsigned left_out = 0;
+
+    for_each_page (page, placeless) {
+        if (room-- <= 0) {
+            pageset_remove(pages, page);
+            left_out++;
+        }
+    }
+    return left_out;
+}
+
+static int recompress(struct chunk *chunk, unsigned index, unsigned tier, char *buffer)
+{
+    struct page was = page_get(chunk, index);
+    struct page next = was;
+    struct store *from = tiers.list[was.tier].store;
+    struct store *to = tiers.list[tier].store;
+    int error = 0;
+
+    if (was.state != PAGE_STORED ||
+        (from == to && (was.filled || !store_is_outdated(to, was.handle))))
+        return -EALREADY;
+    if (from == to) {
+        copy_decode(was, chunk->start + index * page_size, buffer);
+        error = store_put(to, buffer, &next.handle);
+    } else if (!was.filled) {
+        error = store_copy(from, was.handle, to, &next.handle);
+    }
+    if (error == -EBADMSG)
+        copy_decode(was, chunk->start + index * page_size, buffer);
+    if (error == -E2BIG)
+        backoff_add(&chunk->incompressible, index);
+    if (error)
+        return error;
+    next.tier = next.copy_tier = tier;
+    page_set(chunk, index, next);
+    if (!was.filled)
+        store_drop(from, was.handle);
+    chunk->domain->counters.demotions += tier > was.tier;
+    chunk->domain->counters.promotions += tier < was.tier;
+    return 0;
+}
+
+/* Entered and left with the chunk locked. Lets faults in between the pages. */
+static void move_stored(struct mover *mover, struct chunk *chunk, const struct pageset *stored,
+                        unsigned tier, struct move_result *result)
+{
+    if (!tier_is_compressed(tier)) {
+        enum want want = vmas_spare() > 0 ? WANT_READ : WANT_WRITE;
+
+        if (vmas_allow(chunk, stored, want == WANT_READ ? PAGE_SHADOWED : PAGE_MAPPED)) {
+            pages_open(chunk, stored, want, tier);
+            result->moved += pageset_count(stored);
+        }
+        return;
+    }
+    for_each_page (page, stored) {
+        int error = recompress(chunk, page, tier, mover->side);
+
+        result->moved += !error;
+        result->full |= error == -ENOSPC || error == -ENOMEM;
+        lock_release(&chunk->lock);
+        lock_acquire(&chunk->lock);
+    }
+}
+
+/* Entered and left with the chunk locked. */
+static void move_resident(struct transaction *tx, struct move_result *result)
+{
+    struct lock *lock = &tx->window.chunk->lock;
+    bool transactional = tiers.transactional;
+
+    transaction_begin(tx);
+    if (pageset_is_empty(&tx->pages))
+        return;
+    if (transactional)
+        lock_release(lock);
+    transaction_copy(tx);
+    if (transactional)
+        lock_acquire(lock);
+    transaction_commit(tx);
+    result->moved += tx->committed;
+    result->full |= tx->full;
+}
+
+/* Returns how many pages found no room. */
+static unsigned move_batch(struct mover *mover, struct run window, const struct pageset *asked,
+                           unsigned tier, unsigned flags, struct move_result *result)
+{
+    struct chunk *chunk = window.chunk;
+    struct transaction tx = {.window = window, .tier = tier};
+    struct pageset pages, placeless, stored;
+    struct move_result batch = {0};
+    unsigned left_out = 0;
+
+    chunk_claim(chunk);
+    if (!mover->side)
+        mover->side = side_alloc();
+    if (!mover->side || !tiering_is_on() || tier >= tiers.count) {
+        chunk_unclaim(chunk);
+        return 0;
+    }
+    if (userfault_can_move() && (!engine->protects_mappings || !tier_is_compressed(tier)))
+        unshare(chunk, asked);
+    lock_acquire(&chunk->lock);
+    pages = elsewhere(chunk, asked, tier, flags, &placeless);
+    if (!tier_is_compressed(tier) && !(tier == 0 && (flags & MOVE_PAST_CAP)))
+        left_out = fit(chunk, &pages, &placeless, tier);
+    stored = chunk_select(chunk, &pages, IS_STORED);
+    tx.pages = pageset_without(&pages, &stored);
+    tx.side = mover->side;
+    tx.keep_shadows = tiers.shadow && vmas_spare() > BATCH_PAGES;
+    move_resident(&tx, &batch);
+    stored = chunk_select(chunk, &stored, IS_STORED);
+    move_stored(mover, chunk, &stored, tier, &batch);
+    lock_release(&chunk->lock);
+    transaction_end(&tx);
+    chunk_unclaim(chunk);
+    result->moved += batch.moved;
+    return batch.full ? pageset_count(&pages) - batch.moved + left_out : left_out;
+}
+
+struct move_result mover_move(struct mover *mover, struct chunk *chunk, const struct pageset *pages,
+                              unsigned tier, unsigned flags)
+{
+    struct move_result result = {0};
+    struct pageset resident;
+    bool allowed;
+
+    chunk_claim_locked(chunk);
+    resident = chunk_select(chunk, pages, IS_RESIDENT);
+    allowed =
+        tiering_is_on() && (!tier_is_compressed(tier) || vmas_allow(chunk, &resident, PAGE_STORED));
+    chunk_unclaim_locked(chunk);
+    for (unsigned first = 0; allowed && first < CHUNK_PAGES; first += BATCH_PAGES) {
+        struct run window = {chunk, first, BATCH_PAGES};
+        struct pageset batch = run_pages(window);
+        unsigned refused;
+
+        batch = pageset_common(&batch, pages);
+        if (pageset_is_empty(&batch))
+            continue;
+        /* Shadows never cause a refusal: as long as there are any, they make room. */
+        do {
+            refused = move_batch(mover, window, &batch, tier, flags, &result);
+        } while (refused && shadows_reclaim(tier, refused, chunk));
+        result.full |= refused;
+    }
+    if (result.moved && !tier_is_compressed(tier)) {
+        chunk_claim_locked(chunk);
+        chunk_rebuild_huge(chunk);
+        chunk_unclaim_locked(chunk);
+    }
+    return result;
+}
+
+void mover_watch(struct chunk *chunk, const struct pageset *pages)
+{
+    struct pageset wanted;
+
+    chunk_claim(chunk);
+    if (tiering_is_on() && userfault_can_move() && !engine->protects_mappings)
+        unshare(chunk, pages);
+    lock_acquire(&chunk->lock);
+    wanted = chunk_select(chunk, pages, IS_MAPPED | IS_SHADOWED);
+    wanted = pageset_without(&wanted, &chunk->pinned);
+    held_exclude(chunk, &wanted);
+    if (tiering_is_on() && vmas_allow(chunk, &wanted, PAGE_WATCHED)) {
+        for_each_alike (run, chunk, &wanted) {
+            enum access from =
+                page_state(chunk, run.first) == PAGE_MAPPED ? ACCESS_OPEN : ACCESS_READ;
+            struct pageset hidden = engine->tighten(run, from, ACCESS_HIDDEN);
+
+            for_each_run (part, chunk, &hidden)
+                run_set_state(part, PAGE_WATCHED);
+            chunk->split = true;
+        }
+    }
+    chunk_unclaim_locked(chunk);
+}
+
+void mover_unwatch(struct chunk *chunk, const struct pageset *pages)
+{
+    struct pageset watched;
+
+    chunk_claim_locked(chunk);
+    watched = chunk_select(chunk, pages, IS_WATCHED);
+    if (!pageset_is_empty(&watched) && vmas_allow(chunk, &watched, PAGE_MAPPED))
+        pages_open(chunk, &watched, WANT_READ, 0);
+    chunk_unclaim_locked(chunk);
+}

@@ -1,0 +1,34 @@
+/*
+ * Carries out moves and watches, a batch at a time. The caller has claimed no chunk, and keeps this
+ * one from being freed (see space/locks.h).
+ */
+#pragma once
+
+#include "space/chunk.h"
+
+/* One for each thread that moves pages. Starts as all zeroes. */
+struct mover {
+    char *side;
+};
+
+void mover_finish(struct mover *mover);
+
+enum move_flag {
+    MOVE_PAST_CAP = 1 << 0, /* tier 0 takes the pages even if others must leave it afterwards */
+    MOVE_IF_IDLE = 1 << 1,  /* skip pages that faulted since the last pass, if they would go down */
+    MOVE_RECOMPRESS = 1 << 2, /* also pages that are in the tier, but without today's dictionary */
+};
+
+struct move_result {
+    unsigned moved;
+    bool full; /* the tier had no room for some */
+};
+
+struct move_result mover_move(struct mover *mover, struct chunk *chunk, const struct pageset *pages,
+                              unsigned tier, unsigned flags);
+
+void mover_watch(struct chunk *chunk, const struct pageset *pages);
+void mover_unwatch(struct chunk *chunk, const struct pageset *pages);
+
+/* After a fork, parent and child share every frame until one of them writes. */
+void mover_note_fork(void);

@@ -1,0 +1,211 @@
+#include "move/restore.h"
+
+#include <string.h>
+
+#include "engine/frames.h"
+#include "engine/side.h"
+#include "engine/vmas.h"
+#include "os/log.h"
+#include "os/mem.h"
+#include "os/numa.h"
+#include "os/sys.h"
+
+/* Decoded on the stack, and installed by one call. */
+#define DECODE_BATCH_PAGES 16
+
+void copy_decode(struct page page, uintptr_t addr, void *bytes)
+{
+    if (page.filled) {
+        for (size_t word = 0; word < page_size / sizeof(page.handle); word++)
+            ((uint64_t *)bytes)[word] = page.handle;
+    } else if (store_get(tiers.list[page.copy_tier].store, page.handle, bytes) < 0) {
+        log_fatal("the stored copy of the page at %#lx, in tier %u (%s), fails its checksum. "
+                  "Stopping, so that the program sees no wrong data",
+                  addr, page.copy_tier, tiers.list[page.copy_tier].name);
+    }
+}
+
+static void drop_copies(struct run run, enum page_state state, unsigned tier)
+{
+    unsigned copy_tier = run.chunk->copy_tiers[run.first];
+
+    for (unsigned index = run.first; index < run_end(run); index++) {
+        struct page was = page_get(run.chunk, index);
+
+        page_set(run.chunk, index, (struct page){.state = state, .tier = tier});
+        if (copy_tier && tier_is_compressed(copy_tier) && !was.filled)
+            store_drop(tiers.list[copy_tier].store, was.handle);
+    }
+    if (copy_tier && !tier_is_compressed(copy_tier))
+        frames_drop_shadows(run);
+}
+
+void run_drop_copies(struct run run, enum page_state state)
+{
+    drop_copies(run, state, state_in(state, IS_IN_USE) ? page_tier(run.chunk, run.first) : 0);
+}
+
+/* Not inlined, so that its buffer goes when it returns. */
+__attribute__((noinline)) static void load(struct run run, bool keep_shadow, unsigned tier)
+{
+    char *bytes = __builtin_alloca(run_bytes(run));
+    struct chunk *chunk = run.chunk;
+    unsigned at = 0;
+
+    do
+        copy_decode(page_get(chunk, run.first + at), (uintptr_t)run_start(run) + at * page_size,
+                    bytes + at * page_size);
+    while (++at < run.count);
+    frames_install(run, bytes, tier, keep_shadow ? ACCESS_READ : ACCESS_OPEN);
+    chunk->domain->counters.promotions += run.count;
+    if (!keep_shadow) {
+        drop_copies(run, PAGE_MAPPED, tier);
+        return;
+    }
+    chunk->shadowed_ns = sys_now_ns();
+    for (unsigned index = run.first; index < run_end(run); index++) {
+        struct page page = page_get(chunk, index);
+
+        page.state = PAGE_SHADOWED;
+        page.tier = tier;
+        page_set(chunk, index, page);
+    }
+}
+
+static void open_stored(struct run run, enum want want, unsigned tier)
+{
+    bool keep_shadow = want == WANT_READ && tiering_is_on() &&
+                       (tiers.shadow || run.chunk->domain->clean_limit_pages);
+
+    while (run.count) {
+        struct run batch = run_head(run, (unsigned)min_u64(run.count, DECODE_BATCH_PAGES));
+
+        load(batch, keep_shadow, tier);
+        run = run_after(run, batch.count);
+    }
+}
+
+static void open_alike(struct run run, enum want want, unsigned tier)
+{
+    struct page page = page_get(run.chunk, run.first);
+
+    if (page.state == PAGE_STORED) {
+        open_stored(run, want, tier);
+    } else if (page.state == PAGE_GATED) {
+        engine->relax(run, ACCESS_ABSENT, ACCESS_OPEN);
+        run_set_state(run, PAGE_EMPTY);
+    } else if (page.state == PAGE_WATCHED && page.copy_tier && want == WANT_READ) {
+        engine->relax(run, ACCESS_HIDDEN, ACCESS_READ);
+        run_set_state(run, PAGE_SHADOWED);
+    } else if (page.state == PAGE_WATCHED) {
+        engine->relax(run, ACCESS_HIDDEN, ACCESS_OPEN);
+        run_drop_copies(run, PAGE_MAPPED);
+    } else if (want == WANT_WRITE && state_in(page.state, IS_READ_ONLY)) {
+        /* For a MOVING page this is the abort: its mover finds it MAPPED, and commits nothing. */
+        engine->relax(run, page.state == PAGE_MOVING ? moving_access(run.chunk) : ACCESS_READ,
+                      ACCESS_OPEN);
+        run_drop_copies(run, PAGE_MAPPED);
+    }
+}
+
+void pages_open(struct chunk *chunk, const struct pageset *pages, enum want want, unsigned tier)
+{
+    if (!chunk_count(chunk, IS_RESTRICTED))
+        return;
+    /*
+     * Opening the start of a VMA and then the rest needs one VMA more for a moment, which the
+     * reserve covers.
+     */
+    for_each_alike (run, chunk, pages)
+        open_alike(run, want, tier);
+}
+
+void run_open(struct run run, enum want want)
+{
+    struct pageset pages = run_pages(run);
+
+    pages_open(run.chunk, &pages, want, 0);
+}
+
+void run_bring_home(struct run run)
+{
+    struct pageset pages = run_pages(run);
+
+    run_open(run, WANT_WRITE);
+    for_each_alike (part, run.chunk, &pages) {
+        if (page_tier(run.chunk, part.first) == 0)
+            continue;
+        if (tiers.several_nodes)
+            nodes_gather(run_start(part), part.count, tiers.list[0].nodes);
+        drop_copies(part, PAGE_MAPPED, 0);
+        run.chunk->domain->counters.promotions += part.count;
+    }
+}
+
+void run_release(struct run run)
+{
+    struct pageset pages = run_pages(run);
+
+    pages = chunk_select(run.chunk, &pages, IS_MANAGED);
+    pages_open(run.chunk, &pages, WANT_WRITE, 0);
+    for_each_run (part, run.chunk, &pages) {
+        if (engine)
+            engine->release(part);
+        run_unstripe(part);
+    }
+}
+
+void run_discarded(struct run run)
+{
+    struct pageset pages = run_pages(run);
+
+    for_each_alike (part, run.chunk, &pages) {
+        enum page_state state = page_state(run.chunk, part.first);
+
+        if (state == PAGE_SHADOWED)
+            open_alike(part, WANT_WRITE, 0);
+        if (state == PAGE_WATCHED)
+            engine->relax(part, ACCESS_HIDDEN, ACCESS_ABSENT);
+        /* Pages that fault stay so: opening them could need a VMA, and a discard must not fail. */
+        if (state_in(state, IS_IN_USE))
+            run_drop_copies(part, state_in(state, IS_UNREADABLE) ? PAGE_GATED : PAGE_EMPTY);
+    }
+}
+
+void run_forget(struct run run)
+{
+    struct chunk *chunk = run.chunk;
+    struct pageset pages = run_pages(run);
+
+    for_each_alike (part, chunk, &pages) {
+        if (page_state(chunk, part.first) == PAGE_WATCHED && chunk->side)
+            mem_discard(side_hidden(part), run_bytes(part));
+        if (page_state(chunk, part.first) != PAGE_FOREIGN)
+            run_drop_copies(part, PAGE_FOREIGN);
+    }
+    chunk->registered = pageset_without(&chunk->registered, &pages);
+    chunk->wanted = pageset_without(&chunk->wanted, &pages);
+    chunk->busy.pages = pageset_without(&chunk->busy.pages, &pages);
+    chunk->incompressible.pages = pageset_without(&chunk->incompressible.pages, &pages);
+    if (!chunk_count(chunk, IS_MANAGED)) {
+        chunk_forget_stripe(chunk);
+        chunk->huge_denied = chunk->split = false;
+    }
+}
+
+void chunk_restore_unprotected(struct chunk *chunk)
+{
+    struct pageset restricted = chunk_select(chunk, NULL, IS_RESTRICTED);
+
+    for_each_page (index, &restricted) {
+        struct run run = {chunk, index, 1};
+        struct page page = page_get(chunk, index);
+
+        if (page.state == PAGE_STORED)
+            copy_decode(page, (uintptr_t)run_start(run), run_start(run));
+        else if (page.state == PAGE_WATCHED)
+            memcpy(run_start(run), side_hidden(run), page_size);
+        drop_copies(run, page.state == PAGE_GATED ? PAGE_EMPTY : PAGE_MAPPED, 0);
+    }
+    chunk->registered = (struct pageset){{0}};
+}

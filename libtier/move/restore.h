@@ -1,0 +1,38 @@
+/* Giving pages back to the program, and letting go of them. The chunk is locked. */
+#pragma once
+
+#include "engine/engine.h"
+
+enum want {
+    WANT_READ,  /* a page may keep, or gain, a shadow */
+    WANT_WRITE, /* every page ends open */
+};
+
+/* Makes the pages accessible. Stored ones go to `tier`, a `ram` tier. Cannot fail. */
+void pages_open(struct chunk *chunk, const struct pageset *pages, enum want want, unsigned tier);
+void run_open(struct run run, enum want want);
+
+/* Opens the pages, and has the kernel bring those in slower `ram` tiers to tier 0. */
+void run_bring_home(struct run run);
+
+/* Opens the pages and removes every trace of the engine from them. */
+void run_release(struct run run);
+
+/* After the kernel has discarded the pages, or unmapped them. No transaction is under way. */
+void run_discarded(struct run run);
+void run_forget(struct run run);
+
+/* Moves a run of like pages to a state without a copy, and frees their copies. */
+void run_drop_copies(struct run run, enum page_state state);
+
+/* Decodes a compressed copy. Ends the process if it is corrupt. */
+void copy_decode(struct page page, uintptr_t addr, void *bytes);
+
+/* The access that the chunk's MOVING pages have. */
+static inline enum access moving_access(const struct chunk *chunk)
+{
+    return chunk->migrating ? ACCESS_COPYING : ACCESS_READ;
+}
+
+/* For a single-threaded child that the engine could not protect: writes the pages in place. */
+void chunk_restore_unprotected(struct chunk *chunk);

@@ -1,0 +1,284 @@
+/*
+ * Four kinds of thread, each started by the one before:
+ *
+ *   tier-steward   shares the program's descriptors: writes the others' messages, and exits for it
+ *   tier-mover     the background thread: policy passes, reclaim and upkeep
+ *   tier-fault     the uffd engine's handlers
+ *   tier-control   the control socket
+ */
+#include "runtime/background.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <sched.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "engine/engine.h"
+#include "engine/vmas.h"
+#include "move/budget.h"
+#include "os/fd.h"
+#include "os/sys.h"
+#include "os/thread.h"
+#include "runtime/capacity.h"
+#include "runtime/config.h"
+#include "runtime/control.h"
+#include "runtime/dictionary.h"
+#include "runtime/pass.h"
+#include "runtime/survey.h"
+#include "space/directory.h"
+
+/* Below this there is nothing worth a thread: a short program's heap stays under it. */
+#define START_BYTES (16 * MIB)
+
+/* So that the first large mapping is gated before it is filled. */
+#define START_PATIENCE_NS (200 * NS_PER_MS)
+
+#define IDLE_TICK_NS (250 * NS_PER_MS)
+
+/* The field of /proc/PID/stat that holds the number of threads, counted from the end of the name.
+ */
+#define STAT_THREADS_FIELD 18
+
+_Atomic uint64_t background_cpu_ns;
+
+static struct background {
+    atomic_bool started, serving, fetch_wanted, program_ended;
+    struct event now_serving;
+    struct lock pass;
+    atomic_uint pass_waiters;
+} background;
+
+/* As at the start: the thread that happens to start ours may be pinned to one CPU. */
+static cpu_set_t process_cpus;
+
+void pass_lock(void)
+{
+    background.pass_waiters++;
+    lock_acquire(&background.pass);
+    background.pass_waiters--;
+}
+
+void pass_unlock(void)
+{
+    lock_release(&background.pass);
+}
+
+bool pass_lock_is_wanted(void)
+{
+    return background.pass_waiters;
+}
+
+void background_fetch(uintptr_t start, uintptr_t end)
+{
+    for_each_chunk (chunk, start, end) {
+        struct pageset pages = run_pages(run_within(chunk, start, end));
+
+        lock_acquire(&chunk->lock);
+        chunk->wanted = pageset_union(&chunk->wanted, &pages);
+        lock_release(&chunk->lock);
+    }
+    background.fetch_wanted = true;
+    event_signal(&background_wanted);
+}
+
+static void fetch(struct mover *mover)
+{
+    for_each_chunk (chunk, 0, ADDRESS_END) {
+        struct pageset pages;
+
+        chunk_claim_locked(chunk);
+        pages = chunk_select(chunk, &chunk->wanted, IS_IN_USE);
+        chunk->wanted = (struct pageset){{0}};
+        for_each_run (run, chunk, &pages)
+            chunk_note_access(run, false);
+        chunk_unclaim_locked(chunk);
+        if (pageset_is_empty(&pages))
+            continue;
+        mover_move(mover, chunk, &pages, 0, MOVE_PAST_CAP);
+        mover_unwatch(chunk, &pages);
+        capacity_enforce(mover);
+    }
+}
+
+/* A process ends with its last thread. Ours must not keep it alive. */
+static bool only_we_are_left(int stat_fd)
+{
+    char text[512] = "";
+    const char *field =
+        sys(SYS_pread64, stat_fd, text, sizeof(text) - 1, 0) > 0 ? strrchr(text, ')') : NULL;
+
+    if (!field || field[2] != 'Z')
+        return false;
+    for (int skipped = 0; field && skipped < STAT_THREADS_FIELD; skipped++)
+        field = strchr(field + 1, ' ');
+    return field && strtoul(field, NULL, 10) == thread_own_count() + 1;
+}
+
+_Noreturn static void loop(int stat_fd)
+{
+    struct mover mover = {0};
+    uint64_t last_pass_ns = sys_now_ns();
+    uint64_t last_check_ns = last_pass_ns;
+
+    for (;;) {
+        unsigned seen = event_read(&background_wanted);
+        uint64_t sleep_ns = IDLE_TICK_NS;
+
+        lock_acquire(&background.pass);
+        if (tiering_is_on()) {
+            sleep_ns = min_u64(sleep_ns, capacity_enforce(&mover));
+            if (atomic_exchange(&background.fetch_wanted, false))
+                fetch(&mover);
+            if (sys_now_ns() - last_pass_ns >= interval_ns) {
+                last_pass_ns = sys_now_ns();
+                pass_run(&mover);
+            }
+            sleep_ns = min_u64(sleep_ns, excess_u64(last_pass_ns + interval_ns, sys_now_ns()));
+        }
+        lock_release(&background.pass);
+        while (pass_lock_is_wanted())
+            sys_certain(SYS_sched_yield);
+        background_cpu_ns = sys_thread_cpu_ns();
+        if (sys_now_ns() - last_check_ns >= IDLE_TICK_NS) {
+            last_check_ns = sys_now_ns();
+            if (only_we_are_left(stat_fd)) {
+                background.program_ended = true;
+                log_relay_interrupt();
+            }
+        }
+        event_wait(&background_wanted, seen, sleep_ns);
+    }
+}
+
+static void announce(int error)
+{
+    enum tiering_mode mode = TIERING_DORMANT;
+
+    map_lock();
+    if (error)
+        runtime_stop("cannot start a thread");
+    else
+        atomic_compare_exchange_strong(&tiers.mode, &mode, TIERING_ON);
+    map_unlock();
+    if (tiering_is_on())
+        survey_capped();
+    background.serving = true;
+    event_signal(&background.now_serving);
+}
+
+static void run_mover(void *unused)
+{
+    char text[64];
+    int stat_fd;
+    int error;
+
+    (void)unused;
+    sys(SYS_sched_setaffinity, 0, sizeof(process_cpus), &process_cpus);
+    map_lock();
+    fd_table_make_private();
+    vmas_init();
+    map_unlock();
+    sys_read_file("/sys/kernel/mm/transparent_hugepage/enabled", text, sizeof(text));
+    huge_by_default = strstr(text, "[always]");
+    survey_open();
+    stat_fd = (int)sys(SYS_openat, AT_FDCWD, "/proc/self/stat", O_RDONLY | O_CLOEXEC);
+    error = engine->start();
+    announce(error);
+    if (!error) {
+        thread_spawn("tier-control", control_serve, NULL);
+        engine_measure_delivery();
+        log_info("tiering with the %s engine", engine->name);
+    }
+    loop(stat_fd);
+}
+
+static void run_steward(void *unused)
+{
+    int error = thread_spawn("tier-mover", run_mover, NULL);
+
+    (void)unused;
+    if (error) {
+        announce(error);
+        return;
+    }
+    while (!background.program_ended)
+        log_relay(EVENT_FOREVER);
+    /* As the last thread of a program does. Its exit handlers run here, and may fault. */
+    thread_become_program();
+    exit(0);
+}
+
+static long activate(const struct call *call)
+{
+    int error;
+
+    (void)call;
+    map_lock();
+    error = atomic_exchange(&background.started, true);
+    if (!error)
+        engine->prepare();
+    map_unlock();
+    if (!error && (error = thread_spawn("tier-steward", run_steward, NULL)) < 0)
+        announce(error);
+    return 0;
+}
+
+void runtime_activate(void)
+{
+    if (engine && !background.started && (mappings_tierable_bytes() || config.host.own_malloc))
+        guard_call(activate, (struct call){0});
+}
+
+void background_start_if_due(void)
+{
+    size_t threshold_bytes = START_BYTES;
+
+    if (background.started || !engine || tiers.mode != TIERING_DORMANT)
+        return;
+    if (!CPU_COUNT(&process_cpus))
+        sys(SYS_sched_getaffinity, 0, sizeof(process_cpus), &process_cpus);
+    for (unsigned number = 0; number < domain_count; number++)
+        if (domains[number].cap_pages)
+            threshold_bytes = min_u64(threshold_bytes, domains[number].cap_pages * page_size);
+    /*
+     * pthread_create calls malloc. If that is the executable's own, its mmap is no place to start a
+     * thread from, so there is no waiting for one.
+     */
+    if (mappings_tierable_bytes() > threshold_bytes ||
+        (config.host.own_malloc && runtime_manages_heap())) {
+        runtime_activate();
+        background_await(START_PATIENCE_NS);
+    }
+}
+
+bool background_is_started(void)
+{
+    return background.started;
+}
+
+void background_await(uint64_t timeout_ns)
+{
+    uint64_t began_ns = sys_now_ns();
+
+    for (;;) {
+        unsigned seen = event_read(&background.now_serving);
+        uint64_t waited_ns = sys_now_ns() - began_ns;
+
+        if (!background.started || background.serving || waited_ns >= timeout_ns)
+            return;
+        event_wait(&background.now_serving, seen, min_u64(timeout_ns - waited_ns, NS_PER_S));
+    }
+}
+
+bool background_after_fork_child(void)
+{
+    bool was_started = background.started;
+
+    memset(&background, 0, sizeof(background));
+    rehearsal_page = NULL;
+    pass_after_fork_child();
+    survey_after_fork_child();
+    dictionary_after_fork_child();
+    return was_started;
+}

@@ -1,0 +1,13 @@
+/* Training the codecs' dictionary on the process's own pages. */
+#pragma once
+
+#include "os/base.h"
+
+/* Trains if the heap has grown or changed enough since last time. The caller has claimed no chunk.
+ */
+void dictionary_refresh(void);
+
+/* How many dictionaries have been adopted. */
+unsigned dictionary_generation(void);
+
+void dictionary_after_fork_child(void);

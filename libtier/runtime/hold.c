@@ -1,0 +1,123 @@
+#include "runtime/hold.h"
+
+#include "move/fault.h"
+#include "os/thread.h"
+#include "runtime/config.h"
+#include "space/directory.h"
+#include "space/held.h"
+
+/* Until the engine is known, so that a call which is already blocking then is not missed. */
+atomic_bool hold_needed = true;
+
+static long register_guarded(const struct call *call)
+{
+    (void)call;
+    if (holder_register())
+        return true;
+    map_lock();
+    runtime_stop("out of memory for bookkeeping");
+    map_unlock();
+    return false;
+}
+
+static unsigned depth_of(const struct holder *holder)
+{
+    return atomic_load_explicit(&holder->depth, memory_order_relaxed);
+}
+
+void hold_begin(struct hold *hold)
+{
+    struct holder *holder = own_holder;
+
+    hold->depth = 0;
+    if (!holder)
+        return;
+    /* Ranges of a hold at this very address were left by a longjmp, and so were all after them. */
+    while (hold->depth < depth_of(holder) && holder->ranges[hold->depth].owner != hold)
+        hold->depth++;
+    hold_end(hold);
+}
+
+void hold_end(struct hold *hold)
+{
+    if (own_holder && hold->depth < depth_of(own_holder))
+        atomic_store_explicit(&own_holder->depth, hold->depth, memory_order_release);
+}
+
+static void publish(struct holder *holder, const struct hold *hold, uintptr_t start, uintptr_t end)
+{
+    unsigned depth = depth_of(holder);
+    struct held_range *range = &holder->ranges[min_u64(depth, HELD_RANGES - 1)];
+
+    if (depth == HELD_RANGES) {
+        start = min_u64(start, range->start);
+        end = max_u64(end, range->end);
+    } else {
+        /* The slot is taken first, so that a signal handler's hold uses the next. */
+        atomic_store_explicit(&holder->depth, depth + 1, memory_order_relaxed);
+        atomic_signal_fence(memory_order_seq_cst);
+        range->owner = hold;
+    }
+    atomic_store_explicit(&range->start, start, memory_order_relaxed);
+    atomic_exchange(&range->end, end);
+}
+
+static bool is_open(struct run run, unsigned closed)
+{
+    if (lock_is_taken(&run.chunk->lock))
+        return false;
+    for (unsigned page = run.first; page < run_end(run); page++)
+        if (state_in(page_state(run.chunk, page), closed))
+            return false;
+    return true;
+}
+
+static long prefetch_guarded(const struct call *call)
+{
+    fault_prefetch(call->start, call->start + call->bytes, (enum want)call->arg[0]);
+    return 0;
+}
+
+static long register_reader(const struct call *call)
+{
+    (void)call;
+    chunks_read_lock();
+    chunks_read_unlock();
+    return 0;
+}
+
+void hold_range(struct hold *hold, const void *start, size_t bytes, enum hold_access access)
+{
+    static __thread bool is_reader;
+    uintptr_t from = (uintptr_t)start;
+    uintptr_t end = from + min_u64(bytes, ADDRESS_END);
+    const struct engine *in_use = engine;
+    bool open = true;
+
+    if (!bytes || !hold_is_needed() || !mappings_may_overlap(from, end))
+        return;
+    if (!own_holder && !guard_call(register_guarded, (struct call){0}))
+        return;
+    publish(own_holder, hold, from, end);
+    /* The uffd engine serves the kernel's faults too. */
+    if (!in_use || !in_use->protects_mappings)
+        return;
+    /* A thread's first use of RCU calls into libc. */
+    if (!is_reader) {
+        guard_call(register_reader, (struct call){0});
+        is_reader = true;
+    }
+    chunks_read_lock();
+    for_each_chunk (chunk, from, end)
+        open = open && is_open(run_within(chunk, from, end),
+                               access == HOLD_READ ? IS_UNREADABLE : IS_RESTRICTED);
+    chunks_read_unlock();
+    if (!open)
+        guard_call(prefetch_guarded,
+                   (struct call){from, end - from, {access == HOLD_READ ? WANT_READ : WANT_WRITE}});
+}
+
+bool hold_is_managed(const void *addr)
+{
+    return mappings_contain((uintptr_t)addr);
+}

@@ -1,0 +1,286 @@
+#include "runtime/pass.h"
+
+#include <string.h>
+
+#include "engine/engine.h"
+#include "engine/vmas.h"
+#include "os/mem.h"
+#include "os/sys.h"
+#include "policy/policy.h"
+#include "runtime/background.h"
+#include "runtime/capacity.h"
+#include "runtime/config.h"
+#include "runtime/dictionary.h"
+#include "runtime/survey.h"
+#include "runtime/upkeep.h"
+#include "runtime/view.h"
+#include "space/directory.h"
+
+/* A page can also come into use without a fault of ours or the program's, but seldom does. */
+#define PASSES_PER_FULL_CENSUS 16
+
+/* Until a fault in the tier has been timed: installing a frame, and copying one between nodes. */
+#define INSTALL_NS 3000
+#define MIGRATE_NS 4000
+
+/* The page walk that sets a cleared accessed bit again. Too short to time, so it is an estimate. */
+#define ACCESSED_BIT_NS 60
+
+/* With a very short interval, a pass would otherwise get nothing done. */
+#define MIN_MOVING_NS (20 * NS_PER_MS)
+
+#define RECLAIM_EVERY_NS (5 * NS_PER_MS)
+
+struct totals {
+    uint64_t now_ns, process_cpu_ns, background_ns, lost_ns, faults, forced_pages;
+};
+
+static struct planner {
+    struct policy *policy;
+    unsigned kind, generation;
+    struct totals last;
+    struct region **regions;
+    size_t region_capacity;
+    struct policy_plan plan;
+    const char *_Atomic choice;
+} planners[MAX_DOMAINS];
+
+_Atomic uint64_t pass_count, pass_duration_ns;
+
+static struct chunk *chunk_of(struct region *region)
+{
+    return (struct chunk *)((char *)region - offsetof(struct chunk, region));
+}
+
+static struct totals read_totals(const struct domain *domain)
+{
+    return (struct totals){sys_now_ns(),
+                           sys_process_cpu_ns(),
+                           sys_thread_cpu_ns(),
+                           domain->counters.lost_ns,
+                           domain->counters.faults,
+                           domain->counters.forced_pages};
+}
+
+static void choose_policy(unsigned number, const struct domain_config *own)
+{
+    static const struct policy_memory memory = {mem_alloc, mem_free};
+    struct planner *planner = &planners[number];
+    bool in_use = domains[number].in_use;
+
+    if (planner->policy &&
+        (!in_use || planner->kind != own->policy || planner->generation != own->generation)) {
+        policy_destroy(planner->policy);
+        planner->policy = NULL;
+    }
+    if (planner->policy || !in_use)
+        return;
+    planner->policy = policy_create(own->policy, &memory, number + 1);
+    planner->kind = own->policy;
+    planner->generation = own->generation;
+    planner->last = read_totals(&domains[number]);
+    planner->last.now_ns -= interval_ns;
+    planner->plan = (struct policy_plan){0};
+}
+
+static size_t list_regions(struct planner *planner, const struct domain *domain)
+{
+    size_t count = 0;
+
+    for_each_chunk (chunk, 0, ADDRESS_END) {
+        if (chunk->domain != domain || (!chunk->region.in_use_pages && !chunk->region.changed))
+            continue;
+        if (count == planner->region_capacity) {
+            size_t capacity = 2 * count + 64;
+            struct region **grown =
+                mem_grow(planner->regions, count * sizeof(void *), capacity * sizeof(void *));
+
+            if (!grown)
+                break;
+            planner->regions = grown;
+            planner->region_capacity = capacity;
+        }
+        planner->regions[count++] = &chunk->region;
+    }
+    return count;
+}
+
+static struct policy_tier describe_tier(const struct domain *domain, unsigned number)
+{
+    const struct tier *tier = &tiers.list[number];
+    struct policy_tier described = {
+        .compressed = tier->store,
+        .capacity_pages = CAPACITY_UNLIMITED,
+        .used_pages = domain->pages[number],
+        .ratio = 1,
+        .price = settings_price(&config.settings, &config.topology, tier->nodes),
+        .fault_ns = fault_delivery_ns + INSTALL_NS,
+        .move_ns = MIGRATE_NS,
+    };
+    int64_t room = tier->store ? ROOM_UNLIMITED : domain_room_pages(domain, number);
+
+    if (tier->store) {
+        struct store_stats stats;
+
+        store_read_stats(tier->store, &stats);
+        described.ratio = stats.ratio;
+        described.fault_ns += stats.decode_ns;
+        described.move_ns += stats.encode_ns;
+        if (tier->limit_bytes)
+            room = (int64_t)((double)excess_u64(tier->limit_bytes, stats.pool_bytes) * stats.ratio /
+                             (double)page_size);
+    }
+    if (tier->fault_ns)
+        described.fault_ns = tier->fault_ns;
+    if (room != ROOM_UNLIMITED) {
+        room += (int64_t)(described.used_pages + tier_shadow_pages(number));
+        described.capacity_pages = room > 0 ? (uint64_t)room : 0;
+    }
+    return described;
+}
+
+static void plan(unsigned number, const struct domain_config *own)
+{
+    struct planner *planner = &planners[number];
+    struct domain *domain = &domains[number];
+    struct totals now = read_totals(domain);
+    const char *choice_before = planner->choice;
+    struct policy_input input = {
+        .region_count = list_regions(planner, domain),
+        .tier_count = tiers.count,
+        .page_bytes = page_size,
+        .slowdown = own->slowdown,
+        .alpha = own->alpha,
+        .interval_ns = interval_ns,
+        .pressure = survey_pressure(),
+        .spare_boundaries = !engine->protects_mappings ? UINT32_MAX
+                            : vmas_spare() > 0         ? (uint64_t)vmas_spare()
+                                                       : 0,
+        .elapsed_ns = now.now_ns - planner->last.now_ns,
+        .lost_ns = now.lost_ns - planner->last.lost_ns,
+        .background_ns = now.background_ns - planner->last.background_ns,
+        .faults = now.faults - planner->last.faults,
+        .forced_pages = now.forced_pages - planner->last.forced_pages,
+    };
+
+    input.regions = planner->regions;
+    input.program_cpu_ns =
+        excess_u64(now.process_cpu_ns - planner->last.process_cpu_ns, input.background_ns);
+    planner->last = now;
+    map_lock();
+    for (unsigned tier = 0; tier < tiers.count; tier++)
+        input.tiers[tier] = describe_tier(domain, tier);
+    map_unlock();
+    policy_pass(planner->policy, &input, &planner->plan);
+    planner->choice = planner->plan.choice;
+    if (planner->choice && planner->choice != choice_before)
+        log_debug("domain %s: %s chooses %s", own->name, policy_name(own->policy), planner->choice);
+    if (planner->plan.budget_conflict)
+        log_warn_once("keeping to `fast` costs more than `slowdown` allows; `fast` wins");
+    for (size_t at = 0; at < input.region_count; at++) {
+        struct region *region = planner->regions[at];
+        struct chunk *chunk = chunk_of(region);
+
+        if (region->referenced_pages == REFERENCED_UNKNOWN || region->keep_referenced)
+            continue;
+        if (region->referenced_pages)
+            survey_clear_accessed(chunk, NULL);
+        domain->counters.lost_ns += (uint64_t)region->referenced_pages * ACCESSED_BIT_NS;
+        chunk->uncleared_passes = 0;
+    }
+}
+
+static void carry_out(struct mover *mover, struct chunk *chunk, const struct policy_move *move)
+{
+    if (move->target == MOVE_WATCH) {
+        mover_watch(chunk, &move->pages);
+        return;
+    }
+    if (move->target < tiers.count) {
+        struct pageset arriving = move->pages;
+
+        if (tier_is_compressed(move->target))
+            dictionary_refresh();
+        for_each_page (page, &arriving)
+            if (page_tier(chunk, page) == move->target)
+                pageset_remove(&arriving, page);
+        /* Copying a page is no access of the program's. */
+        if (mover_move(mover, chunk, &arriving, move->target, MOVE_IF_IDLE).moved &&
+            !tier_is_compressed(move->target))
+            survey_clear_accessed(chunk, &arriving);
+    }
+    mover_unwatch(chunk, &move->pages);
+}
+
+/* The domains take turns, so that one long plan does not use up the others' time. */
+static void carry_out_plans(struct mover *mover, uint64_t deadline_ns)
+{
+    uint64_t next_reclaim_ns = 0;
+    bool more = true;
+
+    for (size_t at = 0; more && tiering_is_on() && !pass_lock_is_wanted(); at++) {
+        more = false;
+        for (unsigned number = 0; number < domain_count; number++) {
+            const struct planner *planner = &planners[number];
+
+            if (planner->policy && at < planner->plan.move_count) {
+                const struct policy_move *move = &planner->plan.moves[at];
+
+                carry_out(mover, chunk_of(planner->regions[move->region]), move);
+                more = sys_now_ns() < deadline_ns;
+            }
+        }
+        if (more && sys_now_ns() >= next_reclaim_ns)
+            next_reclaim_ns = capacity_enforce(mover) ? sys_now_ns() + RECLAIM_EVERY_NS : 0;
+    }
+}
+
+void pass_run(struct mover *mover)
+{
+    struct domain_config configs[MAX_DOMAINS];
+    uint64_t began_ns = sys_now_ns();
+    unsigned count;
+    bool scanned = false;
+
+    map_lock();
+    count = domain_count;
+    memcpy(configs, config.domains, count * sizeof(*configs));
+    map_unlock();
+    for (unsigned number = 0; number < count; number++) {
+        choose_policy(number, &configs[number]);
+        scanned = scanned || (planners[number].policy && planners[number].plan.wants_referenced);
+    }
+    survey_use(pass_count % PASSES_PER_FULL_CENSUS == 0);
+    scanned = scanned && survey_accessed_bits();
+    for_each_chunk (chunk, 0, ADDRESS_END)
+        view_refresh(chunk, scanned);
+    for (unsigned number = 0; number < count; number++)
+        if (planners[number].policy)
+            plan(number, &configs[number]);
+    pass_duration_ns = sys_now_ns() - began_ns;
+    carry_out_plans(mover, sys_now_ns() + max_u64(interval_ns - interval_ns / 8, MIN_MOVING_NS));
+    upkeep(mover, began_ns + interval_ns);
+    pass_count++;
+}
+
+unsigned pass_coldness(const struct chunk *chunk, unsigned page)
+{
+    const struct policy *policy = planners[chunk->domain - domains].policy;
+
+    if (!policy || !(chunk->region.pages[page].flags & VIEW_IN_USE))
+        return 0;
+    return policy_coldness(policy, &chunk->region, page);
+}
+
+const char *pass_choice(int domain)
+{
+    const char *choice = planners[domain].choice;
+
+    return choice ? choice : "";
+}
+
+/* The parent's thread may have been in the middle of a pass, so its state is abandoned. */
+void pass_after_fork_child(void)
+{
+    memset(planners, 0, domain_count * sizeof(*planners));
+}

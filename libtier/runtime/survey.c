@@ -1,0 +1,234 @@
+#include "runtime/survey.h"
+
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
+
+#include "engine/vmas.h"
+#include "move/census.h"
+#include "os/headroom.h"
+#include "os/smaps.h"
+#include "os/sys.h"
+#include "runtime/config.h"
+#include "space/directory.h"
+
+/* Of untouched address space in one look, which keeps a huge reservation at about a millisecond. */
+#define DISCOVER_BYTES (32 * GIB)
+
+/* A look is repeated only after this many times its cost. */
+#define CENSUS_REST_FACTOR 10
+#define SCAN_REST_FACTOR 10
+
+/* The kernel starts to take frames from other nodes at about 1% free. */
+#define NODE_RESERVE_DIVISOR 25
+
+/* Under a cgroup's limit: the reserve for all that is not ours, and the least that stays mapped. */
+#define CGROUP_RESERVE_DIVISOR 8
+#define CGROUP_FLOOR_DIVISOR 20
+
+/* With more room than this, and half of the limit, no burst gets there between two looks. */
+#define CGROUP_FAR_BYTES (512 * MIB)
+
+static struct survey {
+    int smaps_fd;
+    uintptr_t discovered_to;
+    long program_faults;
+    uint64_t next_census_ns, next_scan_ns;
+    double pressure;
+    bool saw_io_uring;
+} survey;
+
+void survey_open(void)
+{
+    survey.smaps_fd =
+        (int)sys(SYS_openat, AT_FDCWD, "/proc/thread-self/smaps", O_RDONLY | O_CLOEXEC);
+}
+
+void survey_after_fork_child(void)
+{
+    survey = (struct survey){0};
+}
+
+static bool program_has_faulted(void)
+{
+    struct rusage all = {0};
+    struct rusage own = {0};
+    long before = survey.program_faults;
+
+    sys_certain(SYS_getrusage, RUSAGE_THREAD, &own);
+    sys_certain(SYS_getrusage, RUSAGE_SELF, &all);
+    survey.program_faults = all.ru_minflt - own.ru_minflt;
+    return survey.program_faults != before;
+}
+
+static void take_census(void)
+{
+    map_lock();
+    survey.discovered_to =
+        census_discover(survey.discovered_to, ADDRESS_END, DISCOVER_BYTES) % ADDRESS_END;
+    map_unlock();
+    for_each_chunk (chunk, 0, ADDRESS_END) {
+        struct domain *domain = chunk->domain;
+        bool capped = domain_is_capped(domain);
+        unsigned found;
+
+        if (!chunk_count(chunk, IS_EMPTY))
+            continue;
+        chunk_claim_locked(chunk);
+        found = chunk_census(chunk);
+        chunk_unclaim_locked(chunk);
+        if (found && capped) {
+            map_lock();
+            census_gate_around(chunk->start);
+            map_unlock();
+        }
+    }
+}
+
+void survey_use(bool always)
+{
+    if (program_has_faulted() || always || survey.discovered_to)
+        take_census();
+}
+
+/* Pages that were let in are charged until a census has seen how many of them are used. */
+static void settle_promises(void)
+{
+    uint64_t promised = 0;
+
+    for (unsigned number = 0; number < domain_count; number++)
+        promised += domains[number].promised_pages;
+    if (!promised)
+        return;
+    for_each_chunk (chunk, 0, ADDRESS_END) {
+        if (chunk->promised_pages) {
+            chunk_claim_locked(chunk);
+            chunk_census(chunk);
+            chunk_unclaim_locked(chunk);
+        }
+    }
+}
+
+bool survey_capped(void)
+{
+    uint64_t began_ns = sys_thread_cpu_ns();
+
+    settle_promises();
+    if (sys_now_ns() < survey.next_census_ns)
+        return true;
+    map_lock();
+    for_each_mapping (mapping, 0, ADDRESS_END) {
+        if (domain_is_capped(&domains[mapping.domain]) && !chunk_find(mapping.start)) {
+            census_gate_around(mapping.start);
+            census_gate_around(mapping.end - page_size);
+        }
+    }
+    map_unlock();
+    if (!program_has_faulted())
+        return false;
+    take_census();
+    survey.next_census_ns = sys_now_ns() + (sys_thread_cpu_ns() - began_ns) * CENSUS_REST_FACTOR;
+    return true;
+}
+
+static void note_vma(const struct smaps_entry *entry)
+{
+    struct chunk *chunk = chunk_find(entry->start);
+    unsigned first = page_index(entry->start);
+
+    survey.saw_io_uring |= entry->io_uring;
+    if (!chunk || entry->end > chunk->start + chunk_size || !entry->readable ||
+        page_state(chunk, first) == PAGE_FOREIGN)
+        return;
+    if (chunk->scanned_pages == REFERENCED_UNKNOWN)
+        chunk->scanned_pages = 0;
+    chunk->scanned_pages += (uint32_t)(entry->referenced_bytes / page_size);
+    chunk->scanned_huge |= entry->huge_bytes;
+    chunk->scanned_shared |= entry->shared_bytes;
+}
+
+bool survey_accessed_bits(void)
+{
+    uint64_t began_ns;
+    long vmas;
+
+    if (survey.smaps_fd < 0 || sys_now_ns() < survey.next_scan_ns)
+        return false;
+    for_each_chunk (chunk, 0, ADDRESS_END) {
+        bool has_mapped = chunk_count(chunk, IS_MAPPED | IS_SHADOWED);
+
+        chunk->scanned_pages = has_mapped ? REFERENCED_UNKNOWN : 0;
+        chunk->scanned_huge = chunk->scanned_shared = false;
+        if (has_mapped && !chunk->striped) {
+            chunk_claim_locked(chunk);
+            if (tiering_is_on())
+                chunk_stripe(chunk);
+            chunk_unclaim_locked(chunk);
+        }
+    }
+    began_ns = sys_thread_cpu_ns();
+    vmas = smaps_read(survey.smaps_fd, note_vma);
+    survey.next_scan_ns = sys_now_ns() + (sys_thread_cpu_ns() - began_ns) * SCAN_REST_FACTOR;
+    if (vmas <= 0)
+        return false;
+    vmas_calibrate((uint64_t)vmas);
+    if (survey.saw_io_uring)
+        runtime_note_unseen_io("io_uring");
+    return true;
+}
+
+/* Unlike /proc/self/clear_refs, this takes a range, flushes the TLB, and works after setuid. */
+void survey_clear_accessed(struct chunk *chunk, const struct pageset *pages)
+{
+    struct pageset managed;
+
+    chunk_claim(chunk);
+    managed = chunk_select(chunk, pages, IS_MANAGED);
+    for_each_run (run, chunk, &managed)
+        sys(SYS_madvise, run_start(run), run_bytes(run), MADV_COLD);
+    chunk_unclaim(chunk);
+}
+
+static void survey_nodes(void)
+{
+    for (unsigned tier = 0; tier < tiers.ram_count; tier++) {
+        uint64_t nodes = tiers.list[tier].nodes;
+        uint64_t available_bytes, total_bytes;
+
+        if (nodes && nodes != config.topology.nodes &&
+            !nodes_capacity(nodes, &available_bytes, &total_bytes))
+            tiers.list[tier].node_limit_pages =
+                excess_u64(tier_frames(tier) + available_bytes / page_size,
+                           total_bytes / NODE_RESERVE_DIVISOR / page_size);
+    }
+}
+
+bool survey_limits(void)
+{
+    struct headroom cgroup = headroom_of_cgroup();
+    uint64_t free_bytes = excess_u64(cgroup.limit_bytes, cgroup.used_bytes);
+    uint64_t frames = 0;
+
+    survey_nodes();
+    survey.pressure = 0;
+    if (!cgroup.limit_bytes || !domains[DEFAULT_DOMAIN].adaptive ||
+        free_bytes > max_u64(cgroup.limit_bytes / 2, CGROUP_FAR_BYTES)) {
+        tiers.ram_limit_pages = UINT64_MAX;
+        return cgroup.limit_bytes;
+    }
+    for (unsigned tier = 0; tier < tiers.ram_count; tier++)
+        frames += tier_frames(tier);
+    tiers.ram_limit_pages =
+        max_u64(excess_u64(frames * page_size + cgroup.limit_bytes,
+                           cgroup.used_bytes + cgroup.limit_bytes / CGROUP_RESERVE_DIVISOR),
+                cgroup.limit_bytes / CGROUP_FLOOR_DIVISOR) /
+        page_size;
+    survey.pressure =
+        (double)excess_u64(cgroup.limit_bytes, 4 * free_bytes) / (double)cgroup.limit_bytes;
+    return true;
+}
+
+double survey_pressure(void)
+{
+    return survey.pressure;
+}

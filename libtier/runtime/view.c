@@ -1,0 +1,82 @@
+#include "runtime/view.h"
+
+static uint8_t flags_of(const struct chunk *chunk, unsigned page)
+{
+    enum page_state state = page_state(chunk, page);
+    /* Compressing a frame that another process shares would add memory, and free none. */
+    bool busy =
+        pageset_has(&chunk->busy.pages, page) || (chunk->scanned_shared && state != PAGE_STORED);
+
+    return VIEW_IN_USE | (pageset_has(&chunk->pinned, page) ? VIEW_PINNED : 0) |
+           (pageset_has(&chunk->hot, page) ? VIEW_HOT : 0) |
+           (pageset_has(&chunk->cold, page) ? VIEW_COLD : 0) |
+           (state == PAGE_WATCHED ? VIEW_WATCHED : 0) |
+           (chunk->copy_tiers[page] && state != PAGE_STORED ? VIEW_SHADOWED : 0) |
+           (pageset_has(&chunk->incompressible.pages, page) ? VIEW_INCOMPRESSIBLE : 0) |
+           (busy ? VIEW_BUSY : 0);
+}
+
+static void refresh_pages(struct chunk *chunk)
+{
+    struct region *region = &chunk->region;
+
+    for (unsigned page = 0; page < CHUNK_PAGES; page++) {
+        struct page_view *view = &region->pages[page];
+        bool in_use = state_in(page_state(chunk, page), IS_IN_USE);
+
+        if (!in_use || pageset_has(&chunk->fresh, page))
+            *view = (struct page_view){0};
+        if (in_use) {
+            view->tier = (uint8_t)page_tier(chunk, page);
+            view->flags = flags_of(chunk, page);
+        }
+    }
+    for (unsigned tier = 0; tier < MAX_TIERS; tier++)
+        region->tier_pages[tier] = chunk->tier_pages[tier];
+    region->in_use_pages = (uint16_t)chunk_count(chunk, IS_IN_USE);
+    region->watched_pages = (uint16_t)chunk_count(chunk, IS_WATCHED);
+    region->mapped_pages = (uint16_t)chunk_count(chunk, IS_RESIDENT & ~IS_WATCHED);
+    region->stored_bytes = chunk->stored_bytes;
+}
+
+static void update_heat(struct chunk *chunk)
+{
+    const struct region *region = &chunk->region;
+    unsigned used = pageset_count(&region->touched);
+
+    if (region->referenced_pages != REFERENCED_UNKNOWN)
+        used = (unsigned)max_u64(used, region->referenced_pages);
+    else if (!used && region->mapped_pages)
+        return;
+    chunk->heat =
+        (uint8_t)((chunk->heat +
+                   min_u64(used * UINT8_MAX / max_u64(region->in_use_pages, 1), UINT8_MAX)) /
+                  2);
+}
+
+void view_refresh(struct chunk *chunk, bool scanned)
+{
+    struct region *region = &chunk->region;
+
+    chunk_claim_locked(chunk);
+    chunk->changes += backoff_tick(&chunk->busy);
+    chunk->changes += backoff_tick(&chunk->incompressible);
+    region->changed =
+        chunk->changes != chunk->changes_seen || chunk->scanned_shared != chunk->viewed_shared;
+    chunk->changes_seen = chunk->changes;
+    chunk->viewed_shared = chunk->scanned_shared;
+    if (region->changed)
+        refresh_pages(chunk);
+    region->touched = chunk_select(chunk, &chunk->touched, IS_IN_USE);
+    region->fresh = chunk_select(chunk, &chunk->fresh, IS_IN_USE);
+    chunk->touched = chunk->fresh = (struct pageset){{0}};
+    region->huge = chunk->scanned_huge && !chunk->split;
+    chunk_unclaim_locked(chunk);
+
+    chunk->uncleared_passes += chunk->uncleared_passes < UINT16_MAX;
+    region->referenced_epochs = chunk->uncleared_passes;
+    region->referenced_pages = scanned && chunk->scanned_pages != REFERENCED_UNKNOWN
+                                   ? (uint16_t)min_u64(chunk->scanned_pages, region->mapped_pages)
+                                   : REFERENCED_UNKNOWN;
+    update_heat(chunk);
+}

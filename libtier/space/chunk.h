@@ -1,0 +1,197 @@
+/*
+ * A chunk holds the state of CHUNK_PAGES pages at an aligned address. It is made when one of them
+ * is first found in use, and is found again through a two-level directory, without a lock.
+ */
+#pragma once
+
+#include "space/domain.h"
+#include "space/locks.h"
+#include "space/mapping.h"
+#include "space/page.h"
+#include "track/history.h"
+
+/* The directory covers the addresses that mmap gives out unasked. */
+#define ADDRESS_END ((uintptr_t)1 << 47)
+
+extern size_t page_size;
+extern size_t chunk_size;
+
+/* Pages that are left alone for a number of passes, which doubles while the trouble lasts. */
+struct backoff {
+    struct pageset pages;
+    uint16_t passes_left;
+    uint8_t streak;
+    uint8_t calm_passes;
+};
+
+/* `lock` guards all that is not marked otherwise. Atomic fields may be read without it. */
+struct chunk {
+    uintptr_t start;
+    struct lock move_lock;
+    struct lock lock;
+    struct domain *_Atomic domain;
+
+    _Atomic uint16_t state_pages[PAGE_STATES];
+    _Atomic uint16_t tier_pages[MAX_TIERS];
+    _Atomic uint16_t copy_pages[MAX_TIERS];
+    uint32_t stored_bytes;
+    uint32_t changes; /* counts up with every change of a page */
+
+    /* From the mappings. */
+    struct pageset pinned, hot, cold;
+    bool wants_huge;
+
+    /* The engine's. */
+    struct pageset registered; /* with userfaultfd */
+    char *side;                /* see engine/side.h */
+    atomic_bool striped;       /* is a VMA of its own */
+    bool stripe_counted;       /* is in the budget of VMAs as one */
+    bool huge_denied;          /* we set MADV_NOHUGEPAGE */
+
+    /* The mover's. */
+    bool migrating;     /* the transaction under way leads to a `ram` tier */
+    bool split;         /* we have broken up any huge page that it had */
+    bool copies_unsure; /* write protection has lapsed, so a checksum does not prove a shadow */
+    uint32_t forks_seen;
+    struct pageset maybe_shared; /* copy-on-write, after a fork */
+    struct pageset wanted;       /* by TIER_WILLNEED */
+    struct backoff busy, incompressible;
+    _Atomic uint16_t promised_pages;
+    uint16_t ahead_next, ahead_pages; /* where a sequential reader faults next; its last helping */
+    uint64_t shadowed_ns;             /* when a fault last left a compressed shadow */
+
+    /* Observed since the last pass. */
+    struct pageset touched, fresh;
+    _Atomic uint64_t touched_ns;
+
+    /* The background thread's alone. */
+    struct chunk *next_retired;
+    uint32_t changes_seen;
+    uint32_t scanned_pages;
+    uint16_t uncleared_passes;
+    bool scanned_huge, scanned_shared, viewed_shared;
+    _Atomic uint8_t heat; /* the share of its pages used lately, in 255ths */
+    struct region region;
+
+    _Atomic uint8_t places[CHUNK_PAGES]; /* state, and tier in the upper four bits */
+    uint8_t copy_tiers[CHUNK_PAGES];
+    struct pageset filled;
+    uint64_t handles[CHUNK_PAGES];
+};
+
+/* Neighbouring pages of one chunk. */
+struct run {
+    struct chunk *chunk;
+    unsigned first, count;
+};
+
+static inline char *run_start(struct run run)
+{
+    return (char *)run.chunk->start + run.first * page_size;
+}
+
+static inline size_t run_bytes(struct run run)
+{
+    return run.count * page_size;
+}
+
+static inline unsigned run_end(struct run run)
+{
+    return run.first + run.count;
+}
+
+static inline struct run run_head(struct run run, unsigned count)
+{
+    return (struct run){run.chunk, run.first, count};
+}
+
+static inline struct run run_after(struct run run, unsigned count)
+{
+    return (struct run){run.chunk, run.first + count, run.count - count};
+}
+
+static inline struct pageset run_pages(struct run run)
+{
+    return pageset_range(run.first, run_end(run));
+}
+
+/* The part of the range that lies in the chunk. */
+struct run run_within(struct chunk *chunk, uintptr_t start, uintptr_t end);
+
+/* The first run of members at or after `page`. Its count is 0 if there is none. */
+struct run run_next(struct chunk *chunk, const struct pageset *set, unsigned page);
+
+#define for_each_run(name, chunk, set)                                                             \
+    for (struct run name = run_next(chunk, set, 0); (name).count;                                  \
+         (name) = run_next(chunk, set, run_end(name)))
+
+/* The same, but a run also ends where the state, the tier or the copy's tier changes. */
+struct run run_next_alike(struct chunk *chunk, const struct pageset *set, unsigned page);
+
+#define for_each_alike(name, chunk, set)                                                           \
+    for (struct run name = run_next_alike(chunk, set, 0); (name).count;                            \
+         (name) = run_next_alike(chunk, set, run_end(name)))
+
+static inline enum page_state page_state(const struct chunk *chunk, unsigned page)
+{
+    return (enum page_state)(chunk->places[page] & 0xf);
+}
+
+static inline unsigned page_tier(const struct chunk *chunk, unsigned page)
+{
+    return chunk->places[page] >> 4;
+}
+
+static inline unsigned page_index(uintptr_t addr)
+{
+    return (unsigned)(addr >> __builtin_ctzl(page_size)) % CHUNK_PAGES;
+}
+
+static inline struct page page_get(const struct chunk *chunk, unsigned page)
+{
+    return (struct page){page_state(chunk, page), page_tier(chunk, page), chunk->copy_tiers[page],
+                         chunk->handles[page], pageset_has(&chunk->filled, page)};
+}
+
+/* The only way to change a page. Keeps every count; old and new copy must both exist. */
+void page_set(struct chunk *chunk, unsigned page, struct page next);
+void run_set_state(struct run run, enum page_state state);
+
+unsigned chunk_count(const struct chunk *chunk, unsigned states);
+
+static inline bool chunk_has_shadows(const struct chunk *chunk, unsigned tier)
+{
+    return chunk->copy_pages[tier] > (tier_is_compressed(tier) ? chunk->tier_pages[tier] : 0);
+}
+
+/* Those of `among` that are in one of `states`. NULL stands for all pages. */
+struct pageset chunk_select(const struct chunk *chunk, const struct pageset *among,
+                            unsigned states);
+
+/* Records an access for the next pass. */
+void chunk_note_access(struct run run, bool first_use);
+
+void backoff_add(struct backoff *backoff, unsigned page);
+
+/* Once in each pass. True if the pages are free again. */
+bool backoff_tick(struct backoff *backoff);
+
+/* Neighbours that differ in protection, and in having a shadow in a `ram` tier. */
+extern _Atomic int64_t protection_boundaries;
+extern _Atomic int64_t shadow_boundaries;
+
+/* By how much protection_boundaries would grow if `pages` were all in `state`. */
+int chunk_boundary_growth(const struct chunk *chunk, const struct pageset *pages,
+                          enum page_state state);
+
+/* Both locks, for the holder of the map lock. */
+void chunk_lock_both(struct chunk *chunk);
+void chunk_unlock_both(struct chunk *chunk);
+
+/* Takes mover_gate and the move lock. */
+void chunk_claim(struct chunk *chunk);
+void chunk_unclaim(struct chunk *chunk);
+
+/* The same, and the state lock too. */
+void chunk_claim_locked(struct chunk *chunk);
+void chunk_unclaim_locked(struct chunk *chunk);

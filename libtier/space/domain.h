@@ -1,0 +1,60 @@
+/* Domains: the budget and the counters of a group of chunks. */
+#pragma once
+
+#include "space/tiers.h"
+
+struct domain_counters {
+    _Atomic uint64_t faults, tier_faults[MAX_TIERS];
+    _Atomic uint64_t promotions, demotions, shadow_demotions;
+    _Atomic uint64_t tx_commits, tx_aborts;
+    _Atomic uint64_t forced_pages;
+    _Atomic uint64_t lost_ns;
+};
+
+struct domain {
+    atomic_bool in_use;
+
+    /* The cap on tier 0: at most one of the two is nonzero. */
+    _Atomic uint64_t cap_pages;
+    _Atomic double cap_share;
+
+    /* In a forked child: how many clean pages may stay decompressed. 0 for any number. */
+    _Atomic uint64_t clean_limit_pages;
+
+    atomic_bool adaptive;      /* its policy is not `static`, so pages may move unasked */
+    atomic_bool reclaim_stuck; /* over budget, with nothing left that can move */
+
+    _Atomic uint64_t pages[MAX_TIERS];
+    _Atomic uint64_t shadow_pages[MAX_TIERS];
+    _Atomic uint64_t object_bytes[MAX_TIERS]; /* of stored pages and compressed shadows */
+    _Atomic uint64_t shadow_bytes;
+    _Atomic uint64_t promised_pages; /* let in since the last census, and perhaps in use by now */
+
+    struct domain_counters counters;
+};
+
+extern struct domain domains[MAX_DOMAINS];
+
+/* One more than the highest number that was ever in use. */
+extern atomic_uint domain_count;
+
+uint64_t domain_in_use_pages(const struct domain *domain);
+uint64_t domain_clean_pages(const struct domain *domain);
+
+/* The cap in force, or UINT64_MAX. */
+uint64_t domain_cap_pages(const struct domain *domain);
+
+/* How many more pages the domain may put into a `ram` tier. Negative if it is over a limit. */
+int64_t domain_room_pages(const struct domain *domain, unsigned tier);
+
+#define ROOM_UNLIMITED (INT64_MAX / 2)
+
+/* The frames that all domains hold in a `ram` tier, shadows included. */
+uint64_t tier_frames(unsigned tier);
+uint64_t tier_shadow_pages(unsigned tier);
+
+/* How many more frames all `ram` tiers together may hold. */
+int64_t ram_room_pages(void);
+
+/* Whether tier 0 has a size that the program can outgrow between two passes. */
+bool domain_is_capped(const struct domain *domain);

@@ -1,0 +1,124 @@
+#include "space/locks.h"
+
+#include <urcu/urcu-bp.h>
+
+#include "os/sys.h"
+
+struct gate mover_gate;
+struct gate fault_gate;
+
+static struct lock map;
+static __thread unsigned map_depth;
+
+static atomic_int stopper_tid;
+static __thread bool stopped_faults;
+
+static atomic_bool bare_reader_running;
+static __thread bool is_bare_reader;
+
+void map_lock(void)
+{
+    if (map_depth++ == 0)
+        lock_acquire(&map);
+}
+
+bool map_try_lock(void)
+{
+    if (map_depth || !lock_try(&map))
+        return false;
+    map_depth = 1;
+    return true;
+}
+
+void map_unlock(void)
+{
+    if (--map_depth == 0)
+        lock_release(&map);
+}
+
+void world_stop_movers(void)
+{
+    stopper_tid = (int)sys_certain(SYS_gettid);
+    gate_close(&mover_gate);
+}
+
+void world_stop_faults(void)
+{
+    gate_close(&fault_gate);
+    stopped_faults = true;
+}
+
+void world_resume(void)
+{
+    stopped_faults = false;
+    stopper_tid = 0;
+    gate_open(&fault_gate);
+    gate_open(&mover_gate);
+}
+
+int world_stopper(void)
+{
+    return stopper_tid;
+}
+
+void fault_gate_enter(void)
+{
+    if (!stopped_faults)
+        gate_enter(&fault_gate);
+}
+
+void fault_gate_leave(void)
+{
+    if (!stopped_faults)
+        gate_leave(&fault_gate);
+}
+
+void chunks_read_lock(void)
+{
+    if (!is_bare_reader)
+        urcu_bp_read_lock();
+}
+
+void chunks_read_unlock(void)
+{
+    if (!is_bare_reader)
+        urcu_bp_read_unlock();
+}
+
+void chunks_wait_for_readers(void)
+{
+    urcu_bp_synchronize_rcu();
+}
+
+void chunks_expect_bare_reader(void)
+{
+    bare_reader_running = true;
+}
+
+void chunks_read_bare(bool bare)
+{
+    is_bare_reader = bare;
+    bare_reader_running = bare;
+}
+
+bool chunks_have_bare_reader(void)
+{
+    return bare_reader_running;
+}
+
+void chunks_before_fork(void)
+{
+    /* Registering later, in a fault of our own, would need the locks that we take next. */
+    urcu_bp_register_thread();
+    urcu_bp_before_fork();
+}
+
+void chunks_after_fork(bool child)
+{
+    if (child) {
+        bare_reader_running = false;
+        urcu_bp_after_fork_child();
+    } else {
+        urcu_bp_after_fork_parent();
+    }
+}

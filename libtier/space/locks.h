@@ -1,0 +1,58 @@
+/*
+ * The order of locks, outermost first:
+ *
+ *   1. the pass lock (runtime/background.h)   policy state; the list of tiers
+ *   2. the map lock                           mappings, the chunk directory, settings
+ *   3. mover_gate                             entered to take a move lock, unless 2 is held
+ *   4. chunk->move_lock                       held for a whole transaction, so that the pages stay
+ *                                             mapped while they are copied
+ *   5. fault_gate                             entered to take 6, unless 2 or 3 is held
+ *   6. chunk->lock                            page states, and the kernel's view of those pages
+ *   7. locks inside the stores, side areas and private memory
+ *
+ * A fault takes only 5 to 7, and nobody touches the program's memory under those. All are taken
+ * with signals blocked. Whoever holds 2 and has closed both gates is alone with the pages.
+ */
+#pragma once
+
+#include "os/lock.h"
+
+extern struct gate mover_gate;
+extern struct gate fault_gate;
+
+/* Recursive, since a fork holds it while other libraries' handlers run. */
+void map_lock(void);
+bool map_try_lock(void);
+void map_unlock(void);
+
+/* Both gates, closed in order. The caller holds the map lock, and its own faults are still served.
+ */
+void world_stop_movers(void);
+void world_stop_faults(void);
+void world_resume(void);
+
+/* The thread that is stopping the world or has stopped it, or 0. */
+int world_stopper(void);
+
+/* Enters fault_gate, unless the caller has closed it. */
+void fault_gate_enter(void);
+void fault_gate_leave(void);
+
+/*
+ * Chunks found between these two stay allocated. Holders of the map lock need neither, nor does the
+ * background thread, which alone frees chunks.
+ */
+void chunks_read_lock(void);
+void chunks_read_unlock(void);
+void chunks_wait_for_readers(void);
+
+/*
+ * For a thread that cannot register with RCU. No chunk is freed until it calls this again with
+ * false; `chunks_expect_bare_reader` announces it before it starts.
+ */
+void chunks_expect_bare_reader(void);
+void chunks_read_bare(bool bare);
+bool chunks_have_bare_reader(void);
+
+void chunks_before_fork(void);
+void chunks_after_fork(bool child);

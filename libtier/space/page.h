@@ -1,0 +1,88 @@
+/*
+ * The states of a page, and the transitions between them.
+ *
+ *   state      frame    access   copy          meaning
+ *   FOREIGN    -        open     -             not ours to tier
+ *   EMPTY      unknown  open     -             the kernel's to fill; a census finds out
+ *   GATED      unknown  faults   -             as EMPTY, but its first use waits for room
+ *   MAPPED     yes      open     -             in a `ram` tier
+ *   SHADOWED   yes      read     yes           unchanged since it came from a slower tier
+ *   WATCHED    hidden   faults   maybe         the next access is reported
+ *   MOVING     yes      read     maybe         in a transaction; a write aborts it
+ *   STORED     no       faults   yes           in a compressed tier
+ *
+ * "Unknown" is never treated as "none": such a page may be swapped out or just written, so only the
+ * program's own request discards it.
+ */
+#pragma once
+
+#include "os/base.h"
+
+enum page_state {
+    PAGE_FOREIGN,
+    PAGE_EMPTY,
+    PAGE_GATED,
+    PAGE_MAPPED,
+    PAGE_SHADOWED,
+    PAGE_WATCHED,
+    PAGE_MOVING,
+    PAGE_STORED,
+    PAGE_STATES
+};
+
+/* Sets of states. */
+enum {
+    IS_FOREIGN = 1 << PAGE_FOREIGN,
+    IS_EMPTY = 1 << PAGE_EMPTY,
+    IS_GATED = 1 << PAGE_GATED,
+    IS_MAPPED = 1 << PAGE_MAPPED,
+    IS_SHADOWED = 1 << PAGE_SHADOWED,
+    IS_WATCHED = 1 << PAGE_WATCHED,
+    IS_MOVING = 1 << PAGE_MOVING,
+    IS_STORED = 1 << PAGE_STORED,
+
+    IS_RESIDENT = IS_MAPPED | IS_SHADOWED | IS_WATCHED | IS_MOVING,
+    IS_IN_USE = IS_RESIDENT | IS_STORED,
+    IS_MANAGED = IS_IN_USE | IS_EMPTY | IS_GATED,
+    IS_UNREADABLE = IS_GATED | IS_WATCHED | IS_STORED,
+    IS_READ_ONLY = IS_SHADOWED | IS_MOVING,
+    IS_RESTRICTED = IS_UNREADABLE | IS_READ_ONLY,
+};
+
+static inline bool state_in(enum page_state state, unsigned states)
+{
+    return (states >> state) & 1;
+}
+
+/* Where a page may go next, besides staying as it is and becoming FOREIGN when it is unmapped. */
+static inline unsigned page_successors(enum page_state state)
+{
+    static const unsigned successors[PAGE_STATES] = {
+        /* mmap, or the end of an mprotect or mlock */
+        [PAGE_FOREIGN] = IS_EMPTY,
+        /* a cap; first use; mremap bringing a stored page here */
+        [PAGE_EMPTY] = IS_GATED | IS_MAPPED | IS_STORED,
+        /* a fault */
+        [PAGE_GATED] = IS_EMPTY,
+        /* a discard; the tracker; the mover */
+        [PAGE_MAPPED] = IS_EMPTY | IS_WATCHED | IS_MOVING,
+        /* a write, or the shadow's reclaim; the tracker; the mover */
+        [PAGE_SHADOWED] = IS_MAPPED | IS_WATCHED | IS_MOVING,
+        /* a discard; a write; a read; the mover */
+        [PAGE_WATCHED] = IS_GATED | IS_MAPPED | IS_SHADOWED | IS_MOVING,
+        /* a commit or an abort */
+        [PAGE_MOVING] = IS_MAPPED | IS_SHADOWED | IS_STORED,
+        /* a discard; a write; a read */
+        [PAGE_STORED] = IS_GATED | IS_MAPPED | IS_SHADOWED,
+    };
+
+    return successors[state] | 1U << state | IS_FOREIGN;
+}
+
+struct page {
+    enum page_state state;
+    unsigned tier;      /* 0 unless in use */
+    unsigned copy_tier; /* of its shadow or, if STORED, its own; 0 for none */
+    uint64_t handle;    /* of a compressed copy */
+    bool filled;        /* the handle is the word that fills the page, and no store has it */
+};

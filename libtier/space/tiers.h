@@ -1,0 +1,51 @@
+/* The tiers in use, and the switches that the mover obeys. */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "store/store.h"
+
+struct tier {
+    char name[TIER_NAME_BYTES];
+    struct store *store; /* NULL for a `ram` tier */
+    uint64_t nodes;
+
+    /* For a `ram` tier, in frames with its shadows. UINT64_MAX for none. */
+    _Atomic uint64_t limit_pages;
+    _Atomic uint64_t node_limit_pages; /* the same, from what its nodes last had free */
+
+    uint64_t limit_bytes; /* on a compressed tier's pool; 0 for none */
+
+    _Atomic uint32_t fault_ns; /* a running mean; 0 before the first fault */
+};
+
+enum tiering_mode {
+    TIERING_DORMANT, /* no thread has started yet */
+    TIERING_ON,
+    TIERING_OFF,     /* by request */
+    TIERING_STOPPED, /* for good */
+};
+
+/* The list changes only under the pass lock, with the world stopped. */
+extern struct tiers {
+    struct tier list[MAX_TIERS];
+    atomic_uint count;
+    atomic_uint ram_count;     /* they come first */
+    atomic_bool several_nodes; /* so frames can lie on the wrong one */
+    atomic_bool bind_mappings; /* the kernel would not put new frames on tier 0's nodes unasked */
+    _Atomic uint64_t
+        ram_limit_pages; /* on all `ram` tiers, near the cgroup's limit; or UINT64_MAX */
+    atomic_bool transactional;
+    atomic_bool shadow;
+    _Atomic enum tiering_mode mode; /* pages become restricted only while it is TIERING_ON */
+} tiers;
+
+static inline bool tier_is_compressed(unsigned tier)
+{
+    return tier >= tiers.ram_count;
+}
+
+static inline bool tiering_is_on(void)
+{
+    return tiers.mode == TIERING_ON;
+}

@@ -1,0 +1,140 @@
+/* What happens unasked: idle pages are compressed, caps hold, and a child keeps its size. */
+#include <sys/mman.h>
+
+#include "fixture.h"
+#include "runtime/vm.h"
+
+#define BYTES (48 * MIB)
+
+static int setup(void **state)
+{
+    (void)state;
+    configure("ram,lz4/zsmalloc,zstd-3/zsmalloc");
+    return 0;
+}
+
+static void idle_pages_are_compressed(void **state)
+{
+    char *memory = map_text(BYTES, 1);
+
+    (void)state;
+    await_passes(15);
+    assert_int_equal(resident_pages(memory, BYTES), BYTES / page_bytes());
+    set("policy", "auto");
+    await(resident_pages(memory, BYTES) == 0);
+    assert_true(is_text(memory, BYTES, 1));
+    assert_int_equal(tier_unmap(memory, BYTES), 0);
+    await(tier_counter(1, "bytes") + tier_counter(2, "bytes") == 0);
+}
+
+static void a_cap_holds_during_a_load(void **state)
+{
+    size_t peak_pages = 0;
+    char *memory;
+
+    (void)state;
+    set("fast", "8M");
+    memory = tier_map(BYTES);
+    for (size_t at = 0; at < BYTES; at += MIB) {
+        fill_text(memory + at, MIB, at);
+        peak_pages = max_u64(peak_pages, resident_pages(memory, BYTES));
+    }
+    for (size_t at = 0; at < BYTES; at += MIB) {
+        assert_true(is_text(memory + at, MIB, at));
+        peak_pages = max_u64(peak_pages, resident_pages(memory, BYTES));
+    }
+    /* A waiting thread is let through, one chunk at a time, while a dictionary is trained. */
+    assert_in_range(peak_pages * page_bytes(), 4 * MIB, BYTES * 3 / 4);
+    await(resident_pages(memory, BYTES) * page_bytes() <= 8 * MIB);
+    set("fast", "5%");
+    await(resident_pages(memory, BYTES) * page_bytes() <= BYTES / 20);
+    assert_int_equal(tier_unmap(memory, BYTES), 0);
+}
+
+static void full_tiers_spill_into_the_next(void **state)
+{
+    char *memory;
+
+    (void)state;
+    configure("ram:4M,ram:4M,lz4/zsmalloc:1M,zstd/zsmalloc");
+    memory = map_text(BYTES / 2, 2);
+    await(resident_pages(memory, BYTES / 2) * page_bytes() <= 8 * MIB);
+    assert_in_range(tier_counter(1, "bytes"), 3 * MIB, 4 * MIB);
+    assert_in_range(tier_counter(2, "bytes"), MIB / 2, MIB);
+    assert_true(tier_counter(3, "pages") > 0);
+    assert_true(is_text(memory, BYTES / 2, 2));
+    assert_int_equal(tier_unmap(memory, BYTES / 2), 0);
+}
+
+static void advice_decides_who_leaves(void **state)
+{
+    char *memory = map_text(12 * MIB, 3);
+    size_t third_pages = 4 * MIB / page_bytes();
+
+    (void)state;
+    assert_int_equal(tier_advise(memory, 4 * MIB, TIER_HOT), 0);
+    assert_int_equal(tier_advise(memory + 8 * MIB, 4 * MIB, TIER_COLD), 0);
+    set("fast", "6M");
+    await(resident_pages(memory, 12 * MIB) * page_bytes() <= 6 * MIB);
+    assert_int_equal(resident_pages(memory, 4 * MIB), third_pages);
+    assert_int_equal(resident_pages(memory + 8 * MIB, 4 * MIB), 0);
+    assert_int_equal(tier_unmap(memory, 12 * MIB), 0);
+}
+
+static int read_everything(void *memory)
+{
+    if (!is_text(memory, BYTES, 4))
+        return 1;
+    await(resident_pages(memory, BYTES) * page_bytes() < BYTES / 4);
+    return 0;
+}
+
+static void a_reading_child_does_not_inflate(void **state)
+{
+    char *memory = map_text(BYTES, 4);
+
+    (void)state;
+#ifdef __SANITIZE_THREAD__
+    print_message("ThreadSanitizer allows no threads in a forked child\n");
+    skip();
+#endif
+    make_cold(memory, BYTES);
+    assert_int_equal(in_child(read_everything, memory), 0);
+    assert_int_equal(resident_pages(memory, BYTES), 0);
+    assert_int_equal(tier_unmap(memory, BYTES), 0);
+}
+
+static void pools_shrink_when_most_objects_go(void **state)
+{
+    char *memory = map_text(BYTES, 5);
+    size_t page = page_bytes();
+    uint64_t pool_bytes;
+    size_t before;
+
+    (void)state;
+    make_cold(memory, BYTES);
+    pool_bytes = tier_counter(2, "bytes");
+    before = rss_bytes();
+    for (size_t at = 0; at < BYTES; at += 4 * page)
+        assert_int_equal(vm_advise(memory + at + page, 3 * page, MADV_DONTNEED), 0);
+    await(tier_counter(2, "bytes") < pool_bytes / 2);
+    await(rss_bytes() < before - pool_bytes / 3);
+    assert_true(is_text(memory, page, 5));
+    assert_int_equal(memory[page], 0);
+    assert_int_equal(tier_unmap(memory, BYTES), 0);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test_setup(idle_pages_are_compressed, setup),
+        cmocka_unit_test_setup(a_cap_holds_during_a_load, setup),
+        cmocka_unit_test_setup(full_tiers_spill_into_the_next, setup),
+        cmocka_unit_test_setup(advice_decides_who_leaves, setup),
+        cmocka_unit_test_setup(a_reading_child_does_not_inflate, setup),
+        cmocka_unit_test_setup(pools_shrink_when_most_objects_go, setup),
+    };
+
+    require_engine();
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
