@@ -43,7 +43,8 @@ def memory_against_throughput(results: Results, figure: Any) -> bool:
                 curve = sorted((row["rss_ratio"], row["speed_ratio"])
                                for row in results.rows("gaussian", server=server, arm=name))
                 axes.plot(*zip(*curve), marker=marker, color=colour, linewidth=1)
-        axes.set(title=server, xlabel="RSS, relative to untiered", xlim=(0, None),
+        axes.set(title=server, xlabel="RSS, relative to untiered",
+                 xlim=(0, max(row["rss_ratio"] for row in rows) + 0.05),
                  ylabel="throughput, relative to untiered")
         axes.label_outer()
         axes.grid(alpha=0.3)

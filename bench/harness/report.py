@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from . import targets
+from .context import TWIN
 from .process import MIB, Json
 from .results import Results
 
@@ -49,7 +50,7 @@ SPEED: Column = ("relative (95% interval)", lambda row: "{:.2f} ({:.2f}–{:.2f}
 LATENCY = [micros("p50", "p50_ns"), micros("p99", "p99_ns")]
 SERVING = [column("requests/ms", "per_second", ".0f", 1e3), SPEED, *LATENCY,
            mib("RSS", "rss_bytes"), ratio("relative", "rss_ratio"), mib("peak", "peak_bytes"),
-           column("settles in s", "settle_s", ".1f")]
+           column("CPU", "cpu_share", ".0%"), column("settles in s", "settle_s", ".1f")]
 
 TABLES: dict[str, tuple[str, list[Column]]] = {
     "idle": ("Idle servers", [
@@ -100,6 +101,10 @@ def markdown(rows: list[list[str]]) -> str:
 def conditions(results: Results) -> str:
     runs = [row["run"] for section in results.data["sections"] for row in results.rows(section)]
     text = f"Measured on {results.data['machine']}."
+    twins = [row["speed_ratio"] for section in ("workloads", "gaussian")
+             for row in results.rows(section, arm=TWIN)]
+    if twins:
+        text += f"\nNoise floor, untiered against untiered: {min(twins):.2f} to {max(twins):.2f}."
     if any(run["size"] < 1 or run["time"] < 1 for run in runs):
         text += "\nSome runs were smaller or shorter than the targets assume."
     if any(run["overrides"] for run in runs):

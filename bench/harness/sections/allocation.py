@@ -4,29 +4,30 @@ import os
 import statistics
 import time
 from contextlib import ExitStack
+from pathlib import Path
 
 from ..context import PLAIN, TWIN, Context
 from ..process import Failure, Process, environment
 from ..turns import TURN_MS, compare, take_turns
 
 JEMALLOC = "jemalloc"
+PEERS = {JEMALLOC: "libjemalloc.so.2", f"{JEMALLOC}-twin": "libjemalloc.so.2", "glibc": "libc.so.6",
+         "memtier": "libmemtier.so.0"}
+MEMTIER_SETTING = "MEMKIND_MEM_TIERS=KIND:DRAM,RATIO:1;POLICY:STATIC_RATIO"
 ROUNDS = 30
 STARTS = 400
 
 
 def run_allocation(context: Context) -> None:
-    program = str(context.build.program("alloc"))
-    jemalloc = ["env", "LD_PRELOAD=libjemalloc.so.2", program]
-    peers = {
-        JEMALLOC: jemalloc,
-        f"{JEMALLOC}-twin": jemalloc,
-        "glibc": [program],
-        "memtier": ["env", "LD_PRELOAD=libmemtier.so.0",
-                    "MEMKIND_MEM_TIERS=KIND:DRAM,RATIO:1;POLICY:STATIC_RATIO", program],
-    }
+    program = context.build.program("alloc")
     with ExitStack() as stack:
-        arms = {name: stack.enter_context(Process(context.build, command))
-                for name, command in peers.items()}
+        arms = {}
+        for name, library in PEERS.items():
+            arms[name] = stack.enter_context(
+                Process(context.build, ["env", f"LD_PRELOAD={library}", MEMTIER_SETTING, program]))
+            arms[name].ask("churn", 0)
+            if library not in Path(f"/proc/{arms[name].child.pid}/maps").read_text():
+                raise Failure(f"{library} could not be preloaded")
         for engine in context.engines:
             arms[engine] = stack.enter_context(Process(context.build, [program],
                                                        context.settings(engine)))

@@ -15,7 +15,7 @@ from ..process import TIMEOUT_S, Failure, Json, Process
 
 TURN_S = 0.1
 MODEL = "model"
-GRAPH_SCALE = 21
+GRAPH_SCALE, MIN_GRAPH_SCALE = 21, 18
 TRAINING_COPIES = 6
 
 
@@ -91,7 +91,7 @@ def measure(context: Context, name: str, command: Sequence[object]) -> None:
 
 def run(context: Context) -> None:
     graph = context.build.program("graph")
-    scale = GRAPH_SCALE + round(math.log2(context.size))
+    scale = max(GRAPH_SCALE + round(math.log2(context.size)), MIN_GRAPH_SCALE)
     measure(context, "bfs", [graph, "bfs", scale, context.timed(50)])
     measure(context, "pagerank", [graph, "pagerank", scale, context.timed(120)])
     with tempfile.NamedTemporaryFile(prefix="libtier-") as training_set:

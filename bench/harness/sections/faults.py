@@ -10,6 +10,7 @@ from ..turns import compare, latency, take_turns
 CODECS = ["lz4", "zstd", "deflate"]
 POOLS = ["zbud", "z3fold", "zsmalloc"]
 ROUNDS = 16
+MIN_MIB = 32  # libtier trains no dictionary for a very small heap
 TOUCHES_PER_MIB = 32  # an eighth of the pages: few have a neighbour that is already back
 
 
@@ -23,7 +24,7 @@ def start_tier(context: Context, mib: int, engine: str, tier: str) -> Process:
 
 
 def run_faults(context: Context) -> None:
-    step_mib = context.sized(16)
+    step_mib = max(context.sized(16), MIN_MIB // ROUNDS)
     mib = step_mib * ROUNDS
     for codec in "lz4", "zstd":
         with ExitStack() as stack:
@@ -43,7 +44,9 @@ def run_faults(context: Context) -> None:
                 tier = [] if arm is bare_codec else [1]
                 return arm.ask("move", number * step_mib, (number + 1) * step_mib, *tier)
 
+            # The first move trains the dictionary, which the bare codec did beforehand.
             moves = take_turns(arms, context.progress.steps(ROUNDS, f"evict by {codec}"), move)
+            moves = {name: turns[1:] for name, turns in moves.items()}
             for name in context.engines + ["uffd-single"] * ("uffd" in context.engines):
                 arms[f"bare {name}"] = start_bare("bare-fault", name, mib)
                 arms[f"bare {name}"].ask("latency")
@@ -65,12 +68,13 @@ def run_faults(context: Context) -> None:
 
 
 def run_codecs(context: Context) -> None:
-    mib = context.sized(96)
+    mib = max(context.sized(96), MIN_MIB)
     tiers = [f"{codec}/{pool}" for codec, pool in product(CODECS, POOLS)]
     for tier, engine in product(tiers, context.engines):
         with start_tier(context, mib, engine, tier) as pages:
             pages.ask("fill", 0, mib)
-            moved = pages.ask("move", 0, mib, 1)
+            pages.ask("move", 0, 1, 1)  # trains the dictionary
+            moved = pages.ask("move", 1, mib, 1)
             if not moved["operations"]:
                 raise Failure(f"no page went to {tier}")
             # Pages that the pool cannot take at a profit stay in tier 0, and count in full.

@@ -101,11 +101,11 @@ def measure(context: Context, arms: Arms, workload: str, settle_s: int) -> dict[
     rows = {}
     for name, server in arms.items():
         counters_before, cpu_before_ns = before[name]
-        operations = sum(turn["operations"] for turn in turns[name])
+        turns_ns = sum(turn["ns"] for turn in turns[name])
         rows[name] = compare(turns[name], turns[PLAIN]) | server.client.ask("latency") | {
             "rss_bytes": mean_rss(name), "rss_ratio": mean_rss(name) / mean_rss(PLAIN),
             "peak_bytes": server.memory_bytes("VmHWM"),
-            "cpu_ns_per_request": (server.cpu_ns() - cpu_before_ns) / operations,
+            "cpu_share": (server.cpu_ns() - cpu_before_ns) / turns_ns,
             "counters_before": counters_before, "counters": snapshot(server)}
         if server.settings is not None and name != STATIC:
             rows[name]["settle_s"] = time_to_settle(settling[name], rate(turns[name]))
