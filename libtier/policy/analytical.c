@@ -35,8 +35,8 @@ static float expected_hotness(const struct region *region)
 static double describe_options(const struct policy *policy, struct knapsack_option *options)
 {
     const struct policy_input *input = policy->input;
-    float page_cost[MAX_TIERS];
-    float latency_ns[MAX_TIERS];
+    float page_cost[MAX_TIERS] = {0};
+    float latency_ns[MAX_TIERS] = {0};
     double cheapest = INFINITY;
     uint64_t pages = 0;
 

@@ -42,7 +42,7 @@ static void note_faults(struct region *region, unsigned hidden_pages)
         if (view->known && !pageset_has(&region->fresh, page)) {
             unsigned idle_epochs = idle_so_far(region, page);
 
-            view->recent = (view->recent << 1 | (idle_epochs <= 1)) & 0x1f;
+            view->recent = (view->recent << 1 | (idle_epochs <= 1)) & 0xf;
             waited_epochs += idle_epochs;
             seen->faulted_pages++;
         }
@@ -67,7 +67,8 @@ static void scan_pages(struct region *region, unsigned ram_tiers)
 
         if (!(view->flags & VIEW_IN_USE))
             continue;
-        if (!view->known)
+        /* A page that was fetched is expected to be used, and gets the time that a new one does. */
+        if (!view->known || (view->demoted && !view->tier))
             stamp(region, page, 0);
         else if (hidden && !view->hidden)
             stamp(region, page, idle_so_far(region, page));
@@ -75,6 +76,7 @@ static void scan_pages(struct region *region, unsigned ram_tiers)
             stamp(region, page, OLDEST_EPOCHS);
         view->known = true;
         view->hidden = hidden;
+        view->demoted = view->tier != 0;
 
         seen->advised_pages += (view->flags & (VIEW_HOT | VIEW_COLD)) != 0;
         if (history_is_loose(view)) {
@@ -156,7 +158,7 @@ static void read_bits(struct region *region)
     struct history *seen = &region->seen;
     struct window before = seen->window;
     struct window *window = &seen->window;
-    unsigned epochs = (unsigned)max_u64(region->referenced_epochs, 1);
+    unsigned epochs = (unsigned)min_u64(max_u64(region->referenced_epochs, 1), seen->epoch);
     unsigned used = (unsigned)min_u64(region->referenced_pages, region->mapped_pages);
     bool first = !before.epochs || before.start_epoch != seen->epoch - epochs;
     unsigned later;
@@ -168,7 +170,7 @@ static void read_bits(struct region *region)
 
     window->start_epoch = seen->epoch - epochs;
     window->epochs = (uint16_t)epochs;
-    window->spoiled = before.spoiled && !first;
+    window->spoiled = window->start_epoch < seen->disturbed_epoch;
     count_known_pages(region, used != 0);
     later = window->later_pages;
     window->pages = window->spoiled ? 0 : (uint16_t)excess_u64(region->mapped_pages, later);
@@ -233,6 +235,7 @@ void history_observe(struct region *region, const struct history_context *contex
 void history_disturb(struct region *region)
 {
     region->seen.window.spoiled = true;
+    region->seen.disturbed_epoch = region->seen.epoch;
     region->keep_referenced = false;
 }
 

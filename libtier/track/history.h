@@ -33,10 +33,11 @@ struct page_view {
 
     /* The tracker's and the policy's. */
     uint16_t last_access_epoch; /* by its region's clock; bits count only once the page is hidden */
-    uint8_t recent : 5;         /* its last faults, newest in bit 0: set if it came back at once */
+    uint8_t recent : 4;         /* its last faults, newest in bit 0: set if it came back at once */
     uint8_t rewatch : 1;        /* a demotion ended its watch */
     uint8_t known : 1;          /* the tracker has seen this entry */
     uint8_t hidden : 1;         /* watched or compressed, as of the last pass */
+    uint8_t demoted : 1;        /* outside tier 0, as of the last pass */
     uint8_t policy_state : 3;
     uint8_t planned : 5; /* during a pass: the target of its move, plus one */
 };
@@ -65,6 +66,7 @@ struct window {
 };
 
 struct history {
+    uint32_t disturbed_epoch;
     uint32_t epoch; /* the region's own clock, so that history outlives a policy */
 
     /* Pages, as of the last change. */

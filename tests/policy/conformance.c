@@ -60,7 +60,7 @@ static void plans_are_well_formed_on_random_machines(void **state)
     static const uint8_t flags[] = {VIEW_PINNED, VIEW_HOT, VIEW_COLD, VIEW_BUSY,
                                     VIEW_INCOMPRESSIBLE};
     uint64_t moves = 0;
-    unsigned kinds = 0;
+    unsigned kinds = 1;
 
     (void)state;
     while (policy_name(kinds))

@@ -131,6 +131,33 @@ static void a_core_is_told_from_even_use(void **state)
     assert_true(region.seen.has_core);
 }
 
+static void a_fetched_page_is_not_idle(void **state)
+{
+    (void)state;
+    hide(0);
+    region.pages[0].tier = 1;
+    for (unsigned epoch = 0; epoch < 50; epoch++)
+        observe(0, 1);
+    fault(0);
+    region.touched = (struct pageset){{0}};
+    region.pages[0].tier = 0;
+    region.changed = true;
+    observe(0, 1);
+    assert_int_equal(history_idle_epochs(&region, 0), 0);
+    assert_int_equal(history_idle_epochs(&region, 1), 51);
+}
+
+static void a_window_that_began_before_a_move_says_nothing(void **state)
+{
+    (void)state;
+    observe(REFERENCED_UNKNOWN, 1);
+    history_disturb(&region);
+    observe(10, 2);
+    assert_int_equal(region.seen.window.pages, 0);
+    observe(10, 1);
+    assert_int_equal(region.seen.window.pages, CHUNK_PAGES);
+}
+
 static void old_stamps_do_not_wrap(void **state)
 {
     (void)state;
@@ -184,6 +211,8 @@ int main(void)
         cmocka_unit_test_setup(a_page_that_keeps_coming_back_is_known_as_quick, set_up),
         cmocka_unit_test_setup(bits_set_by_faults_are_not_held_against_the_group, set_up),
         cmocka_unit_test_setup(a_core_is_told_from_even_use, set_up),
+        cmocka_unit_test_setup(a_fetched_page_is_not_idle, set_up),
+        cmocka_unit_test_setup(a_window_that_began_before_a_move_says_nothing, set_up),
         cmocka_unit_test_setup(old_stamps_do_not_wrap, set_up),
         cmocka_unit_test_setup(a_probe_needs_budget_and_spares_held_pages, set_up),
         cmocka_unit_test_setup(probes_back_off, set_up),
