@@ -1,0 +1,75 @@
+#include "interpose/malloc_route.h"
+
+#include <dlfcn.h>
+#include <errno.h>
+#include <gnu/libc-version.h>
+#include <link.h>
+#include <malloc.h>
+#include <stdlib.h>
+
+#include "interpose/next.h"
+#include "os/lock.h"
+#include "runtime/runtime.h"
+
+/* Finds libc's own definition: other allocators give their symbols no version. */
+#define GLIBC(function, version) ((__typeof__(&(function)))dlvsym(RTLD_NEXT, #function, version))
+
+struct route route;
+
+static struct allocator find_next(void)
+{
+    return (struct allocator){
+        .malloc = NEXT(malloc),
+        .calloc = NEXT(calloc),
+        .realloc = NEXT(realloc),
+        .free = NEXT(free),
+        .memalign = NEXT(memalign),
+        .aligned_alloc = NEXT(aligned_alloc),
+        .posix_memalign = NEXT(posix_memalign),
+        .usable_size = NEXT(malloc_usable_size),
+    };
+}
+
+/* A look-up that succeeds does not allocate, so this may run within the first malloc. */
+static struct allocator find_glibc(void)
+{
+    return (struct allocator){
+        .malloc = GLIBC(malloc, "GLIBC_2.2.5"),
+        .calloc = GLIBC(calloc, "GLIBC_2.2.5"),
+        .realloc = GLIBC(realloc, "GLIBC_2.2.5"),
+        .free = GLIBC(free, "GLIBC_2.2.5"),
+        .memalign = GLIBC(memalign, "GLIBC_2.2.5"),
+        .aligned_alloc = GLIBC(aligned_alloc, "GLIBC_2.16"),
+        .posix_memalign = GLIBC(posix_memalign, "GLIBC_2.2.5"),
+        .usable_size = GLIBC(malloc_usable_size, "GLIBC_2.2.5"),
+    };
+}
+
+void route_find(void)
+{
+    static struct lock lock;
+    int saved_errno = errno;
+
+    /* These take the loader's locks, under which it may call malloc. So ours comes after. */
+    struct image libc = image_around((uintptr_t)NEXT(gnu_get_libc_version));
+    struct image loader = image_around(_r_debug.r_ldbase);
+    struct allocator next = find_next();
+    struct image next_image = image_around((uintptr_t)next.malloc);
+    bool next_is_glibc = next_image.start == libc.start;
+    struct allocator glibc = next_is_glibc ? next : find_glibc();
+    bool manages_heap = runtime_manages_heap();
+
+    lock_acquire(&lock);
+    if (!route.known) {
+        route.manages_heap = manages_heap;
+        route.next_is_glibc = next_is_glibc;
+        route.libc = libc;
+        route.loader = loader;
+        route.next_image = next_image;
+        route.next = next;
+        route.glibc = glibc;
+        route.known = true;
+    }
+    lock_release(&lock);
+    errno = saved_errno;
+}

@@ -1,0 +1,26 @@
+/* The library's constructor: finds out what kind of program this is, and starts the runtime. */
+#include <errno.h>
+
+#include "heap/jemalloc.h"
+#include "interpose/next.h"
+#include "interpose/start_image.h"
+#include "runtime/runtime.h"
+
+static const char *why_unfit_for_signals(void)
+{
+    return image_any_has_note("Go") ? "Go programs make their system calls without libc" : NULL;
+}
+
+/* Early, for a program that links us statically and has constructors of its own. */
+__attribute__((constructor(101))) static void start(void)
+{
+    int saved_errno = errno;
+    struct runtime_host host = {.unfit_for_signals = why_unfit_for_signals()};
+
+    /* No allocator or sanitizer replaces this one, so only libc can come before us. */
+    host.wrapped = !next_overriding("mlock2");
+    host.own_malloc = host.wrapped && next_overriding("malloc");
+    jemalloc_watch_forks();
+    runtime_start(&host);
+    errno = saved_errno;
+}
