@@ -5,6 +5,8 @@
 /* Holds the block's size, and keeps mem_alloc()'s alignment. */
 #define PREFIX_BYTES 16
 
+FILE *codec_stderr;
+
 static const struct codec *const codecs[] = {&codec_lz4, &codec_zstd, &codec_deflate};
 
 const struct codec *codec_at(unsigned index)

@@ -4,6 +4,8 @@
  */
 #pragma once
 
+#include <stdio.h>
+
 #include "store/store.h"
 
 /* What codecs see of a dictionary. It never changes. */
@@ -40,6 +42,12 @@ extern const struct codec codec_lz4, codec_zstd, codec_deflate;
 /* Fills in all but the serial, or returns false. The only function here that uses malloc. */
 bool codec_zstd_train(struct codec_dictionary *dictionary, const void *pages, size_t count);
 void codec_zstd_untrain(struct codec_dictionary *dictionary);
+
+/*
+ * What the libraries know as stderr. Their archives are built for executables, and cannot reach a
+ * variable of libc's from a shared library.
+ */
+extern FILE *codec_stderr;
 
 /* mem_alloc() for libraries that do not give the size again on release. */
 void *codec_alloc(size_t bytes);

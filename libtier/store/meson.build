@@ -18,4 +18,4 @@ codecs_linked = custom_target(input: codecs, output: 'codecs-linked.o',
             '-Wl,--whole-archive', '@INPUT@', '-Wl,--no-whole-archive', codec_archives])
 core_sources += custom_target(input: codecs_linked, output: 'codecs-private.o',
   command: [find_program('objcopy'), '--wildcard', '--keep-global-symbol=codec_*',
-            '@INPUT@', '@OUTPUT@'])
+            '--redefine-sym=stderr=codec_stderr', '@INPUT@', '@OUTPUT@'])

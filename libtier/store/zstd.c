@@ -142,6 +142,7 @@ bool codec_zstd_train(struct codec_dictionary *dictionary, const void *pages, si
     size_t capacity_bytes =
         min_u64(DICTIONARY_MAX_BYTES, count * sys_page_bytes() / SAMPLE_BYTES_PER_DICTIONARY_BYTE);
 
+    codec_stderr = stderr;
     *dictionary = (struct codec_dictionary){.content = codec_alloc(capacity_bytes)};
     if (dictionary->content)
         dictionary->content_bytes = train(dictionary->content, capacity_bytes, pages, count);
