@@ -9,7 +9,7 @@ support_dep = declare_dependency(
 # Tests of the running library are registered once for each of these, with TIER_ENGINE set.
 engines = ['uffd', 'mprotect']
 
-foreach suite : ['os', 'store', 'policy', 'runtime', 'heap', 'interpose', 'cli', 'system', 'model',
-                 'guest']
+foreach suite : ['os', 'store', 'policy', 'space', 'runtime', 'heap', 'interpose', 'cli', 'system',
+                 'model', 'guest']
   subdir(suite)
 endforeach

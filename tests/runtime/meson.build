@@ -2,7 +2,11 @@
 runtime_programs = {
   'api': [],
   'background': [],
+  'corruption': ['pool_alloc'],
+  'failures': ['sys_call'],
+  'huge': [],
   'migration': [],
+  'races': ['transaction_begin', 'transaction_copy', 'transaction_commit'],
 }
 
 fixture = static_library('tier-test-fixture', 'fixture.c', 'host.c',
