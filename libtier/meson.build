@@ -35,10 +35,38 @@ outer_objects = []
 subdir('heap')
 subdir('interpose')
 
-libtier = shared_library('tier', outer_sources, outer_objects,
+outer = static_library('tier-outer', outer_sources,
   c_args: library_args, include_directories: internal_include, dependencies: library_deps,
-  link_whole: core, link_args: ['-Wl,-z,now', '-Wl,-z,nodelete', '-Wl,--gc-sections'],
-  gnu_symbol_visibility: 'hidden', version: meson.project_version(), install: true)
+  gnu_symbol_visibility: 'hidden', pic: true)
+
+soversion = '0'
+symbol_map = files('libtier.map')
+
+# -z now: the lazy binder must never run inside a fault. -z nodelete: threads and handlers stay.
+libtier = shared_library('tier', outer_objects,
+  link_whole: [core, outer], dependencies: library_deps,
+  link_args: ['-Wl,-z,now', '-Wl,-z,nodelete', '-Wl,--gc-sections',
+              '-Wl,--version-script=' + meson.current_source_dir() / 'libtier.map'],
+  link_depends: symbol_map, version: meson.project_version(), soversion: soversion, install: true)
+
+libtier_archive = custom_target('libtier.a',
+  input: [core, outer, outer_objects], output: 'libtier.a',
+  command: [find_program('prelink.sh'), '@OUTPUT@', '@INPUT@'], env: {'CC': ' '.join(cc.cmd_array())},
+  install: true, install_dir: get_option('libdir'), install_mode: 'rw-r--r--')
+
 tier_dep = declare_dependency(link_with: libtier, include_directories: public_include)
+tier_static_dep = declare_dependency(link_with: libtier_archive, link_args: '-Wl,-z,now',
+  dependencies: library_deps, include_directories: public_include)
+
+# An override without `static` also stands for the kind that default_library names.
+if get_option('default_library') == 'static'
+  meson.override_dependency('tier', tier_static_dep)
+  meson.override_dependency('tier', tier_dep, static: false)
+else
+  meson.override_dependency('tier', tier_dep)
+  if get_option('default_library') == 'shared'
+    meson.override_dependency('tier', tier_static_dep, static: true)
+  endif
+endif
 
 subdir('cli')

@@ -6,7 +6,6 @@
 #include <poll.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/prctl.h>
 #include <sys/random.h>
 #include <sys/socket.h>
 #include <sys/un.h>
@@ -232,7 +231,6 @@ void control_serve(void *unused)
         return;
     }
     server.unmapped_uid = find_unmapped_uid();
-    sys(SYS_prctl, PR_SET_NAME, CONTROL_THREAD);
     for (;;)
         serve_round(&server);
 }

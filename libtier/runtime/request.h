@@ -17,9 +17,9 @@
  */
 #pragma once
 
+#include "runtime/control.h"
 #include "runtime/parse.h"
 
-#define CONTROL_THREAD "tier-control"
 #define CONTROL_PREFIX "libtier."
 
 #define REQUEST_BYTES (VALUE_BYTES + 2 * SETTING_NAME_BYTES)

@@ -341,9 +341,13 @@ int settings_set(struct settings *settings, const char *name, const char *value,
     return -EINVAL;
 }
 
-/* `entry` is NAME=VALUE. An empty value counts as unset, as templates and shells produce it. */
-static int apply_variable(struct settings *settings, const char *entry,
-                          const struct topology *topology, char *error)
+static bool starts_with(const char *text, const char *prefix)
+{
+    return strncmp(text, prefix, strlen(prefix)) == 0;
+}
+
+int settings_set_variable(struct settings *settings, const char *entry,
+                          const struct topology *topology, char error[SETTINGS_ERROR_BYTES])
 {
     struct text message = text_over(error, SETTINGS_ERROR_BYTES);
     size_t name_length = strcspn(entry, "=");
@@ -352,8 +356,11 @@ static int apply_variable(struct settings *settings, const char *entry,
     struct text name_text = text_over(name, sizeof(name));
     const struct setting *setting;
 
+    if (!starts_with(entry, PREFIX))
+        return 0;
     text_add(&name_text, "%.*s", (int)min_u64(name_length, sizeof(name)), entry);
     setting = setting_find(name + strlen(PREFIX));
+    /* Empty counts as unset: templates and shells produce that. */
     if (setting && !value[strspn(value, " \t\r\n\"'")])
         return 0;
     if (setting)
@@ -362,11 +369,6 @@ static int apply_variable(struct settings *settings, const char *entry,
     text_add(&message, " is not a setting and is ignored; the nearest is %s",
              setting_variable(setting_nearest(name + strlen(PREFIX))).name);
     return -ENOENT;
-}
-
-static bool starts_with(const char *text, const char *prefix)
-{
-    return strncmp(text, prefix, strlen(prefix)) == 0;
 }
 
 int settings_from_environment(struct settings *settings, char *const *environment,
@@ -380,11 +382,11 @@ int settings_from_environment(struct settings *settings, char *const *environmen
         return 0;
     /* The level governs the messages about the other variables. */
     for (char *const *entry = environment; *entry; entry++)
-        if (starts_with(*entry, PREFIX "LOG=") && !apply_variable(settings, *entry, NULL, error))
+        if (starts_with(*entry, PREFIX "LOG=") &&
+            !settings_set_variable(settings, *entry, NULL, error))
             log_set_level(settings->log);
     for (char *const *entry = environment; *entry; entry++) {
-        int failure =
-            starts_with(*entry, PREFIX) ? apply_variable(settings, *entry, topology, error) : 0;
+        int failure = settings_set_variable(settings, *entry, topology, error);
 
         if (failure)
             log_warn("%s", error);

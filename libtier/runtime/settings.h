@@ -91,6 +91,10 @@ void settings_default(struct settings *settings);
 int settings_set(struct settings *settings, const char *name, const char *value,
                  const struct topology *topology, char error[SETTINGS_ERROR_BYTES]);
 
+/* The same for one NAME=VALUE of the environment. -ENOENT for an unknown TIER_* name. */
+int settings_set_variable(struct settings *settings, const char *entry,
+                          const struct topology *topology, char error[SETTINGS_ERROR_BYTES]);
+
 /* Applies each TIER_* variable. Logs unknown names and bad values; -EINVAL if any value was bad. */
 int settings_from_environment(struct settings *settings, char *const *environment,
                               const struct topology *topology);

@@ -1,0 +1,168 @@
+/* tier doctor: what a program started from here would get, and how to get more. */
+#include <errno.h>
+#include <numa.h>
+#include <numaif.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/utsname.h>
+#include <unistd.h>
+
+#include "cli/cli.h"
+#include "cli/preload.h"
+#include "cli/process.h"
+#include "engine/probe.h"
+#include "os/sys.h"
+#include "runtime/settings.h"
+
+#define UFFD_DEVICE "/dev/userfaultfd"
+
+static void print_feature(const char *name, bool present, int error, const char *use)
+{
+    printf("  %-28s%-5s%s", name, present ? "yes" : "no", use);
+    printf(error ? " (%s)\n" : "\n", sys_error_text(error));
+}
+
+static void print_nodes(const struct topology *topology, const struct settings *settings)
+{
+    printf("\nNodes\n");
+    for (int node = 0; node < MAX_NODES; node++) {
+        uint64_t bit = UINT64_C(1) << node;
+        uint64_t available_bytes;
+        uint64_t total_bytes;
+
+        if (!(topology->nodes & bit))
+            continue;
+        printf("  node %d: %s", node, topology->cpu_nodes & bit ? "fast (CPUs)" : "slow (no CPUs)");
+        if (nodes_capacity(bit, &available_bytes, &total_bytes) == 0)
+            printf(", %s, %s available", figure_bytes(total_bytes).text,
+                   figure_bytes(available_bytes).text);
+        if (!(topology->cpu_nodes & bit))
+            printf(", distance %d", numa_distance(__builtin_ctzll(topology->cpu_nodes), node));
+        putchar('\n');
+    }
+    printf("  tiers:  ");
+    for (unsigned i = 0; i < settings->tier_count; i++)
+        printf("%s%s", i ? "," : "", settings->tiers[i].name);
+    putchar('\n');
+}
+
+/* Both calls do nothing with these arguments, if they are allowed. */
+static int placement_error(void)
+{
+    long error = sys(SYS_mbind, 0, 0, MPOL_DEFAULT, NULL, 0, 0);
+
+    return (int)(error ? error : sys(SYS_move_pages, 0, 0, NULL, NULL, NULL, 0));
+}
+
+static void print_features(const struct probe *probe)
+{
+    bool has_bits = access("/proc/self/clear_refs", W_OK) == 0;
+    int placement = placement_error();
+
+    printf("\nKernel features\n");
+    print_feature("userfaultfd, all faults", !probe->uffd_error, probe->uffd_error,
+                  "the uffd engine");
+    print_feature("userfaultfd, user faults", !probe->uffd_user_error, probe->uffd_user_error,
+                  "transactions under mprotect");
+    print_feature("userfaultfd write-protect", probe->uffd_write_protect, 0, "detecting writes");
+    print_feature("UFFDIO_MOVE (Linux 6.8)", probe->uffd_move, 0, "moves without a copy");
+    print_feature("writes to /proc/self/mem", !probe->mem_error, probe->mem_error,
+                  "filling protected pages");
+    print_feature("accessed bits", has_bits, 0, "tracking without faults");
+    print_feature("mbind and move_pages", !placement, placement, "placement on nodes");
+}
+
+static bool is_under_seccomp(void)
+{
+    char status[64 * KIB];
+
+    sys_read_file("/proc/self/status", status, sizeof(status));
+    return *process_field(status, "Seccomp") == '2';
+}
+
+static void print_uffd_remedies(const struct probe *probe)
+{
+    if (!probe->uffd_error) {
+        printf("  This kernel's userfaultfd cannot write-protect. Linux 5.7 and later can.\n");
+    } else if (probe->uffd_user_error && is_under_seccomp()) {
+        printf("  A seccomp filter denies userfaultfd. Any one of these unlocks the uffd engine:\n"
+               "    docker run --device " UFFD_DEVICE "    (Linux 6.1; the user needs access)\n"
+               "    docker run --cap-add SYS_PTRACE --security-opt seccomp=PROFILE\n"
+               "        where PROFILE is yours with userfaultfd allowed\n"
+               "    in a systemd unit: SystemCallFilter=userfaultfd, and on the host\n"
+               "        sysctl -w vm.unprivileged_userfaultfd=1\n");
+    } else if (abs(probe->uffd_error) == ENOSYS) {
+        printf("  The uffd engine needs a kernel built with CONFIG_USERFAULTFD=y.\n");
+    } else {
+        printf("  Any one of these unlocks the uffd engine. Each also makes some kernel bugs\n"
+               "  easier to exploit, for those whom it covers.\n");
+        if (access(UFFD_DEVICE, F_OK) == 0)
+            printf("    for this user:    setfacl -m u:%u:rw " UFFD_DEVICE "\n", geteuid());
+        printf("    for one service:  AmbientCapabilities=CAP_SYS_PTRACE\n"
+               "    for a container:  docker run --device " UFFD_DEVICE "\n"
+               "    for everyone:     sysctl -w vm.unprivileged_userfaultfd=1\n");
+    }
+}
+
+/* Returns whether the engine can run. */
+static bool print_engine(const struct probe *probe, enum engine_choice choice)
+{
+    bool has_uffd = strcmp(probe_engine(probe), "uffd") == 0;
+    char limit[32];
+
+    if (has_uffd && choice != ENGINE_MPROTECT) {
+        printf("\nEngine: uffd\n  userfaultfd may serve the kernel's own faults here, so any system"
+               " call can use\n  cold memory. There is nothing better to unlock.\n");
+        return true;
+    }
+    if (choice == ENGINE_UFFD)
+        printf("\nEngine: none\n  TIER_ENGINE asks for uffd, which cannot run here.\n");
+    else if (has_uffd)
+        printf("\nEngine: mprotect\n  TIER_ENGINE asks for it. Unset that to get uffd.\n");
+    else
+        printf("\nEngine: mprotect\n  userfaultfd may not serve the kernel's own faults here. The "
+               "mprotect engine\n  needs no privilege, but does not cover system calls made "
+               "without libc.\n");
+    if (choice != ENGINE_UFFD &&
+        sys_read_file("/proc/sys/vm/max_map_count", limit, sizeof(limit)) > 0)
+        printf("  How finely it can tier a large heap is bounded by vm.max_map_count: %s", limit);
+    if (!has_uffd) {
+        putchar('\n');
+        print_uffd_remedies(probe);
+    }
+    return has_uffd || choice != ENGINE_UFFD;
+}
+
+int command_doctor(char **arguments)
+{
+    char error[SETTINGS_ERROR_BYTES];
+    struct topology topology;
+    struct settings settings;
+    struct utsname system;
+    struct probe probe;
+    char *library;
+    bool fit;
+
+    cli_no_more(*arguments);
+    topology_read(&topology);
+    probe_kernel(&probe);
+    uname(&system);
+    settings_default(&settings);
+    fit = settings_from_environment(&settings, environ, &topology) == 0 &&
+          settings_resolve(&settings, &topology, error) == 0;
+    if (!fit)
+        cli_exit(EXIT_USAGE, "correct or unset the bad TIER_ variable first");
+
+    library = preload_find_library();
+    printf("libtier " TIER_VERSION " on Linux %s, as user %u\n", system.release, geteuid());
+    printf("Library: %s\n", library ? library : "not found; install it together with this command");
+    print_nodes(&topology, &settings);
+    print_features(&probe);
+    fit = print_engine(&probe, settings.engine) && library;
+    if (topology.slow_count && placement_error())
+        printf("\nThe slow nodes cannot be used until mbind and move_pages are allowed:\n"
+               "    docker run --cap-add SYS_NICE, with a profile that allows move_pages\n"
+               "    in a systemd unit: SystemCallFilter=mbind move_pages set_mempolicy\n");
+    free(library);
+    return fit ? EXIT_SUCCESS : EXIT_FAILURE;
+}
