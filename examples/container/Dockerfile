@@ -1,0 +1,9 @@
+# Put the libtier package beside this file. The image must have glibc: Alpine will not do.
+FROM debian:12-slim
+COPY libtier_*_amd64.deb /tmp/
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends redis-server /tmp/libtier_*_amd64.deb \
+    && rm -rf /var/lib/apt/lists/* /tmp/*.deb
+USER redis
+WORKDIR /var/lib/redis
+CMD ["tier", "run", "--", "redis-server"]
