@@ -1,0 +1,37 @@
+foreach name : ['settings', 'counters']
+  test(name, executable(name, name + '.c', dependencies: [core_dep, support_dep]),
+    suite: ['cli', 'sanitize'])
+endforeach
+
+test('docs-current', refresh_docs, args: ['check', refresh_docs_args], suite: 'cli')
+
+cli_python = find_program('python3')
+cli_env = {'BUILD_ROOT': meson.project_build_root(), 'PYTHONDONTWRITEBYTECODE': '1'}
+# It borrows fill_text(), and must not link libtier as the rest of that file would.
+cli_holder = executable('holder', 'holder.c', '../support/cold.c',
+  include_directories: [public_include, include_directories('..')], dependencies: cmocka_dep,
+  c_args: '-ffunction-sections', link_args: '-Wl,--gc-sections')
+cli_needs = [libtier, libtier_archive, tier_command, man_pages, cli_holder]
+
+foreach name : ['usage', 'symbols', 'control']
+  test(name, cli_python, args: files(name + '.py'), env: cli_env, depends: cli_needs,
+    protocol: 'tap', suite: 'cli', timeout: 180)
+endforeach
+
+foreach engine : engines
+  test('live-' + engine, cli_python, args: files('live.py'), depends: cli_needs,
+    env: cli_env + {'TIER_ENGINE': engine}, protocol: 'tap', suite: 'cli', timeout: 180)
+endforeach
+
+foreach name, example : examples
+  test('example-' + name, example, suite: 'cli', timeout: 90)
+endforeach
+
+foreach way : ['Prefix', 'Package', 'Subproject']
+  test(way.to_lower(), cli_python, args: [files('install.py'), way], env: cli_env,
+    depends: cli_needs, protocol: 'tap', suite: 'install', timeout: 600)
+endforeach
+
+foreach name : ['settings', 'request']
+  test('fuzz-' + name, find_program('fuzz.sh'), args: [name, core], suite: 'cli', timeout: 120)
+endforeach

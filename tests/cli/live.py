@@ -1,0 +1,154 @@
+"""stat, top, set, off and on, against a tiered process."""
+
+import fcntl
+import json
+import os
+import pty
+import re
+import select
+import signal
+import struct
+import subprocess
+import termios
+from pathlib import Path
+
+from common import (MIB, PATIENCE_S, TIER, Case, main, rss_bytes, run, stat, tier, wait_until,
+                    wait_until_reachable)
+
+CAPPED = ["--policy", "static", "--fast", "8M", "--interval", "50ms"]
+ESCAPE = re.compile(r"\x1b\[[0-9;?]*[a-zA-Z]")
+
+
+class Stat(Case):
+    def test_forms_agree(self):
+        pid = self.tiered(flags=CAPPED).pid
+        numbers = stat(pid)
+        self.assertEqual((numbers["pid"], numbers["engine"], numbers["policy"], numbers["state"]),
+                         (pid, os.environ["TIER_ENGINE"], "static", "on"))
+        self.assertGreaterEqual(numbers["managed_bytes"], 48 * MIB)
+        self.assertLess(rss_bytes(pid), numbers["managed_bytes"])
+        self.assertEqual(sum(entry["pages"] for entry in numbers["tiers"]) * numbers["page_bytes"],
+                         numbers["managed_bytes"])
+        self.assertIn(f"managed   {numbers['managed_bytes'] / MIB:.1f} MiB",
+                      tier("stat", pid).stdout)
+
+        text = tier("stat", "--prometheus", pid).stdout
+        types = dict(re.findall(r"^# TYPE (\w+) (counter|gauge)$", text, re.MULTILINE))
+        for line in text.splitlines():
+            if not line.startswith("#"):
+                name = re.fullmatch(r'(\w+)\{(\w+="[^"]*",?)+\} [\d.]+', line)[1]
+                self.assertEqual(types[name] == "counter", name.endswith("_total"))
+        self.assertIn(f'libtier_fast_bytes{{pid="{pid}",process="holder"}} {8 * MIB}\n', text)
+        self.assertIn("libtier_lost_seconds_total", types)
+
+    def test_names_stay_text(self):
+        pid = self.tiered(b'name="\\\n\x1b[2J\xff\xc3\xa9\xc2\x9b').pid
+        self.assertEqual(json.loads(tier("stat", pid, "--json", env={"LC_ALL": "C"}).stdout)
+                         ["process"], '"\\??[2J?\xe9??')
+        self.assertIn('process="\\"\\\\??[2J?\xe9??"', tier("stat", pid, "--prometheus").stdout)
+        for command in ["stat", "top"]:
+            self.assertIn('"\\??[2J?', tier(command, pid).stdout)
+
+
+class Change(Case):
+    def test_set(self):
+        holder = self.tiered(flags=["--policy", "static", "--interval", "50ms"])
+        before = rss_bytes(holder.pid)
+        self.assert_fails(["set", holder.pid, "policy=lru", "fast=1,5G"], 2, "comma")
+        self.assert_fails(["set", holder.pid, "tiers=ram@63"], 2, "node")
+        self.assertEqual(stat(holder.pid)["policy"], "static")
+        tier("set", holder.pid, "FAST=8 MiB", "policy=lru")
+        self.assertEqual([stat(holder.pid)[key] for key in ("fast_bytes", "policy")],
+                         [8 * MIB, "lru"])
+        wait_until(lambda: rss_bytes(holder.pid) < before - 8 * MIB, "the cap takes effect")
+        tier("set", holder.pid, "tiers=ram,deflate/zsmalloc")
+        self.assertEqual(stat(holder.pid)["tiers"][1]["name"], "deflate/zsmalloc")
+        self.assertEqual(holder.ask("verify"), "intact")
+
+    def test_off_and_on(self):
+        holder = self.tiered(flags=CAPPED)
+        self.assertLess(rss_bytes(holder.pid), 48 * MIB)
+        tier("off", holder.pid)
+        tier("off", holder.pid)
+        whole, before = rss_bytes(holder.pid), stat(holder.pid)
+        self.assertGreater(whole, 48 * MIB)
+        self.assertEqual(holder.ask("verify"), "intact")
+        self.assertEqual((before["state"], stat(holder.pid)["faults"]), ("off", before["faults"]))
+        tier("on", holder.pid)
+        wait_until(lambda: rss_bytes(holder.pid) < whole - 8 * MIB, "tiering resumes")
+        self.assertEqual(holder.ask("verify"), "intact")
+
+    def test_after_daemonizing(self):
+        holder = self.tiered(flags=CAPPED)
+        pid = int(holder.ask("fork").split()[1])
+        wait_until_reachable(pid)
+        self.assert_fails(["stat", holder.pid], 1, "no running process")
+        tier("off", pid)
+        self.assertGreater(rss_bytes(pid), 48 * MIB)
+        self.assertEqual(holder.ask("verify"), "intact")
+
+    def test_stopped_process(self):
+        pid = self.tiered().pid
+        os.kill(pid, signal.SIGSTOP)
+        wait_until(lambda: ") T " in Path(f"/proc/{pid}/stat").read_text(), "it stops")
+        self.assert_fails(["off", pid], 1, "stopped")
+
+
+class Top(Case):
+    def frame(self, pid, columns, rows, **variables):
+        """The first screen of tier top in a terminal, which it must leave as it was."""
+        ours, theirs = pty.openpty()
+        self.addCleanup(os.close, ours)
+        self.addCleanup(os.close, theirs)
+        fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", rows, columns, 0, 0))
+        modes = termios.tcgetattr(theirs)
+        env = os.environ | {"TERM": "xterm", "LC_ALL": "C.UTF-8", "NO_COLOR": ""} | variables
+
+        def read_until(mark):
+            output = b""
+            while mark not in output:
+                self.assertTrue(select.select([ours], [], [], PATIENCE_S)[0], output)
+                output += os.read(ours, 65536)
+            return output.partition(mark)[0].decode()
+
+        with subprocess.Popen([TIER, "top", str(pid)], stdin=theirs, stdout=theirs, env=env) as top:
+            try:
+                frame = read_until(b"\x1b[J")
+            finally:
+                os.write(ours, b"q")
+            read_until(b"\x1b[?1049l")
+        self.assertEqual((top.returncode, termios.tcgetattr(theirs)), (0, modes))
+        return frame
+
+    def test_fits_any_terminal(self):
+        pid = self.tiered(flags=CAPPED).pid
+        for columns, rows in [(200, 50), (80, 24), (40, 20), (20, 6), (1, 1)]:
+            lines = ESCAPE.sub("", self.frame(pid, columns, rows)).split("\r\n")
+            self.assertLessEqual(len(lines), rows)
+            self.assertLess(max(map(len, lines)), columns)
+            if columns >= 40:
+                self.assertRegex("\n".join(lines), r"(?s)saved.*1 lz4.*\u2588.*heat.*\n.*[12]{4}")
+
+    def test_colour_and_character_set(self):
+        pid = self.tiered(flags=CAPPED).pid
+        self.assertIn("\x1b[0;31m", self.frame(pid, 80, 24))
+        plain = self.frame(pid, 80, 24, NO_COLOR="1", LC_ALL="C")
+        self.assertNotRegex(plain, r"\x1b\[[0-9;]*m|[^\0-\x7f]")
+        self.assertNotIn("\x1b", tier("top", pid).stdout)
+
+    def test_without_a_pid(self):
+        # In a pid namespace, so that it sees this test's processes and no others.
+        alone = ["unshare", "--pid", "--fork", "--mount-proc", "--kill-child"]
+        self.require(*alone, "true")
+        script = """"$0" top
+            for name in first second; do
+                sleep 600 | "$0" run "${0%/*}/../../tests/cli/holder" 48 name=$name >/dev/null &
+                until "$0" stat $! 2>&1 | grep -q "^process.*$name"; do sleep 0.05; done
+                "$0" top
+            done"""
+        self.assertRegex(run(*alone, "sh", "-c", script, TIER, timeout=PATIENCE_S).stdout,
+                         r"(?s)No tiered process.*first +tiering.*PID.* first\n.* second\n$")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,55 @@
+"""The libraries export what the map says, wrappers of other libraries' names, and nothing else."""
+
+import re
+
+from common import BUILD, SOURCE, Case, main, run
+
+SHARED = BUILD / "libtier/libtier.so"
+WRAPPED_LIBRARIES = ["libc.so.6", "libjemalloc.so", "libaio.so", "liburing.so", "libstdc++.so"]
+
+
+def defined(*arguments):
+    rows = [line.split() for line in run("nm", "--defined-only", *arguments).stdout.splitlines()]
+    return {row[2] for row in rows if len(row) == 3 and row[1] != "A"}
+
+
+def unversioned(names):
+    return {name.partition("@")[0] for name in names}
+
+
+def mapped():
+    text = re.sub(r"/\*.*?\*/", "", (SOURCE / "libtier/libtier.map").read_text(), flags=re.DOTALL)
+    return {f"{name}@@{node}" for node, body in re.findall(r"(\S+) \{(.*?)\}", text, re.DOTALL)
+            for name in re.findall(r"(\w+);", body)}
+
+
+class Symbols(Case):
+    def test_versioned_names_are_the_map(self):
+        self.assertEqual({name for name in defined("-D", SHARED) if "@" in name}, mapped())
+        self.assertIn("[libtier.so.0]", run("readelf", "-d", SHARED).stdout)
+
+    def test_header_and_manual_are_the_map(self):
+        for path in ["include/tier.h", "docs/api.md"]:
+            declared = re.findall(r"^\w[\w *]*\b(tier_\w+)\(", (SOURCE / path).read_text(), re.M)
+            self.assertEqual(set(declared), unversioned(mapped()), path)
+
+    def test_the_rest_are_wrappers(self):
+        rest = defined("-D", SHARED) - mapped()
+        self.assertLessEqual({"malloc", "mmap", "read"}, rest)
+        for library in WRAPPED_LIBRARIES:
+            path = run("cc", f"-print-file-name={library}").stdout.strip()
+            rest -= unversioned(defined("-D", path))
+        self.assertEqual(rest, set())
+
+    def test_the_archive_has_the_same(self):
+        self.assertEqual(defined("--extern-only", BUILD / "libtier/libtier.a"),
+                         unversioned(defined("-D", SHARED)))
+
+    def test_wrappers_stand_in_for_versioned_references(self):
+        done = run(BUILD / "tests/cli/holder", "1",
+                   env={"LD_PRELOAD": str(SHARED), "LD_DEBUG": "bindings"})
+        self.assertRegex(done.stderr, r"holder \[0\] to \S*libtier\S* .*`malloc' \[GLIBC_")
+
+
+if __name__ == "__main__":
+    main()
