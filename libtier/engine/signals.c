@@ -15,12 +15,18 @@
 
 #define ACTION_VERSIONS 16
 
+struct action {
+    void *handler;
+    uint64_t mask;
+    int flags;
+};
+
 /*
  * What the program has set for one of the two signals. A change fills the next version and then
  * publishes it, so there is no lock for a handler to wait on or for a fork to leave taken.
  */
 static struct disposition {
-    struct signals_action versions[ACTION_VERSIONS];
+    struct action versions[ACTION_VERSIONS];
     atomic_uint claimed;
     atomic_uint current;
 } dispositions[2];
@@ -31,11 +37,11 @@ static _Atomic uint64_t handler_masks[NSIG];
 static __thread struct {
     bool active;
     uint64_t parent_note;
-    struct signals_action actions[2];
+    struct action actions[2];
 } vfork_child;
 
 static _Atomic(signals_fault_handler *) fault_handler;
-static void (*stack_watcher)(uintptr_t);
+static long (*stack_watcher)(const struct call *);
 
 /* libc's, because debuggers and unwinders know its way of returning from a handler. */
 static int real_sigaction(int number, const struct sigaction *action, struct sigaction *old)
@@ -51,13 +57,13 @@ static int real_sigaction(int number, const struct sigaction *action, struct sig
 }
 
 /* Returns the program's action, after replacing it if `action` is given. */
-static struct signals_action exchange_action(int number, const struct signals_action *action)
+static struct action exchange_action(int number, const struct action *action)
 {
     struct disposition *disposition = &dispositions[number == SIGBUS];
     unsigned version;
 
     if (vfork_child.active) {
-        struct signals_action old = vfork_child.actions[number == SIGBUS];
+        struct action old = vfork_child.actions[number == SIGBUS];
 
         if (action)
             vfork_child.actions[number == SIGBUS] = *action;
@@ -95,7 +101,7 @@ static bool is_function(const void *handler)
 static void run_program_handler(int number, siginfo_t *info, void *argument)
 {
     ucontext_t *context = argument;
-    struct signals_action action = exchange_action(number, NULL);
+    struct action action = exchange_action(number, NULL);
     uint64_t interrupted = mask_of(&context->uc_sigmask);
     uint64_t mask = interrupted | action.mask;
     uint64_t note = mask_note;
@@ -105,7 +111,7 @@ static void run_program_handler(int number, siginfo_t *info, void *argument)
         return;
     }
     if (action.flags & SA_RESETHAND)
-        exchange_action(number, &(struct signals_action){SIG_DFL, action.mask, action.flags});
+        exchange_action(number, &(struct action){SIG_DFL, action.mask, action.flags});
     if (!(action.flags & SA_NODEFER))
         mask |= signals_bit(number);
     /* A siglongjmp to a mask that has the marker too would leave a changed note in force. */
@@ -125,6 +131,11 @@ static void run_program_handler(int number, siginfo_t *info, void *argument)
     mask_release_deferred(mask);
 }
 
+static uintptr_t stack_pointer_of(const ucontext_t *context)
+{
+    return (uintptr_t)context->uc_mcontext.gregs[REG_RSP];
+}
+
 static bool lies_in(const stack_t *stack, uintptr_t address)
 {
     return address - (uintptr_t)stack->ss_sp <= stack->ss_size;
@@ -132,12 +143,12 @@ static bool lies_in(const stack_t *stack, uintptr_t address)
 
 static void pass_to_program(int number, siginfo_t *info, ucontext_t *context)
 {
-    struct signals_action action = exchange_action(number, NULL);
+    struct action action = exchange_action(number, NULL);
     const stack_t *alternate = &context->uc_stack;
     bool marked = mask_of(&context->uc_sigmask) & MASK_MARKER;
     bool blocked = marked && (mask_note & signals_bit(number));
-    bool switched = lies_in(alternate, (uintptr_t)context) &&
-                    !lies_in(alternate, (uintptr_t)context->uc_mcontext.gregs[REG_RSP]);
+    bool switched =
+        lies_in(alternate, (uintptr_t)context) && !lies_in(alternate, stack_pointer_of(context));
 
     if (blocked && !is_fault(info)) {
         mask_defer(info);
@@ -162,14 +173,14 @@ static void on_signal(int number, siginfo_t *info, void *argument)
     bool served = may_be_ours && serve && serve((uintptr_t)info->si_addr, error & FAULT_WRITE);
 
     if (stack_watcher && !thread_inside)
-        stack_watcher((uintptr_t)context->uc_mcontext.gregs[REG_RSP]);
+        guard_call_masked(stack_watcher, (struct call){.start = stack_pointer_of(context)});
     errno = saved_errno;
     if (!served)
         pass_to_program(number, info, context);
 }
 
 /* Whether a signal that is sent interrupts a system call is for the program's action to say. */
-static int install_for(int number, const struct signals_action *program)
+static int install_for(int number, const struct action *program)
 {
     struct sigaction ours = {.sa_sigaction = on_signal, .sa_flags = SA_SIGINFO | SA_ONSTACK};
 
@@ -182,14 +193,13 @@ static int install_for(int number, const struct signals_action *program)
 
 static int set_fault_action(int number, const struct sigaction *action, struct sigaction *old)
 {
-    struct signals_action wanted, before;
+    struct action wanted, before;
 
     /* Code that read our handler with a raw system call may try to put it back. */
     if (action && action->sa_sigaction != on_signal) {
         int error;
 
-        wanted = (struct signals_action){action->sa_handler, mask_of(&action->sa_mask),
-                                         action->sa_flags};
+        wanted = (struct action){action->sa_handler, mask_of(&action->sa_mask), action->sa_flags};
         wanted.mask &= ~(signals_bit(SIGKILL) | signals_bit(SIGSTOP));
         before = exchange_action(number, &wanted);
         error = install_for(number, &wanted);
@@ -220,7 +230,8 @@ static int set_other_action(int number, const struct sigaction *action, struct s
     error = real_sigaction(number, action ? &changed : NULL, old);
     if (error)
         return error;
-    if (old)
+    /* If the marker has gone, libc has set a handler by itself since, as signal() does. */
+    if (old && !(mask_of(&old->sa_mask) & MASK_MARKER) == !(before & signals_bit(SIGSEGV)))
         mask_store(&old->sa_mask, (mask_of(&old->sa_mask) & ~MASK_MARKER) | before);
     if (action && !vfork_child.active)
         handler_masks[number] = mask & MASK_VIRTUAL;
@@ -252,7 +263,6 @@ int signals_install(signals_fault_handler *handler)
             return error;
         }
     }
-    mask_adopt();
     spare_stack_provide();
     return 0;
 }
@@ -262,7 +272,7 @@ bool signals_installed(void)
     return atomic_load_explicit(&fault_handler, memory_order_relaxed) != NULL;
 }
 
-void signals_watch_stacks(void (*watcher)(uintptr_t stack_pointer))
+void signals_watch_stacks(long (*watcher)(const struct call *))
 {
     stack_watcher = watcher;
 }

@@ -3,7 +3,7 @@
 
 #include <signal.h>
 
-#include "os/base.h"
+#include "os/thread.h"
 
 /*
  * Runs in the faulting thread with every signal blocked. Returns true if the access should be tried
@@ -17,13 +17,7 @@ int signals_install(signals_fault_handler *handler);
 /* The rest is for the wrappers, and only once this is true. */
 bool signals_installed(void);
 
-/* A handler and what goes with it. Bit n - 1 of a mask stands for signal n, as in the kernel. */
-struct signals_action {
-    void *handler;
-    uint64_t mask;
-    int flags;
-};
-
+/* Bit n - 1 of a mask stands for signal n, as in the kernel. */
 static inline uint64_t signals_bit(int number)
 {
     return UINT64_C(1) << (number - 1);
@@ -32,8 +26,9 @@ static inline uint64_t signals_bit(int number)
 /* sigaction() as the program sees it. Returns 0 or a negative errno. */
 int signals_set_action(int number, const struct sigaction *action, struct sigaction *old);
 
-/* `watcher` is told the stack pointer at each fault, with every signal blocked. */
-void signals_watch_stacks(void (*watcher)(uintptr_t stack_pointer));
+/* `watcher` gets a guarded call at each of the program's faults, with its stack pointer as `start`.
+ */
+void signals_watch_stacks(long (*watcher)(const struct call *));
 
 /* The child of a vfork runs on its parent's memory, and must not change what the parent sees. */
 void signals_vfork_child(void);

@@ -14,16 +14,20 @@ struct symbols {
     const uint32_t *sysv_hash;
 };
 
-/* The loader relocates these entries in place, except where they are read-only, as in the vDSO. */
+static Elf64_Xword dynamic_value(const struct link_map *object, Elf64_Sxword tag)
+{
+    for (const Elf64_Dyn *entry = object->l_ld; entry && entry->d_tag != DT_NULL; entry++)
+        if (entry->d_tag == tag)
+            return entry->d_un.d_val;
+    return 0;
+}
+
+/* The loader relocates these entries in place, except where they are read-only. */
 static const void *dynamic_entry(const struct link_map *object, Elf64_Sxword tag)
 {
-    for (const Elf64_Dyn *entry = object->l_ld; entry && entry->d_tag != DT_NULL; entry++) {
-        Elf64_Addr address = entry->d_un.d_ptr;
+    Elf64_Addr address = dynamic_value(object, tag);
 
-        if (entry->d_tag == tag)
-            return (const void *)(address < object->l_addr ? address + object->l_addr : address);
-    }
-    return NULL;
+    return (const void *)(address && address < object->l_addr ? address + object->l_addr : address);
 }
 
 /* The stretch of the table, from *first to before *end, in which `name` must be. */
@@ -143,4 +147,26 @@ void *next_in_any_library(const char *name)
 
     dl_iterate_phdr(find_while_locked, &next);
     return next.address;
+}
+
+void **next_import(uintptr_t base, const char *name)
+{
+    const struct link_map *object = _r_debug.r_map;
+    const Elf64_Rela *imports;
+    const Elf64_Sym *table;
+    const char *names;
+
+    while (object && object->l_addr != base)
+        object = object->l_next;
+    if (!object)
+        return NULL;
+    imports = dynamic_entry(object, DT_JMPREL);
+    table = dynamic_entry(object, DT_SYMTAB);
+    names = dynamic_entry(object, DT_STRTAB);
+    if (!imports || !table || !names)
+        return NULL;
+    for (size_t i = 0; i < dynamic_value(object, DT_PLTRELSZ) / sizeof(*imports); i++)
+        if (strcmp(names + table[ELF64_R_SYM(imports[i].r_info)].st_name, name) == 0)
+            return (void **)(base + imports[i].r_offset);
+    return NULL;
 }

@@ -39,3 +39,6 @@ void *next_in_any_library(const char *name);
 
 /* The definition that the program's calls reach, if that comes before ours; otherwise NULL. */
 void *next_overriding(const char *name);
+
+/* Where the object that is loaded at `base` keeps the address of a function that it imports. */
+void **next_import(uintptr_t base, const char *name);

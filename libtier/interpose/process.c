@@ -1,0 +1,272 @@
+#include "interpose/process.h"
+
+#include <linux/sched.h>
+#include <pty.h>
+#include <sched.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include "interpose/shape.h"
+#include "os/log.h"
+#include "runtime/fork.h"
+#include "runtime/runtime.h"
+#include "runtime/vm.h"
+
+/* clone() is told where a stack ends, but not its size. This is the usual limit. */
+#define CLONE_STACK_BYTES (8 * MIB)
+
+#define STRING_OF(text) #text
+#define VALUE_OF(macro) STRING_OF(macro)
+
+WRAPPER(long, __register_atfork, long prepare, long parent, long child, long owner)
+{
+    static struct next next = {.name = "__register_atfork"};
+
+    fork_register();
+    return ((any_function *)next_address(&next))(prepare, parent, child, owner);
+}
+
+static void settle(void)
+{
+    int saved_errno = errno;
+
+    fork_settle();
+    errno = saved_errno;
+}
+
+WRAPPER(pid_t, fork, void)
+{
+    pid_t child;
+
+    fork_register();
+    child = NEXT(fork)();
+    if (child == 0)
+        settle();
+    return child;
+}
+WRAPPER_ALIAS(__fork, fork);
+
+WRAPPER(int, daemon, int keep_directory, int keep_streams)
+{
+    long before = sys_certain(SYS_getpid);
+    int result;
+
+    fork_register();
+    result = NEXT(daemon)(keep_directory, keep_streams);
+    if (sys_certain(SYS_getpid) != before)
+        settle();
+    return result;
+}
+
+WRAPPER(pid_t, forkpty, int *terminal, char *name, const struct termios *modes,
+        const struct winsize *size)
+{
+    struct winsize copy = size ? *size : (struct winsize){0}; /* the kernel reads this one */
+    pid_t child;
+
+    fork_register();
+    child = NEXT(forkpty)(terminal, name, modes, size ? &copy : NULL);
+    if (child == 0)
+        settle();
+    return child;
+}
+
+static void finish_fork(bool in_child)
+{
+    int saved_errno = errno;
+
+    if (in_child)
+        fork_child();
+    else
+        fork_parent();
+    errno = saved_errno;
+}
+
+static void prepare_clone(uint64_t flags)
+{
+    char error[SETTINGS_ERROR_BYTES];
+
+    /* The child would close and replace the descriptors through which its parent serves faults. */
+    if (flags & CLONE_FILES) {
+        log_warn_once("tiering stops: another process is to share this one's descriptors");
+        if (runtime_off(error) < 0)
+            log_warn("%s", error);
+    }
+    fork_prepare();
+}
+
+/* Nothing settles after the forks below: libc may be in no state to start a thread. */
+WRAPPER(pid_t, _Fork, void)
+{
+    pid_t child;
+
+    fork_prepare();
+    child = NEXT(_Fork)();
+    finish_fork(child == 0);
+    return child;
+}
+
+/* The kernel writes these while we hold every lock, or in a child that is not served yet. */
+static void pin_ids(uint64_t flags, const void *pidfd, const void *parent_tid,
+                    const void *child_tid)
+{
+    if (flags & CLONE_PIDFD)
+        vm_pin(pidfd, sizeof(int));
+    if (flags & CLONE_PARENT_SETTID)
+        vm_pin(parent_tid, sizeof(pid_t));
+    if (flags & (CLONE_CHILD_SETTID | CLONE_CHILD_CLEARTID))
+        vm_pin(child_tid, sizeof(pid_t));
+}
+
+static void pin_stack_below(uintptr_t top)
+{
+    if (top > CLONE_STACK_BYTES && hold_is_managed((void *)(top - 1)))
+        vm_pin((void *)(top - CLONE_STACK_BYTES), CLONE_STACK_BYTES);
+}
+
+struct start {
+    int (*function)(void *);
+    void *argument;
+    bool shares_memory;
+};
+
+static int start_child(void *argument)
+{
+    const struct start *start = argument;
+
+    if (start->shares_memory)
+        signals_vfork_child();
+    else
+        finish_fork(true);
+    return start->function(start->argument);
+}
+
+WRAPPER(int, clone, int (*function)(void *), void *stack, int flags, void *argument,
+        pid_t *parent_tid, void *tls, pid_t *child_tid)
+{
+    struct start start = {function, argument, flags & CLONE_VM};
+    bool like_vfork = (flags & (CLONE_VFORK | CLONE_SIGHAND | CLONE_SETTLS)) == CLONE_VFORK;
+    struct hold hold;
+    int child;
+
+    if (!thread_inside) {
+        pin_stack_below((uintptr_t)stack);
+        pin_ids((unsigned)flags, parent_tid, parent_tid, child_tid);
+    }
+    if (thread_inside || !function || (start.shares_memory && !like_vfork))
+        return NEXT(clone)(function, stack, flags, argument, parent_tid, tls, child_tid);
+    if (start.shares_memory) {
+        hold_begin(&hold);
+        child = NEXT(clone)(start_child, stack, flags, &start, parent_tid, tls, child_tid);
+        signals_vfork_parent();
+        hold_end(&hold);
+    } else {
+        prepare_clone((unsigned)flags);
+        child = NEXT(clone)(start_child, stack, flags, &start, parent_tid, tls, child_tid);
+        finish_fork(false);
+    }
+    return child;
+}
+
+/* Ends the holds that the child leaves behind when it execs. It is not on the stack they share. */
+static __thread struct hold vfork_hold;
+
+__attribute__((used)) static void before_vfork(void)
+{
+    hold_begin(&vfork_hold);
+}
+
+__attribute__((used)) static long after_vfork(long result)
+{
+    if (result == 0) {
+        signals_vfork_child();
+    } else {
+        signals_vfork_parent();
+        hold_end(&vfork_hold);
+    }
+    return libc_result(result);
+}
+
+/* The child overwrites the return address on the stack, so that waits in a register. */
+__asm__(".pushsection .text\n"
+        ".globl vfork\n"
+        ".type vfork, @function\n"
+        "vfork:\n"
+        ".cfi_startproc\n"
+        "  endbr64\n"
+        "  push %rax\n"
+        ".cfi_adjust_cfa_offset 8\n"
+        "  call before_vfork\n"
+        "  pop %rax\n"
+        "  pop %rdi\n"
+        ".cfi_adjust_cfa_offset -16\n"
+        ".cfi_register %rip, %rdi\n"
+        "  mov $" VALUE_OF(SYS_vfork) ", %eax\n"
+                                      "  syscall\n"
+                                      "  push %rdi\n"
+                                      ".cfi_adjust_cfa_offset 8\n"
+                                      ".cfi_restore %rip\n"
+                                      "  mov %rax, %rdi\n"
+                                      "  jmp after_vfork\n"
+                                      ".cfi_endproc\n"
+                                      ".size vfork, . - vfork\n"
+                                      ".popsection\n");
+
+static long raw_fork(long number, uint64_t flags, const long args[CALL_ARGS])
+{
+    long child;
+
+    prepare_clone(flags);
+    child = sys_certain(number, args[0], args[1], args[2], args[3], args[4]);
+    finish_fork(child == 0);
+    return child;
+}
+
+/* Takes a copy of the arguments, since no fault can be served during the fork. */
+static bool dispatch_clone3(const void *given, size_t bytes, long *result)
+{
+    union {
+        struct clone_args args;
+        char room[SMALL_BYTES];
+    } copy = {.room = {0}};
+
+    if (bytes < CLONE_ARGS_SIZE_VER0 || bytes > sizeof(copy) || !user_read(&copy, given, bytes))
+        return false;
+    pin_ids(copy.args.flags, (void *)copy.args.pidfd, (void *)copy.args.parent_tid,
+            (void *)copy.args.child_tid);
+    if (copy.args.set_tid)
+        vm_pin((void *)copy.args.set_tid, SMALL_BYTES);
+    if (copy.args.stack)
+        vm_pin((void *)copy.args.stack, copy.args.stack_size);
+    if (copy.args.stack || (copy.args.flags & CLONE_VM))
+        return false;
+    *result = raw_fork(SYS_clone3, copy.args.flags, (long[CALL_ARGS]){(long)&copy, (long)bytes});
+    return true;
+}
+
+/* A child on another stack does not return here, so nothing can be done for it. */
+bool process_dispatch(long number, const long args[CALL_ARGS], long *result)
+{
+    if (number == SYS_clone3)
+        return dispatch_clone3((const void *)args[0], (size_t)args[1], result);
+    if (number == SYS_clone) {
+        pin_stack_below((uintptr_t)args[1]);
+        pin_ids((uint64_t)args[0], (void *)args[2], (void *)args[2], (void *)args[3]);
+        if (args[1] || (args[0] & CLONE_VM))
+            return false;
+    } else if (number != SYS_fork) {
+        return false;
+    }
+    *result = raw_fork(number, number == SYS_clone ? (uint64_t)args[0] : 0, args);
+    return true;
+}
+
+/* A server is worth a control socket, however small it is. */
+WRAPPER(int, listen, int fd, int backlog)
+{
+    int result = NEXT(listen)(fd, backlog);
+
+    if (result == 0 && !thread_inside && !signals_in_vfork_child())
+        runtime_activate();
+    return result;
+}

@@ -1,0 +1,7 @@
+/* The calls that make processes. */
+#pragma once
+
+#include "interpose/wrap.h"
+
+/* Carries out system call `number` if it forks. `result` is as from the kernel. */
+bool process_dispatch(long number, const long args[CALL_ARGS], long *result);

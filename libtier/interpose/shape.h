@@ -1,0 +1,117 @@
+/*
+ * The shape of a call: which arguments lead to memory that the kernel will use, and how much.
+ * Arguments count from 0. IN is what the kernel reads; OUT is what it may also write.
+ */
+#pragma once
+
+#include <limits.h>
+
+#include "interpose/user.h"
+#include "interpose/wrap.h"
+
+/* No structure of fixed size that a system call takes is larger. */
+#define SMALL_BYTES 512
+
+enum part_kind {
+    PART_END,
+    PART_FIXED,    /* `unit` bytes */
+    PART_BYTES,    /* as many as a size_t says, plus `unit` */
+    PART_ARRAY,    /* as many of `unit` as an int says */
+    PART_SIZED,    /* as many bytes as an int says, to which an argument points */
+    PART_BITS,     /* as many bits as an int says */
+    PART_PER_PAGE, /* a byte for each page of a length */
+    PART_VECTOR,   /* an array of iovec, and the buffers */
+    PART_MESSAGE,  /* a msghdr, and all that it points to */
+    PART_MESSAGES, /* an array of mmsghdr */
+    PART_STRING,   /* of any length */
+    PART_STRINGS,  /* as argv */
+    PART_ENVIRON,
+    PART_LINKED,       /* `unit` bytes in which any word may be a pointer */
+    PART_LINKED_ARRAY, /* an array of those */
+    PART_PINNED,       /* `unit` bytes that the kernel goes on using after the call */
+    PART_MASK,         /* a signal mask that is in force during the call */
+    PART_MASK_PAIR,    /* a pointer to such a mask, and its size */
+    PART_EXEC,         /* the call hands the thread's signal mask to another program */
+    PART_IOCTL,        /* these depend on a request: see requests.h */
+    PART_SOCKET_OPTION,
+    PART_FILTER,
+    PART_SPAWN_ACTIONS,
+    PART_IOCBS,
+};
+
+struct part {
+    uint8_t kind;
+    uint8_t access;
+    uint8_t pointer; /* which argument */
+    uint8_t count;   /* which argument */
+    uint16_t unit;
+};
+
+#define SHAPE_PARTS 8
+
+struct shape {
+    struct part parts[SHAPE_PARTS];
+};
+
+/* clang-format off */
+#define NOTHING                 {PART_END,          HOLD_READ,  0, 0, 0}
+#define PATH(p)                 {PART_FIXED,        HOLD_READ,  p, 0, PATH_MAX}
+#define ANY(p)                  {PART_FIXED,        HOLD_WRITE, p, 0, PATH_MAX}
+#define IN(p)                   {PART_FIXED,        HOLD_READ,  p, 0, SMALL_BYTES}
+#define OUT(p)                  {PART_FIXED,        HOLD_WRITE, p, 0, SMALL_BYTES}
+#define IN_ONE(p, type)         {PART_FIXED,        HOLD_READ,  p, 0, sizeof(type)}
+#define OUT_ONE(p, type)        {PART_FIXED,        HOLD_WRITE, p, 0, sizeof(type)}
+#define IN_BYTES(p, n)          {PART_BYTES,        HOLD_READ,  p, n, 0}
+#define OUT_BYTES(p, n)         {PART_BYTES,        HOLD_WRITE, p, n, 0}
+#define IN_TAGGED(p, n)         {PART_BYTES,        HOLD_READ,  p, n, sizeof(long)}
+#define OUT_TAGGED(p, n)        {PART_BYTES,        HOLD_WRITE, p, n, sizeof(long)}
+#define IN_ARRAY(p, n, type)    {PART_ARRAY,        HOLD_READ,  p, n, sizeof(type)}
+#define OUT_ARRAY(p, n, type)   {PART_ARRAY,        HOLD_WRITE, p, n, sizeof(type)}
+#define OUT_SIZED(p, n)         {PART_SIZED,        HOLD_WRITE, p, n, 0}
+#define OUT_BITS(p, n)          {PART_BITS,         HOLD_WRITE, p, n, 0}
+#define OUT_PER_PAGE(p, n)      {PART_PER_PAGE,     HOLD_WRITE, p, n, 0}
+#define IN_VECTOR(p, n)         {PART_VECTOR,       HOLD_READ,  p, n, 0}
+#define OUT_VECTOR(p, n)        {PART_VECTOR,       HOLD_WRITE, p, n, 0}
+#define IN_MESSAGE(p)           {PART_MESSAGE,      HOLD_READ,  p, 0, 0}
+#define OUT_MESSAGE(p)          {PART_MESSAGE,      HOLD_WRITE, p, 0, 0}
+#define IN_MESSAGES(p, n)       {PART_MESSAGES,     HOLD_READ,  p, n, 0}
+#define OUT_MESSAGES(p, n)      {PART_MESSAGES,     HOLD_WRITE, p, n, 0}
+#define STRING(p)               {PART_STRING,       HOLD_READ,  p, 0, 0}
+#define STRINGS(p)              {PART_STRINGS,      HOLD_READ,  p, 0, 0}
+#define ENVIRON                 {PART_ENVIRON,      HOLD_READ,  0, 0, 0}
+#define LINKED(p, bytes)        {PART_LINKED,       HOLD_WRITE, p, 0, bytes}
+#define LINKED_ARRAY(p, n, bytes) {PART_LINKED_ARRAY, HOLD_WRITE, p, n, bytes}
+#define PINNED(p)               {PART_PINNED,       HOLD_WRITE, p, 0, SMALL_BYTES}
+#define MASK(p)                 {PART_MASK,         HOLD_READ,  p, 0, 0}
+#define MASK_PAIR(p)            {PART_MASK_PAIR,    HOLD_READ,  p, 0, 0}
+#define EXEC                    {PART_EXEC,         HOLD_READ,  0, 0, 0}
+#define IOCTL(p, request)       {PART_IOCTL,        HOLD_WRITE, p, request, 0}
+#define SOCKET_OPTION(p)        {PART_SOCKET_OPTION, HOLD_READ, p, 0, 0}
+#define FILTER(p)               {PART_FILTER,       HOLD_READ,  p, 0, 0}
+#define SPAWN_ACTIONS(p)        {PART_SPAWN_ACTIONS, HOLD_READ, p, 0, 0}
+#define IOCBS(p, n)             {PART_IOCBS,        HOLD_WRITE, p, n, 0}
+#define SHAPE(...)              {{__VA_ARGS__}}
+/* clang-format on */
+
+/* Calls function(args...) with all that `shape` describes held. */
+long shape_call(const struct shape *shape, void *function, const long args[CALL_ARGS]);
+
+/* The same for libc's syscall(number, args...). */
+long shape_syscall(const struct shape *shape, long number, const long args[CALL_ARGS]);
+
+/* The arguments come first so that a wrapper can leave them in their registers. */
+long shape_call_next(long a, long b, long c, long d, long e, long f, const struct shape *shape,
+                     struct next *next);
+
+/* Defines the wrapper of a function that needs nothing but its shape. */
+#define WRAP_SHAPED(function, ...)                                                                 \
+    WRAPPER(long, function, long a, long b, long c, long d, long e, long f)                        \
+    {                                                                                              \
+        static const struct shape shape = SHAPE(__VA_ARGS__);                                      \
+        static struct next next = {.name = #function};                                             \
+                                                                                                   \
+        return shape_call_next(a, b, c, d, e, f, &shape, &next);                                   \
+    }
+
+/* Holds `bytes`, and a path's worth from wherever any word in them points. */
+void shape_hold_linked(struct user *user, const void *start, size_t bytes);

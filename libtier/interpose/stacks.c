@@ -1,0 +1,165 @@
+#include "interpose/stacks.h"
+
+#include <setjmp.h>
+#include <ucontext.h>
+
+#include "engine/signals_mask.h"
+#include "engine/signals_stack.h"
+#include "interpose/user.h"
+#include "interpose/wrap.h"
+#include "runtime/vm.h"
+
+/* Room for a signal frame, and for the buffers that libc's functions hand to the kernel. */
+#define BELOW_BYTES (32 * KIB)
+#define STEP_BYTES (4 * KIB)
+
+static void pin_if_managed(const void *start, size_t bytes)
+{
+    if (hold_is_managed(start) || hold_is_managed((const char *)start + bytes - 1))
+        vm_pin(start, bytes);
+}
+
+static void pin_around(uintptr_t stack_pointer)
+{
+    uintptr_t step = align_down(stack_pointer, STEP_BYTES);
+
+    if (hold_is_managed((void *)stack_pointer))
+        vm_pin((void *)(step - BELOW_BYTES), BELOW_BYTES + STEP_BYTES);
+}
+
+void stacks_keep(uintptr_t stack_pointer)
+{
+    /* The last steps seen, so that a thread's usual calls cost no look-up. */
+    static __thread uintptr_t seen[4];
+    uintptr_t step = stack_pointer / STEP_BYTES;
+
+    if (seen[step % ARRAY_SIZE(seen)] == step)
+        return;
+    seen[step % ARRAY_SIZE(seen)] = step;
+    pin_around(stack_pointer);
+}
+
+static long on_fault(const struct call *call)
+{
+    pin_around(call->start);
+    return 0;
+}
+
+__attribute__((constructor)) static void watch_stacks(void)
+{
+    signals_watch_stacks(on_fault);
+}
+
+long stacks_set_alternate(const stack_t *stack, stack_t *old)
+{
+    stack_t wanted, before;
+    long error;
+
+    if (stack && !user_read(&wanted, stack, sizeof(wanted)))
+        return -EFAULT;
+    if (stack && !(wanted.ss_flags & SS_DISABLE))
+        vm_pin(wanted.ss_sp, wanted.ss_size);
+    error = sys_certain(SYS_sigaltstack, stack ? &wanted : NULL, &before);
+    if (error)
+        return error;
+    if (spare_stack_is(&before))
+        before = (stack_t){.ss_flags = SS_DISABLE};
+    if (stack && signals_installed() && !signals_in_vfork_child())
+        spare_stack_provide();
+    return old && !user_write(old, &before, sizeof(before)) ? -EFAULT : 0;
+}
+
+WRAPPER(int, sigaltstack, const stack_t *stack, stack_t *old)
+{
+    return thread_inside ? NEXT(sigaltstack)(stack, old)
+                         : (int)libc_result(stacks_set_alternate(stack, old));
+}
+
+/*
+ * A function that saves its caller's registers, or takes arguments on the stack, must find no frame
+ * of ours there. Its wrapper calls before_NAME() with the arguments, then jumps to what that
+ * returns.
+ */
+__asm__(".pushsection .text\n"
+        ".type prepare_and_jump, @function\n"
+        "prepare_and_jump:\n"
+        ".cfi_startproc\n"
+        ".irp register, rax, r9, r8, rcx, rdx, rsi, rdi\n"
+        "  push %\\register\n"
+        ".cfi_adjust_cfa_offset 8\n"
+        ".endr\n"
+        "  call *%r11\n"
+        "  mov %rax, %r11\n"
+        ".irp register, rdi, rsi, rdx, rcx, r8, r9, rax\n"
+        "  pop %\\register\n"
+        ".cfi_adjust_cfa_offset -8\n"
+        ".endr\n"
+        "  jmp *%r11\n"
+        ".cfi_endproc\n"
+        ".size prepare_and_jump, . - prepare_and_jump\n"
+        ".popsection\n");
+
+#define WRAP_BEFORE(name, ...)                                                                     \
+    __asm__(".pushsection .text\n"                                                                 \
+            ".globl " #name "\n"                                                                   \
+            ".type " #name ", @function\n" #name ":\n"                                             \
+            "  endbr64\n"                                                                          \
+            "  lea before_" #name "(%rip), %r11\n"                                                 \
+            "  jmp prepare_and_jump\n"                                                             \
+            ".size " #name ", . - " #name "\n"                                                     \
+            ".popsection\n");                                                                      \
+    __attribute__((used)) static void *before_##name(__VA_ARGS__)
+
+/* The kernel reads and writes a saved mask in place, in calls that no hold could span. */
+static void keep_mask(const sigset_t *mask)
+{
+    if (wrap_signals())
+        pin_if_managed(mask, sizeof(uint64_t));
+}
+
+static void prepare_to_enter(ucontext_t *context)
+{
+    uint64_t mask;
+
+    if (!context || !wrap_signals())
+        return;
+    keep_mask(&context->uc_sigmask);
+    mask = mask_of(&context->uc_sigmask);
+    if (mask & MASK_FAULTS) {
+        mask_note = mask & MASK_VIRTUAL;
+        mask_store(&context->uc_sigmask, mask_for_kernel(mask));
+    }
+}
+
+WRAP_BEFORE(makecontext, ucontext_t *context)
+{
+    if (!thread_inside)
+        vm_pin(context->uc_stack.ss_sp, context->uc_stack.ss_size);
+    return NEXT(makecontext);
+}
+
+WRAP_BEFORE(getcontext, ucontext_t *context)
+{
+    keep_mask(&context->uc_sigmask);
+    return NEXT(getcontext);
+}
+
+WRAP_BEFORE(setcontext, ucontext_t *context)
+{
+    prepare_to_enter(context);
+    return NEXT(setcontext);
+}
+
+WRAP_BEFORE(swapcontext, ucontext_t *saved, ucontext_t *context)
+{
+    keep_mask(&saved->uc_sigmask);
+    prepare_to_enter(context);
+    return NEXT(swapcontext);
+}
+
+WRAP_BEFORE(__sigsetjmp, struct __jmp_buf_tag *saved, int with_mask)
+{
+    if (with_mask)
+        keep_mask(&saved->__saved_mask);
+    return NEXT(__sigsetjmp);
+}
