@@ -50,6 +50,20 @@ struct pageset frames_take(struct run run, char *to, const char *expected)
     return taken;
 }
 
+static uint64_t nodes_of(unsigned tier)
+{
+    return tier > 0 && tiers.several_nodes ? tiers.list[tier].nodes : 0;
+}
+
+/* Shared since a fork, or the zero page. A write gives us a frame of our own. */
+static void unshare_frame(volatile char *page, unsigned tier)
+{
+    struct thread_placement saved = nodes_prefer_thread(nodes_of(tier));
+
+    *page = *page;
+    nodes_restore_thread(&saved);
+}
+
 void frames_give(struct run run, char *from)
 {
     size_t done_bytes = 0;
@@ -58,8 +72,7 @@ void frames_give(struct run run, char *from)
 
     while ((error = userfault_move(run_start(run), from, run_bytes(run), &done_bytes)) < 0) {
         if (error == -EBUSY || error == -ENOENT) {
-            /* Shared since a fork, or the zero page. A write gives us a frame of our own. */
-            *(volatile char *)(from + done_bytes) = from[done_bytes];
+            unshare_frame(from + done_bytes, page_tier(run.chunk, run.first));
             attempts = attempts > 1 ? attempts : 0;
         } else if (userfault_copy(run_start(run), from, run_bytes(run), false, &done_bytes) == 0) {
             mem_discard(from, run_bytes(run));
@@ -71,7 +84,7 @@ void frames_give(struct run run, char *from)
 
 void frames_install(struct run run, const void *bytes, unsigned tier, enum access to)
 {
-    uint64_t nodes = tier > 0 && tiers.several_nodes ? tiers.list[tier].nodes : 0;
+    uint64_t nodes = nodes_of(tier);
     struct thread_placement saved = nodes_prefer_thread(nodes);
 
     engine->install(run, bytes, to);

@@ -112,7 +112,7 @@ static void serve_next(struct handler *self, int timeout_ms)
     sys(SYS_poll, &wanted, 1, self->owes_wake ? 1 : timeout_ms);
     entered = gate_try_enter(&fault_gate);
     served = sys(SYS_read, wanted.fd, &message, sizeof(message)) == sizeof(message);
-    if (served && entered) {
+    if (served && (entered || message.arg.pagefault.address == (uintptr_t)rehearsal_page)) {
         serve(&message);
     } else if (served && (int)message.arg.pagefault.feat.ptid == world_stopper()) {
         serving_stopper = true;

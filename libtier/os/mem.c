@@ -11,14 +11,16 @@
 #include "os/sys.h"
 
 #define GRAIN_BYTES 16
-#define SMALL_MAX_BYTES (16 * KIB) /* holds a chunk descriptor, the most common block */
 #define SLAB_BYTES (1 * MIB)
 
 static struct lock lock;
-static void *free_lists[SMALL_MAX_BYTES / GRAIN_BYTES + 1];
+static void *free_lists[MEM_SMALL_BYTES / GRAIN_BYTES + 1];
 static char *slab_next;
 static size_t slab_left_bytes;
 static atomic_size_t held_bytes;
+
+/* The kernel orders an unmap before the next map of that address. This tells ThreadSanitizer. */
+static atomic_uint remaps;
 
 /* The forking thread may fault, and so allocate, while it holds the lock. */
 static __thread bool forking;
@@ -30,6 +32,7 @@ void *mem_map(size_t bytes)
 
     if (sys_failed(start))
         return NULL;
+    remaps++;
     sys(SYS_madvise, start, bytes, MADV_NOHUGEPAGE);
     return (void *)start;
 }
@@ -50,6 +53,7 @@ void *mem_map_aligned(size_t bytes, size_t alignment)
 
 void mem_unmap(void *start, size_t bytes)
 {
+    remaps++;
     /* Out of mappings, a split fails. The frames can still go. */
     if (sys(SYS_munmap, start, bytes) < 0)
         mem_discard(start, bytes);
@@ -94,7 +98,7 @@ void *mem_alloc(size_t bytes)
     void *block;
 
     bytes = align_up(max_u64(bytes, 1), GRAIN_BYTES);
-    if (bytes > SMALL_MAX_BYTES) {
+    if (bytes > MEM_SMALL_BYTES) {
         block = mem_map(bytes);
         if (block)
             held_bytes += bytes;
@@ -118,7 +122,7 @@ void mem_free(void *block, size_t bytes)
     if (!block)
         return;
     bytes = align_up(max_u64(bytes, 1), GRAIN_BYTES);
-    if (bytes > SMALL_MAX_BYTES) {
+    if (bytes > MEM_SMALL_BYTES) {
         mem_unmap(block, bytes);
         held_bytes -= bytes;
         return;

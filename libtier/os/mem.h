@@ -14,6 +14,9 @@ void mem_unmap(void *start, size_t bytes);
 /* Gives the frames of whole pages back to the kernel. They read as zeros afterwards. */
 int mem_discard(void *start, size_t bytes);
 
+/* A block of up to this size stays readable after it is freed. */
+#define MEM_SMALL_BYTES (16 * KIB)
+
 /* Metadata, aligned to 16 bytes. */
 void *mem_alloc(size_t bytes);
 void mem_free(void *block, size_t bytes);

@@ -62,13 +62,23 @@ static void publish(struct holder *holder, const struct hold *hold, uintptr_t st
     atomic_exchange(&range->end, end);
 }
 
-static bool is_open(struct run run, unsigned closed)
+/*
+ * Outside RCU, because a signal handler may longjmp out of here and leave a read lock taken for
+ * good. A freed chunk's memory stays mapped, and whatever it then says is right: a chunk is freed
+ * only with no page restricted, and our published range keeps those pages so.
+ */
+RACES_BY_DESIGN static bool is_open(uintptr_t start, uintptr_t end, unsigned closed)
 {
-    if (lock_is_taken(&run.chunk->lock))
-        return false;
-    for (unsigned page = run.first; page < run_end(run); page++)
-        if (state_in(page_state(run.chunk, page), closed))
+    for (struct chunk *chunk; (chunk = chunk_next_at(&start, end));) {
+        uintptr_t stop = min_u64(align_up(start + 1, chunk_size), end);
+
+        if (lock_is_taken(&chunk->lock))
             return false;
+        for (unsigned page = page_index(start); page <= page_index(stop - 1); page++)
+            if (state_in(page_state(chunk, page), closed))
+                return false;
+        start = stop;
+    }
     return true;
 }
 
@@ -78,21 +88,11 @@ static long prefetch_guarded(const struct call *call)
     return 0;
 }
 
-static long register_reader(const struct call *call)
-{
-    (void)call;
-    chunks_read_lock();
-    chunks_read_unlock();
-    return 0;
-}
-
 void hold_range(struct hold *hold, const void *start, size_t bytes, enum hold_access access)
 {
-    static __thread bool is_reader;
     uintptr_t from = (uintptr_t)start;
     uintptr_t end = from + min_u64(bytes, ADDRESS_END);
     const struct engine *in_use = engine;
-    bool open = true;
 
     if (!bytes || !hold_is_needed() || !mappings_may_overlap(from, end))
         return;
@@ -102,17 +102,7 @@ void hold_range(struct hold *hold, const void *start, size_t bytes, enum hold_ac
     /* The uffd engine serves the kernel's faults too. */
     if (!in_use || !in_use->protects_mappings)
         return;
-    /* A thread's first use of RCU calls into libc. */
-    if (!is_reader) {
-        guard_call(register_reader, (struct call){0});
-        is_reader = true;
-    }
-    chunks_read_lock();
-    for_each_chunk (chunk, from, end)
-        open = open && is_open(run_within(chunk, from, end),
-                               access == HOLD_READ ? IS_UNREADABLE : IS_RESTRICTED);
-    chunks_read_unlock();
-    if (!open)
+    if (!is_open(from, end, access == HOLD_READ ? IS_UNREADABLE : IS_RESTRICTED))
         guard_call(prefetch_guarded,
                    (struct call){from, end - from, {access == HOLD_READ ? WANT_READ : WANT_WRITE}});
 }

@@ -118,7 +118,8 @@ bool survey_capped(void)
         return true;
     map_lock();
     for_each_mapping (mapping, 0, ADDRESS_END) {
-        if (domain_is_capped(&domains[mapping.domain]) && !chunk_find(mapping.start)) {
+        if (mapping_is_tierable(&mapping) && domain_is_capped(&domains[mapping.domain]) &&
+            !chunk_find(mapping.start)) {
             census_gate_around(mapping.start);
             census_gate_around(mapping.end - page_size);
         }

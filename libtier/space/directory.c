@@ -8,6 +8,8 @@
 
 typedef struct chunk *_Atomic chunk_slot;
 
+_Static_assert(sizeof(struct chunk) <= MEM_SMALL_BYTES, "holds read chunks that may be freed");
+
 /* Leaves are never freed. */
 static chunk_slot *_Atomic leaves[ADDRESS_END / SMALLEST_CHUNK_BYTES / LEAF_CHUNKS];
 static unsigned chunk_shift;
@@ -36,20 +38,23 @@ struct chunk *chunk_find(uintptr_t addr)
     return slot ? *slot : NULL;
 }
 
-struct chunk *chunk_next(uintptr_t start, uintptr_t end)
+struct chunk *chunk_next_at(uintptr_t *start, uintptr_t end)
 {
-    mappings_clamp(&start, &end);
-    if (start >= end)
-        return NULL;
-    for (uintptr_t addr = align_down(start, chunk_size); addr < end;) {
-        chunk_slot *slot = slot_of(addr);
+    mappings_clamp(start, &end);
+    while (*start < end) {
+        chunk_slot *slot = slot_of(*start);
         struct chunk *chunk = slot ? *slot : NULL;
 
         if (chunk)
             return chunk;
-        addr = slot ? addr + chunk_size : align_up(addr + 1, chunk_size * LEAF_CHUNKS);
+        *start = align_up(*start + 1, slot ? chunk_size : chunk_size * LEAF_CHUNKS);
     }
     return NULL;
+}
+
+struct chunk *chunk_next(uintptr_t start, uintptr_t end)
+{
+    return chunk_next_at(&start, end);
 }
 
 static void assign(struct pageset *set, struct run run, bool member)

@@ -10,6 +10,9 @@ struct chunk *chunk_find(uintptr_t addr);
 /* The first chunk that overlaps the range, or NULL. */
 struct chunk *chunk_next(uintptr_t start, uintptr_t end);
 
+/* The same, and advances `start` to its first address in the range. */
+struct chunk *chunk_next_at(uintptr_t *start, uintptr_t end);
+
 #define for_each_chunk(name, from, to)                                                             \
     for (struct chunk *name = chunk_next(from, to); name;                                          \
          (name) = chunk_next((name)->start + chunk_size, to))
