@@ -36,6 +36,22 @@ static unsigned domain_arenas[MAX_DOMAINS];
 static unsigned thread_arenas[MAX_THREAD_ARENAS];
 static unsigned thread_arena_count, thread_turn;
 
+/* Nonzero for the last granule of each mapping. */
+static struct bytemap mapping_ends;
+
+static bool record_mapping(char *start, size_t bytes, int domain)
+{
+    for (size_t at = 0; at < bytes; at += OWNER_GRANULE_BYTES) {
+        atomic_uchar *last =
+            bytemap_make(&mapping_ends, (uintptr_t)start + at, OWNER_GRANULE_SHIFT);
+
+        if (!last)
+            return false;
+        *last = at + OWNER_GRANULE_BYTES == bytes;
+    }
+    return owner_claim(start, bytes, OWNER_DOMAINS + (unsigned)domain);
+}
+
 static void *extent_map(extent_hooks_t *hooks, void *at, size_t bytes, size_t alignment, bool *zero,
                         bool *commit, unsigned arena)
 {
@@ -49,7 +65,7 @@ static void *extent_map(extent_hooks_t *hooks, void *at, size_t bytes, size_t al
     start = vm_map_aligned(whole_bytes, max_u64(alignment, OWNER_GRANULE_BYTES), domain);
     if (sys_failed(start))
         return NULL;
-    if (!owner_claim((void *)start, whole_bytes, OWNER_DOMAINS + (unsigned)domain)) {
+    if (!record_mapping((char *)start, whole_bytes, domain)) {
         vm_unmap((void *)start, whole_bytes);
         return NULL;
     }
@@ -66,6 +82,12 @@ static bool extent_unmap(extent_hooks_t *hooks, void *start, size_t bytes, bool 
 
     (void)hooks, (void)committed, (void)arena;
     if (bytes < UNMAP_BYTES || ((uintptr_t)start | bytes) % OWNER_GRANULE_BYTES != 0)
+        return true;
+    /*
+     * jemalloc keeps arenas apart only by never merging the start of a mapping with what lies
+     * before it. Were a remainder left above the hole, the arena that fills the hole would take it.
+     */
+    if (!bytemap_get(&mapping_ends, (uintptr_t)start + bytes - 1, OWNER_GRANULE_SHIFT))
         return true;
     owner_release(start, bytes);
     if (vm_unmap(start, bytes) == 0)

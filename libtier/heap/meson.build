@@ -28,4 +28,3 @@ outer_objects += custom_target('jemalloc-private', input: jemalloc_linked, outpu
   command: [find_program('objcopy'), jemalloc_edits, '@INPUT@', '@OUTPUT@'])
 
 outer_sources += files('arena.c', 'bytemap.c', 'domain.c', 'heap.c', 'jemalloc.c', 'owner.c')
-outer_sources += files('zstd_stderr.c')
