@@ -96,11 +96,15 @@ void frames_install(struct run run, const void *bytes, unsigned tier, enum acces
 
 static struct pageset swap_by_move(struct run run, const struct swap *swap)
 {
-    struct pageset taken =
-        frames_take(run, swap->keep_shadow ? side_shadow(run) : swap->scratch, swap->incoming);
+    char *outgoing = swap->keep_shadow ? side_shadow(run) : swap->scratch;
+    struct pageset taken = frames_take(run, outgoing, swap->unfilled ? NULL : swap->incoming);
 
     for_each_run (part, run.chunk, &taken) {
-        frames_give(part, swap->incoming + offset_in(run, part.first));
+        size_t offset = offset_in(run, part.first);
+
+        if (swap->unfilled)
+            memcpy(swap->incoming + offset, outgoing + offset, run_bytes(part));
+        frames_give(part, swap->incoming + offset);
         /* A write can slip in before the protection. That is why a shadow is compared before use.
          */
         engine->relax(part, ACCESS_COPYING, swap->keep_shadow ? ACCESS_READ : ACCESS_OPEN);

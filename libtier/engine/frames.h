@@ -19,6 +19,8 @@ struct swap {
     unsigned tier;
     bool keep_shadow; /* the old frames go to the chunk's side area instead */
     bool from_shadow; /* `incoming` lies there */
+    bool unfilled; /* it gets its contents only now, while the pages are unmapped. Needs UFFDIO_MOVE
+                    */
 };
 
 /*

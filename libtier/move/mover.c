@@ -162,15 +162,14 @@ static void move_stored(struct mover *mover, struct chunk *chunk, const struct p
 static void move_resident(struct transaction *tx, struct move_result *result)
 {
     struct lock *lock = &tx->window.chunk->lock;
-    bool transactional = tiers.transactional;
 
     transaction_begin(tx);
     if (pageset_is_empty(&tx->pages))
         return;
-    if (transactional)
+    if (!tx->blocking)
         lock_release(lock);
     transaction_copy(tx);
-    if (transactional)
+    if (!tx->blocking)
         lock_acquire(lock);
     transaction_commit(tx);
     result->moved += tx->committed;
@@ -182,7 +181,7 @@ static unsigned move_batch(struct mover *mover, struct run window, const struct 
                            unsigned tier, unsigned flags, struct move_result *result)
 {
     struct chunk *chunk = window.chunk;
-    struct transaction tx = {.window = window, .tier = tier};
+    struct transaction tx = {.window = window, .tier = tier, .blocking = !tiers.transactional};
     struct pageset pages, placeless, stored;
     struct move_result batch = {0};
     unsigned left_out = 0;

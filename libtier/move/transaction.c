@@ -123,6 +123,12 @@ static void drop_strays(struct transaction *tx, struct run run, uint64_t nodes)
     }
 }
 
+/* A blocking migration unmaps, copies and remaps, as the kernel's own does, where it can. */
+static bool copies_unmapped(const struct transaction *tx)
+{
+    return tx->blocking && userfault_can_move();
+}
+
 static void stage(struct transaction *tx)
 {
     struct pageset dirty = pageset_without(&tx->pages, &tx->clean);
@@ -133,9 +139,10 @@ static void stage(struct transaction *tx)
     for_each_run (run, tx->window.chunk, &dirty) {
         char *frames = slot_of(tx, SLOT_STAGE, run.first);
 
-        if (run.count > 1)
+        if (run.count > 1 || copies_unmapped(tx))
             sys(SYS_madvise, frames, run_bytes(run), MADV_POPULATE_WRITE);
-        run_copy_live(frames, run);
+        if (!copies_unmapped(tx))
+            run_copy_live(frames, run);
         if (saved.changed)
             drop_strays(tx, run, nodes);
     }
@@ -219,6 +226,7 @@ static struct pageset commit_frames(struct transaction *tx, struct pageset valid
             .tier = tx->tier,
             .keep_shadow = tx->keep_shadows && tx->tier < from && chunk_obtain_side(chunk),
             .from_shadow = clean,
+            .unfilled = !clean && copies_unmapped(tx),
         };
         struct pageset swapped = frames_swap(run, &swap);
 
@@ -261,7 +269,7 @@ void transaction_commit(struct transaction *tx)
 
     done = pageset_common(&done, &tx->clean);
     counters->shadow_demotions += pageset_count(&done);
-    if (tiers.transactional) {
+    if (!tx->blocking) {
         counters->tx_commits += tx->committed;
         counters->tx_aborts += pageset_count(&aborted);
     }

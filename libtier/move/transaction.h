@@ -20,6 +20,7 @@
 struct transaction {
     struct run window; /* at most BATCH_PAGES */
     unsigned tier;
+    bool blocking;
     bool keep_shadows;
     char *side; /* the mover's own side area */
 
