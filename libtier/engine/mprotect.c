@@ -70,6 +70,7 @@ static void open_procmem(void)
 static int open_engine(void)
 {
     open_procmem();
+    thread_expect_fault_signals();
     return signals_install(on_fault);
 }
 

@@ -38,6 +38,7 @@ static struct guard_stack {
     char *base;
 } stacks[GUARD_STACKS];
 
+static _Atomic uint64_t fault_signals;
 static atomic_uint own_count;
 static void *_Atomic own_thread_pointer;
 
@@ -103,10 +104,14 @@ long guard_call_masked(long (*function)(const struct call *), struct call call)
     return result;
 }
 
-/* Faults must still reach their handler: the kernel kills a thread that has them blocked. */
+void thread_expect_fault_signals(void)
+{
+    fault_signals = UINT64_C(1) << (SIGSEGV - 1) | UINT64_C(1) << (SIGBUS - 1);
+}
+
 uint64_t thread_block_signals(void)
 {
-    const uint64_t all = ~(UINT64_C(1) << (SIGSEGV - 1) | UINT64_C(1) << (SIGBUS - 1));
+    const uint64_t all = ~fault_signals;
     uint64_t saved = 0;
 
     sys_certain(SYS_rt_sigprocmask, SIG_SETMASK, &all, &saved, sizeof(saved));

@@ -26,7 +26,11 @@ long guard_call(long (*function)(const struct call *), struct call call);
 /* The same from a signal handler that already has every signal blocked. */
 long guard_call_masked(long (*function)(const struct call *), struct call call);
 
-/* Blocks every signal but those of faults, and returns the mask to restore. */
+/* From now on SIGSEGV and SIGBUS stay unblocked: the kernel kills a thread that faults otherwise.
+ */
+void thread_expect_fault_signals(void);
+
+/* Blocks every other signal, and returns the mask to restore. */
 uint64_t thread_block_signals(void);
 void thread_restore_signals(uint64_t saved);
 

@@ -102,6 +102,7 @@ static void guarded_calls_nest_and_leave_no_trace(void **state)
     sigset_t mask;
 
     (void)state;
+    thread_expect_fault_signals();
     errno = EDOM;
     assert_int_equal(guard_call(report_guard, (struct call){.arg = {3}}), 3);
     assert_int_equal(errno, EDOM);
