@@ -65,10 +65,11 @@ static int connect_to(int fd, const char *name, pid_t pid)
     if (fd < 0)
         return fd;
     text_add(&path, "%s", name);
-    if (connect(fd, (const struct sockaddr *)&address,
+    /* Before connecting: a refusal may be sent at once, and must carry its sender too. */
+    if (setsockopt(fd, SOL_SOCKET, SO_PASSCRED, &(int){1}, sizeof(int)) != 0 ||
+        connect(fd, (const struct sockaddr *)&address,
                 (socklen_t)(offsetof(struct sockaddr_un, sun_path) + 1 + path.length)) != 0 ||
-        getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &peer_bytes) != 0 ||
-        setsockopt(fd, SOL_SOCKET, SO_PASSCRED, &(int){1}, sizeof(int)) != 0)
+        getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &peer_bytes) != 0)
         error = errno;
     else if (peer.pid == pid)
         return fd;
