@@ -122,6 +122,7 @@ class Top(Case):
 
     def test_fits_any_terminal(self):
         pid = self.tiered(flags=CAPPED).pid
+        wait_until(lambda: "1111" in tier("top", pid).stdout.split()[-1], "the map cools")
         for columns, rows in [(200, 50), (80, 24), (40, 20), (20, 6), (1, 1)]:
             lines = ESCAPE.sub("", self.frame(pid, columns, rows)).split("\r\n")
             self.assertLessEqual(len(lines), rows)
