@@ -133,12 +133,18 @@ struct start {
 static int start_child(void *argument)
 {
     const struct start *start = argument;
+    int status;
 
-    if (start->shares_memory)
+    if (start->shares_memory) {
         signals_vfork_child();
-    else
-        finish_fork(true);
-    return start->function(start->argument);
+        return start->function(start->argument);
+    }
+    finish_fork(true);
+    status = start->function(start->argument);
+    /* A return ends this thread only, and ours would keep the process alive. */
+    if (thread_own_count())
+        sys_certain(SYS_exit_group, status);
+    return status;
 }
 
 WRAPPER(int, clone, int (*function)(void *), void *stack, int flags, void *argument,
