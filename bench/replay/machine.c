@@ -353,7 +353,8 @@ static void carry_out(struct machine *machine, const struct policy_move *move)
 
 void machine_pass(struct machine *machine)
 {
-    bool read_bits = machine->plan.wants_referenced && !machine->config.blind;
+    bool read_bits = machine->plan.wants_referenced && !machine->config.blind &&
+                     machine->unread_passes >= machine->config.skipped_passes;
     struct policy_input input = describe(machine);
     double deadline_ns = machine->totals.background_ns + (double)machine->config.interval_ns;
 
@@ -367,6 +368,7 @@ void machine_pass(struct machine *machine)
     policy_pass(machine->policy, &input, &machine->plan);
     machine->at_last_pass = machine->totals;
     machine->forced_pages = 0;
+    machine->unread_passes = read_bits ? 0 : machine->unread_passes + 1;
 
     for (size_t index = 0; index < machine->config.regions; index++) {
         struct region *region = machine->regions[index];

@@ -20,8 +20,9 @@ struct machine_config {
     uint64_t interval_ns;
     double slowdown, alpha, pressure;
     uint64_t max_boundaries;
-    bool blind; /* accessed bits cannot be read */
-    bool huge;  /* a region is a huge page while all of it is mapped in one tier */
+    bool blind;              /* accessed bits cannot be read */
+    unsigned skipped_passes; /* between two readings of them */
+    bool huge;               /* a region is a huge page while all of it is mapped in one tier */
 };
 
 /* Since the start. Accesses are expected values, and so need not be whole. */
@@ -50,6 +51,7 @@ struct machine {
     struct machine_page *pages;
     struct machine_totals at_last_pass;
     uint64_t forced_pages;
+    unsigned unread_passes;
 };
 
 /* Costs measured on a 2-core AMD EPYC virtual machine, and a slow node with CXL's latency. */

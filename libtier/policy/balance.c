@@ -42,12 +42,6 @@ static bool visit(struct levels *levels, uint8_t heat, bool take)
     return true;
 }
 
-static void move(struct exchange *exchange, struct region *region, unsigned page, unsigned tier)
-{
-    if (plan_move(exchange->policy, region, page, tier) && exchange->rules->moved)
-        exchange->rules->moved(exchange->policy, region, page, tier == exchange->tier);
-}
-
 static void visit_rising(struct exchange *exchange, bool take)
 {
     struct policy *policy = exchange->policy;
@@ -70,7 +64,7 @@ static void visit_rising(struct exchange *exchange, bool take)
                 !(rises && (!rules->page_rises || rules->page_rises(policy, region, page))))
                 continue;
             if (visit(&exchange->rising, plan_heat(policy, region, page), take))
-                move(exchange, region, page, exchange->tier);
+                plan_move(policy, region, page, exchange->tier);
         }
     }
 }
@@ -88,7 +82,7 @@ static void visit_falling(struct exchange *exchange, bool take)
 
             if (view->tier == exchange->tier && plan_can_move(view) && !(view->flags & refused) &&
                 visit(&exchange->falling, plan_heat(policy, region, page), take))
-                move(exchange, region, page, exchange->below);
+                plan_move(policy, region, page, exchange->below);
         }
         if (take && !exchange->falling.total_pages)
             return;

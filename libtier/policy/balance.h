@@ -8,9 +8,6 @@ struct balance_rules {
     bool (*region_rises)(const struct policy *policy, const struct region *region);
     bool (*page_rises)(const struct policy *policy, const struct region *region, unsigned page);
 
-    /* Optional: told of each move. */
-    void (*moved)(struct policy *policy, struct region *region, unsigned page, bool up);
-
     unsigned margin;         /* a page displaces another only if hotter by at least this */
     uint64_t headroom_pages; /* to keep free in tier 0 */
     uint64_t shed_pages;     /* to send from tier 0 to `shed_tier`, whatever the capacity */

@@ -46,6 +46,9 @@ static enum clock_state scan_page(struct policy *policy, struct region *region, 
 
     if (pageset_has(&region->fresh, page))
         return CLOCK_INACTIVE; /* [5] */
+    /* This waits until the move has been made, because the runtime may not get that far. */
+    if (state == CLOCK_PROMOTE && !view->tier)
+        state = CLOCK_ACTIVE; /* [13] */
     if (use == USE_UNKNOWN)
         return state;
     if (use == USE_NONE)
@@ -118,13 +121,7 @@ static bool page_rises(const struct policy *policy, const struct region *region,
     return region->pages[page].policy_state == CLOCK_PROMOTE;
 }
 
-static void note_move(struct policy *policy, struct region *region, unsigned page, bool up)
-{
-    (void)policy;
-    region->pages[page].policy_state = up ? CLOCK_ACTIVE : CLOCK_INACTIVE; /* [13], [3] */
-}
-
-/* Inactive pages by recency, below all the other states. */
+/* Inactive pages by recency, below all the other states: they are the first to be demoted [3]. */
 #define HEAT_LISTS 190
 #define HEAT_PROMOTE HEAT_MAX
 
@@ -162,7 +159,7 @@ static void clock_plan(struct policy *policy)
     struct balance_rules rules = {
         .region_rises = region_rises,
         .page_rises = page_rises,
-        .moved = note_move,
+
         .margin = HEAT_PROMOTE - HEAT_LISTS, /* only inactive, unreferenced pages make way */
         .headroom_pages =
             balance_share_pages(policy, pressed ? HIGH_WATERMARK_DIVISOR : LOW_WATERMARK_DIVISOR),

@@ -99,8 +99,8 @@ static void count_known_pages(struct region *region, bool any_used)
         if (!view->known || view->hidden)
             continue;
         window->later_pages += age_epochs < window->epochs;
-        window->lately_pages += age_epochs < LATELY_EPOCHS;
-        window->likely_pages += age_epochs < LATELY_EPOCHS || history_is_quick(view);
+        window->lately_pages += history_faulted_lately(region, page);
+        window->likely_pages += history_faulted_lately(region, page) || history_is_quick(view);
     }
 }
 
@@ -122,8 +122,10 @@ static void estimate_rate(struct history *seen, const struct window *before, boo
         bool similar = rate < 4 * seen->rate && seen->rate < 4 * rate;
 
         window->first_rate = rate;
-        if (full && window->epochs > 1)
-            seen->rate = fmaxf(seen->rate, rate);
+        /* A late reading of a full group cannot show that it is any cooler than one read on time.
+         */
+        if (window->epochs > 1 && window->used_pages >= window->pages - window->pages / 32)
+            seen->rate = RATE_MAX;
         else
             seen->rate = similar || window->pages < FEW_PAGES ? (seen->rate + rate) / 2 : rate;
         if (!window->used_pages)
@@ -163,6 +165,7 @@ static void read_bits(struct region *region)
     bool first = !before.epochs || before.start_epoch != seen->epoch - epochs;
     unsigned later;
 
+    seen->skipped_epochs = (uint8_t)min_u64(seen->unread_epochs, LATELY_EPOCHS);
     seen->unread_epochs = 0;
     seen->use = classify(used, region->mapped_pages);
     seen->idle_epochs =

@@ -59,7 +59,7 @@ struct window {
     uint16_t pages;        /* mapped all along; 0 if the window says nothing */
     uint16_t used_pages;   /* of those */
     uint16_t later_pages;  /* mapped by a fault since, which set their bits */
-    uint16_t lately_pages; /* mapped by a fault within LATELY_EPOCHS */
+    uint16_t lately_pages; /* see history_faulted_lately() */
     uint16_t likely_pages; /* those, and the pages known to come back at once */
     float first_rate;      /* at the first reading */
     bool spoiled;          /* pages were moved or hidden meanwhile */
@@ -87,8 +87,9 @@ struct history {
     uint16_t busy_epochs; /* in a row, with `rate` at least RATE_WARM */
     uint16_t full_epochs; /* in a row, with most of it used */
     uint16_t unread_epochs;
-    bool has_core; /* part of it is used much more than the rest */
-    float rate;    /* accesses per page and epoch, if they were spread evenly */
+    uint8_t skipped_epochs; /* by the runtime, before the last reading */
+    bool has_core;          /* part of it is used much more than the rest */
+    float rate;             /* accesses per page and epoch, if they were spread evenly */
     struct window window;
 };
 
@@ -194,6 +195,12 @@ static inline unsigned history_idle_epochs(const struct region *region, unsigned
 
     return region->pages[page].hidden ? epochs
                                       : (unsigned)min_u64(epochs, region->seen.idle_epochs);
+}
+
+/* For a mapped page: within the last few readings of the bits. */
+static inline bool history_faulted_lately(const struct region *region, unsigned page)
+{
+    return history_stamp_age(region, page) < LATELY_EPOCHS + 3U * region->seen.skipped_epochs;
 }
 
 /* The last two times that it was hidden, it came back at once. */

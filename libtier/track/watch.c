@@ -157,7 +157,7 @@ static void probe(struct region *region, struct watch_budget *budget, struct wat
     for (unsigned page = 0; page < CHUNK_PAGES; page++)
         if (can_watch(&region->pages[page]) &&
             !(spare_quick && history_is_quick(&region->pages[page])) &&
-            !(spare_lately && history_stamp_age(region, page) < LATELY_EPOCHS))
+            !(spare_lately && history_faulted_lately(region, page)))
             pageset_add(&plan->watch, page);
 
     if (region->seen.epoch - state->probe_epoch > 2 * PROBE_GAP_MAX_EPOCHS)

@@ -114,6 +114,15 @@ static void mixed_regions_are_sorted_out_without_accessed_bits(void **state)
     expect_cold_pages_found_among_hot(config, 45);
 }
 
+static void mixed_regions_are_sorted_out_when_readings_are_skipped(void **state)
+{
+    struct machine_config config = server();
+
+    (void)state;
+    config.skipped_passes = 2;
+    expect_cold_pages_found_among_hot(config, 45);
+}
+
 static void mixed_huge_pages_are_split(void **state)
 {
     struct machine_config config = server();
@@ -381,6 +390,7 @@ int main(void)
         cmocka_unit_test(idle_memory_goes_straight_to_the_densest_tier),
         cmocka_unit_test(mixed_regions_are_sorted_out),
         cmocka_unit_test(mixed_regions_are_sorted_out_without_accessed_bits),
+        cmocka_unit_test(mixed_regions_are_sorted_out_when_readings_are_skipped),
         cmocka_unit_test(mixed_huge_pages_are_split),
         cmocka_unit_test(hot_huge_pages_are_seldom_split),
         cmocka_unit_test(a_few_cold_pages_among_many_hot_are_found_in_time),

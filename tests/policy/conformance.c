@@ -24,6 +24,7 @@ static struct machine_config random_config(uint64_t *seed)
     config.pressure = random_next(seed) % 4 ? 0 : random_share(seed);
     config.blind = random_next(seed) % 4 == 0;
     config.huge = random_next(seed) % 2;
+    config.skipped_passes = random_next(seed) % 3;
     return config;
 }
 
@@ -119,26 +120,32 @@ static void a_hot_set_is_found_and_followed(void **state)
     static const char *const policies[] = {"auto", "nomad", "multiclock", "amp"};
 
     (void)state;
-    for (size_t at = 0; at < 4 * ARRAY_SIZE(policies); at++) {
+    for (size_t at = 0; at < 6 * ARRAY_SIZE(policies); at++) {
         struct machine_config config = two_nodes(16, PAGES(5));
         struct machine *machine;
 
         /* AMP ranks whole regions. For the others, every fourth page of the heap is hot too. */
         bool scattered = at / 4 % 2 && strcmp(policies[at % 4], "amp") != 0;
 
-        config.blind = at / 8;
+        config.blind = at / 8 == 1;
+        config.skipped_passes = at / 8 == 2 ? 4 : 0;
         config.interval_ns = 100 * NS_PER_MS;
         machine = start(&config, policies[at % 4]);
         for (size_t part = 3; part > 0; part--) {
             size_t first = scattered ? part : PAGES(4 * part);
             size_t end = scattered ? PAGES(16) : first + PAGES(4);
             size_t step = scattered ? 4 : 1;
+            uint64_t promotions;
 
             run(machine, 60, first, end, step);
             if (share_in(machine, 0, first, end, step) < 0.9)
-                fail_msg("%s, scattered %d, blind %d, part %zu: %.2f", policies[at % 4], scattered,
-                         config.blind, part, share_in(machine, 0, first, end, step));
-            run(machine, 100, first, end, step);
+                fail_msg("%s, case %zu, part %zu: %.2f", policies[at % 4], at / 4, part,
+                         share_in(machine, 0, first, end, step));
+            /* Once it is found, nothing is left to exchange. */
+            run(machine, 30, first, end, step);
+            promotions = machine->totals.promotions;
+            run(machine, 70, first, end, step);
+            assert_in_range(machine->totals.promotions - promotions, 0, CHUNK_PAGES);
         }
         machine_destroy(machine);
     }

@@ -5,3 +5,22 @@ foreach name : ['history', 'conformance', 'auto', 'multiclock', 'papers', 'patte
       dependencies: [replay_dep, cmocka_dep, name == 'knapsack' ? cc.find_library('glpk') : []]),
     suite: 'policy', timeout: 300)
 endforeach
+
+policy_live = executable('live', 'live.c', dependencies: [tier_dep, support_dep])
+live_settings = {
+  'hot-set': {'TIER_TIERS': 'ram,ram'},
+  'domains': {'TIER_TIERS': 'ram,ram', 'TIER_LOG': 'debug'},
+  'waterfall': {'TIER_POLICY': 'waterfall',
+                'TIER_TIERS': 'ram,lz4/zbud,lz4/z3fold,lz4/zsmalloc,zstd-1/zsmalloc,zstd-3/zsmalloc'},
+}
+
+foreach engine : engines
+  foreach group, settings : live_settings
+    test(group + '-' + engine, policy_live, args: group, suite: 'policy', timeout: 180,
+      env: settings + {'TIER_ENGINE': engine, 'TIER_INTERVAL': '50ms'})
+  endforeach
+  test('alpha-' + engine, find_program('python3'), args: files('test_alpha.py'),
+    suite: 'policy', timeout: 180, depends: [libtier, bench_load, bench_clock],
+    env: {'TIER_ENGINE': engine, 'BUILD_DIR': meson.project_build_root(),
+          'PYTHONPATH': meson.project_source_root() / 'bench'})
+endforeach

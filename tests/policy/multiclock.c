@@ -69,7 +69,8 @@ static void the_promote_list_is_promoted(void **state)
     assert_int_equal(machine_view(*state, SLOW)->tier, 1);
     use_region(*state, SLOW, 1);
     assert_int_equal(machine_view(*state, SLOW)->tier, 0); /* 10, 13 */
-    assert_int_equal(state_of(*state, SLOW), CLOCK_ACTIVE);
+    use_region(*state, SLOW, 1);
+    assert_int_equal(state_of(*state, SLOW), CLOCK_ACTIVE_REFERENCED);
 }
 
 static void a_page_that_cannot_move_waits_on_the_promote_list(void **state)
