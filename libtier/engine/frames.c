@@ -84,14 +84,14 @@ void frames_give(struct run run, char *from)
 
 void frames_install(struct run run, const void *bytes, unsigned tier, enum access to)
 {
-    uint64_t nodes = nodes_of(tier);
-    struct thread_placement saved = nodes_prefer_thread(nodes);
+    uint64_t nodes = tiers.bind_mappings ? nodes_of(tier) : 0;
+    int error = nodes_prefer_range(run_start(run), run_bytes(run), nodes);
 
     engine->install(run, bytes, to);
-    nodes_restore_thread(&saved);
-    /* A mapping's own policy outranks the thread's. */
-    if (tiers.bind_mappings)
+    if (error)
         nodes_gather(run_start(run), run.count, nodes);
+    else if (nodes)
+        nodes_prefer_range(run_start(run), run_bytes(run), tiers.fast_nodes);
 }
 
 static struct pageset swap_by_move(struct run run, const struct swap *swap)

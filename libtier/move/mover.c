@@ -11,6 +11,7 @@
 #include "move/shadow.h"
 #include "move/transaction.h"
 #include "os/log.h"
+#include "os/numa.h"
 #include "os/sys.h"
 #include "space/held.h"
 
@@ -162,16 +163,21 @@ static void move_stored(struct mover *mover, struct chunk *chunk, const struct p
 static void move_resident(struct transaction *tx, struct move_result *result)
 {
     struct lock *lock = &tx->window.chunk->lock;
+    struct thread_placement saved;
 
     transaction_begin(tx);
     if (pageset_is_empty(&tx->pages))
         return;
+    /* For the commit too: NUMA balancing would pull a shadow that we read towards this thread. */
+    saved = nodes_prefer_thread(tier_is_compressed(tx->tier) ? 0 : tiers.list[tx->tier].nodes);
+    tx->placed = saved.changed;
     if (!tx->blocking)
         lock_release(lock);
     transaction_copy(tx);
     if (!tx->blocking)
         lock_acquire(lock);
     transaction_commit(tx);
+    nodes_restore_thread(&saved);
     result->moved += tx->committed;
     result->full |= tx->full;
 }

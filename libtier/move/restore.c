@@ -136,7 +136,7 @@ void run_bring_home(struct run run)
         if (page_tier(run.chunk, part.first) == 0)
             continue;
         if (tiers.several_nodes)
-            nodes_gather(run_start(part), part.count, tiers.list[0].nodes);
+            nodes_gather(run_start(part), part.count, tiers.fast_nodes);
         drop_copies(part, PAGE_MAPPED, 0);
         run.chunk->domain->counters.promotions += part.count;
     }

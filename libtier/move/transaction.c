@@ -133,7 +133,6 @@ static void stage(struct transaction *tx)
 {
     struct pageset dirty = pageset_without(&tx->pages, &tx->clean);
     uint64_t nodes = tiers.list[tx->tier].nodes;
-    struct thread_placement saved = nodes_prefer_thread(pageset_is_empty(&dirty) ? 0 : nodes);
 
     tx->ready = tx->pages;
     for_each_run (run, tx->window.chunk, &dirty) {
@@ -143,10 +142,9 @@ static void stage(struct transaction *tx)
             sys(SYS_madvise, frames, run_bytes(run), MADV_POPULATE_WRITE);
         if (!copies_unmapped(tx))
             run_copy_live(frames, run);
-        if (saved.changed)
+        if (tx->placed)
             drop_strays(tx, run, nodes);
     }
-    nodes_restore_thread(&saved);
     /* With UFFDIO_MOVE the commit compares, once no device can write any more. */
     if (userfault_can_move())
         return;

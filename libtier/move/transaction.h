@@ -21,6 +21,7 @@ struct transaction {
     struct run window; /* at most BATCH_PAGES */
     unsigned tier;
     bool blocking;
+    bool placed; /* the thread gets its new frames from the tier's nodes */
     bool keep_shadows;
     char *side; /* the mover's own side area */
 

@@ -240,8 +240,9 @@ static void limit_clean_pages(struct mover *mover, struct domain *domain)
     domain->clean_limit_pages = max_u64(domain->clean_limit_pages, domain_clean_pages(domain));
 }
 
-/* Near a cgroup's limit only compression helps, and the slowest `ram` tier goes first. */
-static void relieve_cgroup(struct mover *mover, struct domain *domain)
+/* Near the limit of the cgroup or of all nodes, only compression helps, and the slowest `ram` tier
+ * goes first. */
+static void relieve_ram(struct mover *mover, struct domain *domain)
 {
     for (unsigned tier = tiers.count; tier-- > 1 && ram_room_pages() < 0;)
         shadows_reclaim(tier, (uint64_t)-ram_room_pages(), NULL);
@@ -263,7 +264,7 @@ static bool reclaim_domain(struct mover *mover, struct domain *domain)
     limit_clean_pages(mover, domain);
     if (sys_now_ns() < *retry_ns)
         return false;
-    relieve_cgroup(mover, domain);
+    relieve_ram(mover, domain);
     for (unsigned tier = tiers.ram_count; tier-- > 0;) {
         int64_t room = domain_room_pages(domain, tier);
 

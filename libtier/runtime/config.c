@@ -71,7 +71,12 @@ int config_apply_tiers(const struct settings *settings)
     }
     tiers.count = settings->tier_count;
     tiers.ram_count = ram_count;
-    tiers.bind_mappings = fast_nodes && (config.topology.cpu_nodes & ~fast_nodes);
+    tiers.fast_nodes = fast_nodes ? fast_nodes : config.topology.cpu_nodes;
+    tiers.fast_nodes_filling = false;
+    tiers.bind_mappings = config.topology.cpu_nodes & ~tiers.fast_nodes;
+    for (unsigned tier = 1; tier < ram_count; tier++)
+        if (tiers.list[tier].nodes & ~tiers.fast_nodes)
+            tiers.bind_mappings = true;
     for_each_mapping (mapping, 0, ADDRESS_END)
         range_place(mapping.start, mapping.end);
     return 0;

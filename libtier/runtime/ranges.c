@@ -19,7 +19,7 @@ bool range_end(uintptr_t start, size_t bytes, uintptr_t *end)
 void range_place(uintptr_t start, uintptr_t end)
 {
     if (tiers.bind_mappings)
-        nodes_prefer_range((void *)start, end - start, tiers.list[0].nodes);
+        nodes_prefer_range((void *)start, end - start, tiers.fast_nodes);
 }
 
 static void adopt(uintptr_t start, uintptr_t end)

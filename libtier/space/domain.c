@@ -86,5 +86,5 @@ int64_t domain_room_pages(const struct domain *domain, unsigned tier)
 bool domain_is_capped(const struct domain *domain)
 {
     return domain_cap_pages(domain) != UINT64_MAX || tiers.list[0].limit_pages != UINT64_MAX ||
-           tiers.ram_limit_pages != UINT64_MAX;
+           tiers.ram_limit_pages != UINT64_MAX || tiers.fast_nodes_filling;
 }

@@ -32,9 +32,18 @@ extern struct tiers {
     atomic_uint count;
     atomic_uint ram_count;     /* they come first */
     atomic_bool several_nodes; /* so frames can lie on the wrong one */
-    atomic_bool bind_mappings; /* the kernel would not put new frames on tier 0's nodes unasked */
-    _Atomic uint64_t
-        ram_limit_pages; /* on all `ram` tiers, near the cgroup's limit; or UINT64_MAX */
+
+    /*
+     * Managed mappings prefer `fast_nodes`. That places new frames, and it keeps the kernel's NUMA
+     * balancing from undoing demotions.
+     */
+    atomic_bool bind_mappings;
+    uint64_t fast_nodes;
+    atomic_bool fast_nodes_filling;
+
+    /* On all `ram` tiers, once the cgroup or the nodes are nearly full. Otherwise UINT64_MAX. */
+    _Atomic uint64_t ram_limit_pages;
+
     atomic_bool transactional;
     atomic_bool shadow;
     _Atomic enum tiering_mode mode; /* pages become restricted only while it is TIERING_ON */
