@@ -1,5 +1,7 @@
 """What a section of the benchmark is given: the choices of the command line, and its output."""
 
+import time
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from .process import Build, Failure, Json, Process, Settings
@@ -14,6 +16,10 @@ TWIN = "untiered-twin"
 
 # However short a run is, an idle spell must outlast the time after which pages count as cold.
 MIN_IDLE_S = 15
+
+# A heap is at rest once it shrinks by less than this share in this time.
+QUIET_SHARE, QUIET_S = 0.002, 3
+QUIET_TIMEOUT_S = 90
 
 
 @dataclass
@@ -40,6 +46,14 @@ class Context:
         seconds = max(MIN_IDLE_S, self.timed(full_s))
         self.progress.wait(seconds, f"idle for {seconds} s")
         return seconds
+
+    def wait_until_quiet(self, arms: Collection[Process]) -> None:
+        """Arms that idle together share the cores, and take longer than each would alone."""
+        for _ in self.progress.steps(QUIET_TIMEOUT_S // QUIET_S, "wait for compression to end"):
+            before = [arm.memory_bytes() for arm in arms]
+            time.sleep(QUIET_S)
+            if all(arm.memory_bytes() > (1 - QUIET_SHARE) * rss for arm, rss in zip(arms, before)):
+                return
 
     def settings(self, engine: str, **more: str) -> Settings:
         return {**self.overrides, "engine": engine, **more}

@@ -15,8 +15,6 @@ STEP_MIB = 256
 TOUCHES = 8000
 PASS_SAMPLES = 3
 WATCH_S = 10
-QUIET_S = 5
-QUIET_TIMEOUT_S = 120
 
 
 def fill(context: Context, arms: list[Process], mib: int, *, evict: bool) -> None:
@@ -76,23 +74,14 @@ def run_scale(context: Context) -> None:
             "metadata_per_byte_ratio": large["metadata_bytes"] / small["metadata_bytes"] / growth})
 
 
-def wait_until_quiet(context: Context, arms: list[Process]) -> None:
-    """Until no page has moved for a while. One that never stops is measured as it is."""
-    history = []
-    for second in context.progress.steps(QUIET_TIMEOUT_S, "wait for the heap to be compressed"):
-        time.sleep(1)
-        history.append([counters(arm)["demotions"] for arm in arms])
-        if second >= MIN_IDLE_S and history[-1] == history[-1 - QUIET_S]:
-            return
-
-
 def run_background(context: Context) -> None:
     mib = context.sized(IDLE_MIB)
     with ExitStack() as stack:
         arms = {engine: stack.enter_context(start_pages(context, mib, context.settings(engine)))
                 for engine in context.engines}
         fill(context, list(arms.values()), mib, evict=False)
-        wait_until_quiet(context, list(arms.values()))
+        context.idle(MIN_IDLE_S)
+        context.wait_until_quiet(arms.values())
 
         before = {engine: (arm.cpu_ns(), arm.running_s()) for engine, arm in arms.items()}
         context.progress.wait(context.timed(WATCH_S), "watch the idle process")

@@ -32,8 +32,8 @@ class Step(NamedTuple):
 # The same servers go through these in turn. The last two change the data, and so come last.
 STEPS = {
     "uniform": Step("uniform", 0, 12),
-    "uniform-after-idle": Step("uniform", 25, 12),
-    "newest": Step("newest", 25, 10, with_static=True),
+    "uniform-after-idle": Step("uniform", 20, 12),
+    "newest": Step("newest", 20, 10, with_static=True),
     "ycsb-c-after-idle": Step("ycsb-c", 15, 12, with_static=True),
     "ycsb-b": Step("ycsb-b", 0, 5),
     "ycsb-a": Step("ycsb-a", 0, 5),
@@ -60,7 +60,7 @@ def settle(context: Context, arms: Arms, workload: str, seconds: int) -> dict[st
         turn = server.run(workload, SETTLE_TURN_MS if learns else TURN_MS)
         return turn | {"rss_bytes": server.memory_bytes()}
 
-    rounds = context.timed(seconds * 1000 // SETTLE_TURN_MS)
+    rounds = seconds * 1000 // SETTLE_TURN_MS
     return take_turns(arms, context.progress.steps(rounds, f"settle on {workload}"), work)
 
 
@@ -138,11 +138,13 @@ def run_workloads(context: Context) -> None:
                 for server in everyone:
                     server.resume()
                 context.idle(step.idle_s)
+                context.wait_until_quiet(everyone)
                 for server in everyone:
                     server.stop()
             for kind, arms in groups.items():
                 taking_part = {arm: arms[arm] for arm in arms if arm != STATIC or step.with_static}
-                for arm, row in measure(context, taking_part, step.workload, step.settle_s).items():
+                settle_s = context.timed(step.settle_s)
+                for arm, row in measure(context, taking_part, step.workload, settle_s).items():
                     context.record("workloads", {"server": kind, "workload": name, "arm": arm}, row)
         for arms in groups.values():
             verify_tiered(context, {engine: arms[engine] for engine in context.engines})
@@ -155,7 +157,8 @@ def run_gaussian(context: Context) -> None:
         tiered = {}
         for engine in context.engines:
             tiered[engine] = context.settings(engine, slowdown=slowdowns[0])
-            tiered[engine + SINGLE_SUFFIX] = {**tiered[engine], "tiers": SINGLE_TIER}
+            if not context.quick:
+                tiered[engine + SINGLE_SUFFIX] = {**tiered[engine], "tiers": SINGLE_TIER}
         if sweep:
             tiered[STATIC] = context.settings(context.engines[0], policy=STATIC, fast="60%")
 
@@ -167,7 +170,8 @@ def run_gaussian(context: Context) -> None:
                 for arm in tiered:
                     with arms[arm].turn() as server:
                         server.tier("set", f"slowdown={slowdown}")
-                settle_s = 16 if slowdown == slowdowns[0] else 9
+                # No page counts as cold until the server has run for a while.
+                settle_s = context.timed(9) + (8 if slowdown == slowdowns[0] else 0)
                 for arm, row in measure(context, taking_part, "gaussian", settle_s).items():
                     context.record("gaussian", {"server": kind, "slowdown": slowdown, "arm": arm},
                                    row)
