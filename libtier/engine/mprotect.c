@@ -58,10 +58,11 @@ static bool on_fault(uintptr_t addr, bool write)
 
 static void open_procmem(void)
 {
+    bool known_to_work = fd_get(FD_MEM) >= 0;
     int error;
 
     fd_close(FD_MEM);
-    error = fd_keep(FD_MEM, procmem_open());
+    error = fd_keep(FD_MEM, known_to_work ? procmem_reopen() : procmem_open());
     if (error)
         log_info("cannot use /proc/self/mem (%s), so each fault costs a memory mapping",
                  sys_error_text(error));

@@ -6,9 +6,14 @@
 
 #include "os/sys.h"
 
+long procmem_reopen(void)
+{
+    return sys(SYS_openat, AT_FDCWD, "/proc/thread-self/mem", O_WRONLY | O_CLOEXEC);
+}
+
 long procmem_open(void)
 {
-    long fd = sys(SYS_openat, AT_FDCWD, "/proc/thread-self/mem", O_WRONLY | O_CLOEXEC);
+    long fd = procmem_reopen();
     long page;
     long written;
 

@@ -27,16 +27,22 @@ static long duplicate_high(long fd)
     return copy < 0 ? sys(SYS_fcntl, fd, F_DUPFD_CLOEXEC, 3) : copy;
 }
 
+static bool move_high(enum fd_slot slot, long fd)
+{
+    long high = duplicate_high(fd);
+
+    in_program_table[slot] = (int)(high < 0 ? fd : high) + 1;
+    if (high >= 0)
+        sys_certain(SYS_close, fd);
+    return high >= 0;
+}
+
 int fd_keep(enum fd_slot slot, long fd)
 {
-    long high = fd < 0 ? fd : duplicate_high(fd);
-
+    /* In a full table it stays where it is. */
     if (fd >= 0)
-        sys_certain(SYS_close, fd);
-    if (high < 0)
-        return (int)high;
-    in_program_table[slot] = (int)high + 1;
-    return 0;
+        move_high(slot, fd);
+    return fd < 0 ? (int)fd : 0;
 }
 
 void fd_close(enum fd_slot slot)
@@ -70,11 +76,12 @@ int fd_next_ours(unsigned from)
     return next_in(in_program_table, from);
 }
 
-void fd_relocate(int fd)
+bool fd_relocate(int fd)
 {
     for (int slot = 0; slot < FD_SLOTS; slot++)
-        if (fd >= 0 && in_program_table[slot] == fd + 1 && fd_keep(slot, fd) < 0)
-            in_program_table[slot] = 0;
+        if (fd >= 0 && in_program_table[slot] == fd + 1)
+            return move_high(slot, fd);
+    return true;
 }
 
 static void close_between(unsigned first, unsigned last)

@@ -28,8 +28,9 @@ int fd_get(enum fd_slot slot);
 /* The lowest number at or above `from` that is ours in the program's table, or -1. */
 int fd_next_ours(unsigned from);
 
-/* Moves our descriptor at `fd`, if any, to another number. No other thread may be using it. */
-void fd_relocate(int fd);
+/* Moves our descriptor at `fd`, if any, unless the table is full. No other thread may be using it.
+ */
+bool fd_relocate(int fd);
 
 /* Gives the calling thread, and the threads that it starts, the private table. */
 void fd_table_make_private(void);

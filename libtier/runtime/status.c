@@ -66,7 +66,7 @@ static void add_shared(struct status *status, const struct status *all)
     }
 }
 
-void status_collect(int domain, struct status *status)
+static void collect(int domain, bool take_census, struct status *status)
 {
     static const char *const states[] = {[TIERING_DORMANT] = "on",
                                          [TIERING_ON] = "on",
@@ -77,7 +77,8 @@ void status_collect(int domain, struct status *status)
     uint64_t cap_pages;
 
     map_lock();
-    census_range(0, ADDRESS_END, DISCOVER_BYTES);
+    if (take_census)
+        census_range(0, ADDRESS_END, DISCOVER_BYTES);
     for (unsigned number = 0; number < domain_count; number++)
         add_domain(&domains[number], &all);
     *status = all;
@@ -103,6 +104,11 @@ void status_collect(int domain, struct status *status)
     status->passes = pass_count;
     status->pass_ns = pass_duration_ns;
     status->uptime_ns = sys_now_ns() - config.started_ns;
+}
+
+void status_collect(int domain, struct status *status)
+{
+    collect(domain, true, status);
 }
 
 struct cell_sums {
@@ -151,10 +157,12 @@ size_t status_heat_map(struct status_cell cells[STATUS_HEAT_CELLS])
 
 static long collect_guarded(const struct call *call)
 {
+    const char *name = (const char *)call->start;
     struct status status;
 
-    status_collect((int)call->arg[0], &status);
-    return status_counter(&status, (const char *)call->start, (uint64_t *)call->arg[1]);
+    /* Only sizes depend on a census, which takes time in proportion to the heap. */
+    collect((int)call->arg[0], strstr(name, "bytes") || strstr(name, "pages"), &status);
+    return status_counter(&status, name, (uint64_t *)call->arg[1]);
 }
 
 int runtime_stat(int domain, const char *name, uint64_t *value)

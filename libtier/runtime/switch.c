@@ -87,11 +87,18 @@ void runtime_note_unseen_io(const char *what)
 
 static long vacate(const struct call *call)
 {
+    bool relocated;
+
     map_lock();
     world_stop_movers();
     world_stop_faults();
-    fd_relocate((int)call->arg[0]);
+    relocated = fd_relocate((int)call->arg[0]);
     world_resume();
+    if (!relocated) {
+        runtime_stop("the program needs our descriptor's number, and no other is free");
+        for (enum fd_slot slot = 0; slot < FD_SLOTS; slot++)
+            fd_close(slot);
+    }
     map_unlock();
     return 0;
 }

@@ -134,7 +134,7 @@ static void our_threads_keep_what_the_program_closes(void **state)
     assert_int_equal(pipe(ends), 0);
     assert_int_equal(fd_keep(FD_MEM, ends[1]), 0);
     kept = fd_next_ours(0);
-    fd_relocate(kept);
+    assert_true(fd_relocate(kept));
     assert_true(fcntl(kept, F_GETFD) < 0 && fd_next_ours(0) > ends[1]);
     pthread_barrier_init(&barrier, NULL, 2);
     assert_int_equal(pthread_create(&thread, NULL, write_from_private_table, NULL), 0);
