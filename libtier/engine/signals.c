@@ -162,6 +162,27 @@ static void pass_to_program(int number, siginfo_t *info, ucontext_t *context)
     }
 }
 
+/* A fault in the first instruction resumes at the second exit. */
+extern const char read_attempt[] __attribute__((visibility("hidden")));
+extern const char read_failure[] __attribute__((visibility("hidden")));
+
+__asm__(".pushsection .text\n"
+        ".globl signals_can_read\n"
+        ".hidden signals_can_read\n"
+        ".type signals_can_read, @function\n"
+        "signals_can_read:\n"
+        ".cfi_startproc\n"
+        "read_attempt:\n"
+        "  movzbl (%rdi), %eax\n"
+        "  mov $1, %eax\n"
+        "  ret\n"
+        "read_failure:\n"
+        "  xor %eax, %eax\n"
+        "  ret\n"
+        ".cfi_endproc\n"
+        ".size signals_can_read, . - signals_can_read\n"
+        ".popsection\n");
+
 static void on_signal(int number, siginfo_t *info, void *argument)
 {
     ucontext_t *context = argument;
@@ -175,7 +196,11 @@ static void on_signal(int number, siginfo_t *info, void *argument)
     if (stack_watcher && !thread_inside)
         guard_call_masked(stack_watcher, (struct call){.start = stack_pointer_of(context)});
     errno = saved_errno;
-    if (!served)
+    if (served)
+        return;
+    if (is_fault(info) && context->uc_mcontext.gregs[REG_RIP] == (greg_t)read_attempt)
+        context->uc_mcontext.gregs[REG_RIP] = (greg_t)read_failure;
+    else
         pass_to_program(number, info, context);
 }
 

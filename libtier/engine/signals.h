@@ -26,6 +26,9 @@ static inline uint64_t signals_bit(int number)
 /* sigaction() as the program sees it. Returns 0 or a negative errno. */
 int signals_set_action(int number, const struct sigaction *action, struct sigaction *old);
 
+/* Tries to read a byte. Far cheaper than asking the kernel, as long as it succeeds. */
+bool signals_can_read(const void *address);
+
 /* `watcher` gets a guarded call at each of the program's faults, with its stack pointer as `start`.
  */
 void signals_watch_stacks(long (*watcher)(const struct call *));

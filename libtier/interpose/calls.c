@@ -2,6 +2,8 @@
 
 #include <linux/aio_abi.h>
 #include <linux/futex.h>
+#include <linux/prctl.h>
+#include <linux/seccomp.h>
 #include <poll.h>
 #include <pthread.h>
 #include <semaphore.h>
@@ -10,6 +12,7 @@
 #include <sys/epoll.h>
 #include <sys/sem.h>
 #include <sys/time.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #define LIBC WRAP_SHAPED

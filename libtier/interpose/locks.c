@@ -28,6 +28,11 @@ WRAP_LOCK(pthread_mutex_lock, pthread_mutex_t, pthread_mutex_trylock)
 WRAP_LOCK(pthread_rwlock_rdlock, pthread_rwlock_t, pthread_rwlock_tryrdlock)
 WRAP_LOCK(pthread_rwlock_wrlock, pthread_rwlock_t, pthread_rwlock_trywrlock)
 
+/* The names in programs that were built before glibc 2.34. */
+WRAPPER_ALIAS(__pthread_mutex_lock, pthread_mutex_lock);
+WRAPPER_ALIAS(__pthread_rwlock_rdlock, pthread_rwlock_rdlock);
+WRAPPER_ALIAS(__pthread_rwlock_wrlock, pthread_rwlock_wrlock);
+
 WRAPPER(int, pthread_once, pthread_once_t *once, void (*function)(void))
 {
     static const struct shape shape = SHAPE(OUT_ONE(0, pthread_once_t));

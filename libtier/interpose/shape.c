@@ -58,18 +58,8 @@ static void hold_messages(struct user *user, const struct mmsghdr *messages, siz
 
 static void hold_strings(struct user *user, char *const *strings)
 {
-    /* Separate memories of the last readable page, or each string would cost two probes. */
-    uintptr_t array_page = user->readable_page, string_page = user->readable_page;
-
-    for (;; strings++) {
-        user->readable_page = array_page;
-        if (!user_open(user, strings, sizeof(*strings), HOLD_READ) || !*strings)
-            return;
-        array_page = user->readable_page;
-        user->readable_page = string_page;
+    for (; user_open(user, strings, sizeof(*strings), HOLD_READ) && *strings; strings++)
         user_hold_string(user, *strings);
-        string_page = user->readable_page;
-    }
 }
 
 void shape_hold_linked(struct user *user, const void *start, size_t bytes)
@@ -169,7 +159,8 @@ static void prepare_part(struct prepared *call, const struct part *part)
         request_hold_socket_option(user, (int)call->args[1], (int)call->args[2], pointer);
         break;
     case PART_FILTER:
-        request_hold_filter(user, pointer);
+        if ((int)call->args[0] == part->unit)
+            request_hold_filter(user, pointer);
         break;
     case PART_SPAWN_ACTIONS:
         request_hold_spawn_actions(user, pointer);

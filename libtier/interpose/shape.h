@@ -34,7 +34,7 @@ enum part_kind {
     PART_EXEC,         /* the call hands the thread's signal mask to another program */
     PART_IOCTL,        /* these depend on a request: see requests.h */
     PART_SOCKET_OPTION,
-    PART_FILTER,
+    PART_FILTER, /* if the first argument is `unit` */
     PART_SPAWN_ACTIONS,
     PART_IOCBS,
 };
@@ -87,7 +87,7 @@ struct shape {
 #define EXEC                    {PART_EXEC,         HOLD_READ,  0, 0, 0}
 #define IOCTL(p, request)       {PART_IOCTL,        HOLD_WRITE, p, request, 0}
 #define SOCKET_OPTION(p)        {PART_SOCKET_OPTION, HOLD_READ, p, 0, 0}
-#define FILTER(p)               {PART_FILTER,       HOLD_READ,  p, 0, 0}
+#define FILTER_IF(first, p)     {PART_FILTER,       HOLD_READ,  p, 0, first}
 #define SPAWN_ACTIONS(p)        {PART_SPAWN_ACTIONS, HOLD_READ, p, 0, 0}
 #define IOCBS(p, n)             {PART_IOCBS,        HOLD_WRITE, p, n, 0}
 #define SHAPE(...)              {{__VA_ARGS__}}

@@ -4,6 +4,7 @@
 #include <signal.h>
 #include <string.h>
 
+#include "engine/signals.h"
 #include "interpose/stacks.h"
 #include "os/sys.h"
 
@@ -25,11 +26,16 @@ void user_begin(struct user *user)
 }
 
 /* The cheapest call that reads memory: it fetches the mask first, and then refuses the request. */
+static bool kernel_can_read(uintptr_t page)
+{
+    return sys_certain(SYS_rt_sigprocmask, NO_SUCH_HOW, page, NULL, sizeof(long)) != -EFAULT;
+}
+
 static bool is_readable(struct user *user, uintptr_t page)
 {
     if (page == user->readable_page)
         return true;
-    if (!page || sys_certain(SYS_rt_sigprocmask, NO_SUCH_HOW, page, NULL, sizeof(long)) == -EFAULT)
+    if (!page || !(signals_installed() ? signals_can_read((void *)page) : kernel_can_read(page)))
         return false;
     user->readable_page = page;
     return true;

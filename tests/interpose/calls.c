@@ -410,7 +410,7 @@ static void a_blocked_call_can_be_cancelled(void **state)
 static void bad_pointers_give_efault(void **state)
 {
     char *closed = (char *)cold_zeros(4 * page_bytes()) + sizeof(long);
-    void *bad[] = {closed, (void *)16, (void *)-16};
+    void *bad[] = {closed, (void *)16, (void *)-16, (void *)(1L << 60)};
 
     (void)state;
     assert_int_equal(mprotect(closed, page_bytes(), PROT_NONE), 0);

@@ -10,6 +10,7 @@ wrapper_tests = [
   ['signals', [], ['linked', 'preloaded']],
   ['stacks', [], ['linked', 'preloaded']],
   ['processes', [], ['linked', 'preloaded']],
+  ['storm', [], ['linked', 'preloaded']],
   ['own_malloc', [cc.find_library('jemalloc_pic', static: true), cc.find_library('m')],
    ['preloaded']],
 ]

@@ -2,14 +2,16 @@
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/filter.h>
 #include <linux/sched.h>
+#include <linux/seccomp.h>
 #include <pty.h>
 #include <signal.h>
 #include <spawn.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/resource.h>
+#include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -179,10 +181,10 @@ static void a_daemon_outlives_its_parent(void)
 
 static void a_child_that_reads_everything_does_not_inflate(void)
 {
-    const size_t bytes = 48UL << 20;
+    const size_t bytes = 24UL << 20;
     pid_t child;
 
-    assert_int_equal(tier_set("fast", "4M"), 0);
+    assert_int_equal(tier_set("fast", "2M"), 0);
     text = managed(bytes);
     fill_text(text, bytes, 1);
     make_cold(text, bytes);
@@ -337,6 +339,16 @@ static void dropping_root_in_a_jail(void)
     assert_still_tiering();
 }
 
+static void a_seccomp_filter_in_cold_memory(void)
+{
+    struct sock_filter allow = BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW);
+
+    assert_int_equal(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), 0);
+    assert_int_equal(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER,
+                           COLD(struct sock_fprog, 1, cold_copy(&allow, sizeof(allow)))),
+                     0);
+}
+
 static void exit_with_verdict(void)
 {
     _exit(check_text());
@@ -398,6 +410,7 @@ int main(int argc, char **argv)
         SCENARIO(closing_every_descriptor),
         SCENARIO(taking_every_descriptor),
         SCENARIO(dropping_root_in_a_jail),
+        SCENARIO(a_seccomp_filter_in_cold_memory),
         SCENARIO(exit_handlers),
         SCENARIO(main_thread_leaves_first),
         SCENARIO(a_short_program_starts_no_thread),

@@ -3,7 +3,9 @@
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/syscall.h>
 #include <ucontext.h>
 #include <unistd.h>
 
@@ -201,6 +203,30 @@ static void coroutine_by_hand_in_a_thread(void)
     assert_int_equal(pthread_join(thread, NULL), 0);
 }
 
+static void *find_alternate_stack(void *unused)
+{
+    stack_t seen, real = {0};
+    long result = SYS_sigaltstack;
+
+    (void)unused;
+    assert_true(sigaltstack(NULL, &seen) == 0 && seen.ss_flags == SS_DISABLE);
+    __asm__ volatile("syscall" : "+a"(result) : "D"(NULL), "S"(&real) : "rcx", "r11", "memory");
+    assert_int_equal(result, 0);
+    return real.ss_sp;
+}
+
+static void a_spare_stack_is_unseen_and_ends_with_its_thread(void)
+{
+    pthread_t thread;
+    void *spare;
+
+    make_stack(); /* our threads start now, and cannot take the spare's place later */
+    assert_int_equal(pthread_create(&thread, NULL, find_alternate_stack, NULL), 0);
+    assert_int_equal(pthread_join(thread, &spare), 0);
+    assert_int_equal(spare != NULL, engine_is("mprotect"));
+    assert_int_equal(msync(spare, 1 << 20, MS_ASYNC), -1);
+}
+
 static int clone_main(void *unused)
 {
     (void)unused;
@@ -231,6 +257,7 @@ int main(int argc, char **argv)
         SCENARIO(coroutine_by_makecontext),
         SCENARIO(coroutine_by_hand),
         SCENARIO(coroutine_by_hand_in_a_thread),
+        SCENARIO(a_spare_stack_is_unseen_and_ends_with_its_thread),
         SCENARIO(clone_stack),
     };
 
