@@ -1,0 +1,47 @@
+# The compiler must make every call that these programs write, however pointless it seems.
+heap_args = ['-fno-builtin']
+heap_library = libtier.full_path()
+same_output = find_program('same_output.sh')
+shared_jemalloc = declare_dependency(link_args: ['-Wl,--no-as-needed', '-ljemalloc', '-Wl,--as-needed'],
+  compile_args: '-DWITH_JEMALLOC')
+static_jemalloc = declare_dependency(
+  dependencies: [cc.find_library('jemalloc', static: true), cc.find_library('m'), dependency('threads')],
+  compile_args: ['-DWITH_JEMALLOC', '-DOWN_MALLOC'])
+
+foreach name, deps : {'glibc': [], 'jemalloc': shared_jemalloc}
+  edges = executable('edges-' + name, 'edges.c', c_args: heap_args, dependencies: deps)
+  test('edges-' + name, same_output, args: [libtier, edges, name], suite: 'heap')
+endforeach
+
+# Our jemalloc would print its statistics, or complain, if it read the program's settings.
+test('ignores-malloc-conf', same_output, args: [libtier, 'ls', '/'],
+  env: {'MALLOC_CONF': 'stats_print:true,nonsense:1'}, suite: 'heap')
+
+if add_languages('cpp', required: false, native: false)
+  test('operator-new', same_output, suite: 'heap',
+    args: [libtier, executable('new', 'new.cpp', override_options: 'cpp_std=c++17')])
+endif
+
+heap_programs = {}
+foreach name : ['linked', 'domains']
+  heap_programs += {name: executable(name, name + '.c', c_args: heap_args,
+                                     dependencies: [tier_dep, support_dep])}
+endforeach
+whole_heaps = {}
+foreach name, deps : {'glibc': [], 'shared-jemalloc': shared_jemalloc, 'static-jemalloc': static_jemalloc}
+  whole_heaps += {name: executable('whole-heap-' + name, 'whole_heap.c', c_args: heap_args,
+                                   dependencies: [tier_dep, support_dep, dependency('threads'), deps])}
+endforeach
+
+foreach engine : engines
+  heap_env = {'TIER_ENGINE': engine, 'TIER_POLICY': 'static', 'TIER_INTERVAL': '100ms'}
+  foreach name, program : heap_programs
+    test(name + '-' + engine, program, env: heap_env, suite: 'heap', timeout: 120)
+  endforeach
+  foreach name, program : whole_heaps
+    test('preloaded-@0@-@1@'.format(name, engine), program,
+      env: heap_env + {'LD_PRELOAD': heap_library}, suite: 'heap', timeout: 120)
+  endforeach
+  test('linked-heap-all-' + engine, whole_heaps['glibc'], env: heap_env + {'TIER_HEAP': 'all'},
+    suite: 'heap', timeout: 120)
+endforeach
