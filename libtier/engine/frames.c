@@ -10,8 +10,6 @@
 #include "os/numa.h"
 #include "os/sys.h"
 
-#define REMAP_KEEPING_SOURCE (MREMAP_MAYMOVE | MREMAP_FIXED | MREMAP_DONTUNMAP)
-
 static size_t offset_in(struct run whole, unsigned page)
 {
     return (page - whole.first) * page_size;
@@ -112,39 +110,62 @@ static struct pageset swap_by_move(struct run run, const struct swap *swap)
     return taken;
 }
 
-static bool remap(char *from, char *to, size_t bytes)
+/*
+ * Moves the frames of as many leading pages as it can, and leaves the source mapped. An mremap that
+ * fails has already unmapped a fixed target. So whatever may fail happens on the way to an address
+ * of the kernel's choice, and only whole VMAs go on from there.
+ */
+static unsigned remap(char *from, char *to, unsigned pages)
 {
-    return !sys_failed(sys(SYS_mremap, from, bytes, bytes, REMAP_KEEPING_SOURCE, to));
+    unsigned stride = pages;
+    unsigned done = 0;
+
+    while (done < pages) {
+        size_t bytes = min_u64(stride, pages - done) * page_size;
+        long waiting = sys(SYS_mremap, from + done * page_size, bytes, bytes,
+                           MREMAP_MAYMOVE | MREMAP_DONTUNMAP);
+
+        if (waiting == -EFAULT && bytes > page_size) {
+            stride = (unsigned)(bytes / page_size / 2);
+            continue;
+        }
+        if (sys_failed(waiting))
+            break;
+        sys_insist("replace a frame", SYS_mremap, waiting, bytes, bytes,
+                   MREMAP_MAYMOVE | MREMAP_FIXED, to + done * page_size);
+        done += (unsigned)(bytes / page_size);
+    }
+    return done;
 }
 
 /*
  * The shadows were cut from this very place, so their VMA merges with its neighbours again. It has
  * lost its registration, and it is open.
  */
-static bool remap_from_shadow(struct run run)
+static struct pageset remap_from_shadow(struct run run)
 {
-    struct pageset pages = run_pages(run);
+    struct run done = run_head(run, remap(side_shadow(run), run_start(run), run.count));
+    struct pageset pages = run_pages(done);
 
-    if (!remap(side_shadow(run), run_start(run), run_bytes(run)))
-        return false;
     run.chunk->registered = pageset_without(&run.chunk->registered, &pages);
     run.chunk->striped = false;
-    frames_drop_shadows(run);
-    return true;
+    if (done.count)
+        frames_drop_shadows(done);
+    return pages;
 }
 
 static void shadow_by_remap(struct run run, const char *bytes)
 {
-    if (remap(run_start(run), side_shadow(run), run_bytes(run))) {
-        sys_insist("keep a shadow", SYS_mprotect, side_shadow(run), run_bytes(run),
-                   PROT_READ | PROT_WRITE);
+    struct run done = run_head(run, remap(run_start(run), side_shadow(run), run.count));
+    struct run rest = run_after(run, done.count);
+
+    sys_insist("keep a shadow", SYS_mprotect, side_shadow(done), run_bytes(done),
+               PROT_READ | PROT_WRITE);
+    if (!rest.count)
         return;
-    }
-    /* Out of VMAs. The caller's comparison makes any copy a valid shadow. */
-    memcpy(side_shadow(run), bytes, run_bytes(run));
-    if (tiers.several_nodes)
-        nodes_gather(side_shadow(run), run.count,
-                     tiers.list[page_tier(run.chunk, run.first)].nodes);
+    /* Out of VMAs. A copy serves as well. */
+    memcpy(side_shadow(rest), bytes + run_bytes(done), run_bytes(rest));
+    nodes_gather(side_shadow(rest), rest.count, nodes_of(page_tier(run.chunk, run.first)));
 }
 
 /*
@@ -157,7 +178,7 @@ static struct pageset swap_by_copy(struct run run, const struct swap *swap)
     struct pageset evicted;
 
     if (swap->from_shadow)
-        return remap_from_shadow(run) ? run_pages(run) : none;
+        return remap_from_shadow(run);
     if (!swap->keep_shadow) {
         evicted = engine->evict(run, swap->incoming, swap->scratch);
         for_each_run (part, run.chunk, &evicted)

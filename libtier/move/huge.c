@@ -30,6 +30,10 @@ void chunk_rebuild_huge(struct chunk *chunk)
     /* The kernel does not collapse write-protected pages. */
     if (shadowed)
         engine->relax(whole, ACCESS_READ, ACCESS_OPEN);
+    /* It also wants one VMA, and a chunk may be registered only in part. */
+    engine->release(whole);
+    /* Linux 6.1 also wants one page that is writable without a fault. */
+    sys(SYS_madvise, chunk->start, page_size, MADV_POPULATE_WRITE);
     sys(SYS_madvise, chunk->start, chunk_size, ADVICE_COLLAPSE);
     if (!shadowed)
         return;

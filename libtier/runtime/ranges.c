@@ -1,6 +1,7 @@
 #include "runtime/ranges.h"
 
 #include <errno.h>
+#include <sys/mman.h>
 
 #include "engine/vmas.h"
 #include "move/census.h"
@@ -113,6 +114,14 @@ long program_call(long number, const long args[6])
     return yielded_vmas(result) ? call(number, args) : result;
 }
 
+/* A call that fails may have cleared its target first. */
+static void forget_unmapped_locked(uintptr_t start, uintptr_t end)
+{
+    for_each_mapping (mapping, start, end)
+        if (sys_certain(SYS_msync, mapping.start, mapping.end - mapping.start, MS_ASYNC) == -ENOMEM)
+            forget_locked(mapping.start, mapping.end);
+}
+
 long range_replace(uintptr_t start, uintptr_t end, long number, const long args[6])
 {
     long result;
@@ -125,6 +134,8 @@ long range_replace(uintptr_t start, uintptr_t end, long number, const long args[
         result = call(number, args);
         if (!sys_failed(result))
             forget_locked(start, end);
+        else
+            forget_unmapped_locked(start, end);
         chunks_unlock_range(start, end);
     } while (yielded_vmas(result));
     return result;

@@ -3,18 +3,21 @@ runtime_programs = {
   'api': [],
   'background': [],
   'corruption': ['pool_alloc'],
-  'failures': ['sys_call'],
+  'failures': [],
   'huge': [],
   'migration': [],
   'races': ['transaction_begin', 'transaction_copy', 'transaction_commit'],
 }
 
-fixture = static_library('tier-test-fixture', 'fixture.c', 'host.c',
+# An engine, and what kernel.c hides from it.
+lesser_kernels = [['uffd', 'move'], ['mprotect', 'move'], ['mprotect', 'userfaultfd']]
+
+fixture = static_library('tier-test-fixture', 'fixture.c', 'host.c', 'kernel.c',
   dependencies: [core_dep, support_dep])
 
 runtime_tests = {}
 foreach name, wrapped : runtime_programs
-  wrap_args = []
+  wrap_args = ['-Wl,--wrap=sys_call']
   foreach function : wrapped
     wrap_args += '-Wl,--wrap=' + function
   endforeach
@@ -23,6 +26,10 @@ foreach name, wrapped : runtime_programs
   runtime_tests += {name: program}
   foreach engine : engines
     test('@0@ (@1@)'.format(name, engine), program, env: {'TIER_ENGINE': engine},
-      suite: ['runtime', 'sanitize'], timeout: 120)
+      suite: ['runtime', 'sanitize'], timeout: 240)
+  endforeach
+  foreach kernel : name in ['failures', 'huge', 'migration', 'races'] ? lesser_kernels : []
+    test('@0@ (@1@, no @2@)'.format(name, kernel[0], kernel[1]), program,
+      env: {'TIER_ENGINE': kernel[0], 'TEST_HIDE': kernel[1]}, suite: 'runtime', timeout: 240)
   endforeach
 endforeach

@@ -13,6 +13,7 @@
 #include <unistd.h>
 
 #include "fixture.h"
+#include "kernel.h"
 #include "os/sys.h"
 #include "runtime/fork.h"
 #include "runtime/runtime.h"
@@ -38,9 +39,6 @@ static struct {
 } injection;
 
 int main(int argc, char **argv);
-long real_call(long number, long a, long b, long c, long d, long e,
-               long f) __asm__("__real_sys_call");
-long call(long number, long a, long b, long c, long d, long e, long f) __asm__("__wrap_sys_call");
 
 static struct site *site_of(long key)
 {
@@ -53,14 +51,13 @@ static struct site *site_of(long key)
     abort();
 }
 
-long call(long number, long a, long b, long c, long d, long e, long f)
+static long fail_if_due(long number, long request, const void *caller)
 {
-    long place = labs((char *)__builtin_return_address(0) - (char *)main);
-    long key = place << 20 | number << 8 | (number == SYS_ioctl ? b & 0xff : 0);
+    long place = labs((const char *)caller - (char *)main);
+    long key = place << 20 | number << 8 | (number == SYS_ioctl ? request & 0xff : 0);
 
-    if (++site_of(key)->calls == injection.occurrence && key == injection.key)
-        return injection.error;
-    return real_call(number, a, b, c, d, e, f);
+    return ++site_of(key)->calls == injection.occurrence && key == injection.key ? injection.error
+                                                                                 : 0;
 }
 
 /* Before the library's own start. */
@@ -70,6 +67,7 @@ __attribute__((constructor(101))) static void read_injection(void)
 
     if (!text)
         return;
+    intercept_call = fail_if_due;
     injection.key = strtol(text, &text, 10);
     injection.occurrence = (unsigned)strtoul(text, &text, 10);
     injection.error = strtol(text, &text, 10);

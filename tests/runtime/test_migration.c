@@ -64,6 +64,24 @@ static void unwritten_pages_demote_without_a_copy(void **state)
     check_half_demotes_without_a_copy(SLOW);
 }
 
+/* Without UFFDIO_MOVE each of these shadows is a VMA of its own. */
+static void shadows_made_apart_demote_together(void **state)
+{
+    size_t page = page_bytes();
+    char *memory = map_text(32 * page, 7);
+    uint64_t before = counter("shadow_demotions");
+
+    (void)state;
+    assert_int_equal(tier_move(memory, 32 * page, SLOW), 0);
+    for (size_t at = 0; at < 32; at++)
+        assert_int_equal(tier_move(memory + at * 7 % 32 * page, page, 0), 0);
+    assert_int_equal(tier_move(memory, 32 * page, SLOW), 0);
+    assert_int_equal(counter("shadow_demotions") - before, 32);
+    assert_int_equal(resident_pages(memory, 32 * page), 32);
+    assert_true(is_text(memory, 32 * page, 7));
+    assert_int_equal(tier_unmap(memory, 32 * page), 0);
+}
+
 static void shadows_are_real_frames(void **state)
 {
     char *memory = map_text(8 * BYTES, 4);
@@ -165,6 +183,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup(slow_pages_are_used_in_place, setup),
         cmocka_unit_test_setup(unwritten_pages_demote_without_a_copy, setup),
+        cmocka_unit_test_setup(shadows_made_apart_demote_together, setup),
         cmocka_unit_test_setup(shadows_are_real_frames, setup),
         cmocka_unit_test_setup(shadows_give_way_to_pages, setup),
         cmocka_unit_test_setup(no_write_is_lost, setup),
