@@ -51,6 +51,7 @@ struct auto_state {
     uint64_t waiting_pages;      /* busy outside tier 0, but not for long enough */
     unsigned stirred_epochs;     /* counts down from when use last began somewhere outside tier 0 */
     uint64_t arrived_pages;      /* in tier 0, in the last epoch */
+    unsigned overspent_epochs;   /* in a row */
     unsigned strained_epochs;    /* in a row, over budget because of the cap */
     unsigned quiet_epochs;
 };
@@ -142,17 +143,25 @@ static void keep_budget(struct policy *policy, struct auto_state *state)
     /* A busy program competes with the work of taking faulted pages out again. */
     if (2 * input->program_cpu_ns > input->elapsed_ns)
         spent_ns += fmin((double)input->background_ns, spent_ns) / 8;
+    /* An epoch that was cut short must not shrink the limits, and so wipe out credit or debt. */
+    state->allowance_ns = fmax(allowance_ns, AIM * share * (double)input->interval_ns);
     state->credit_ns =
-        fmin(fmax(state->credit_ns + allowance_ns - spent_ns, -DEBT_MAX * allowance_ns),
-             CREDIT_MAX * allowance_ns);
-    state->allowance_ns = allowance_ns;
+        fmin(fmax(state->credit_ns + allowance_ns - spent_ns, -DEBT_MAX * state->allowance_ns),
+             CREDIT_MAX * state->allowance_ns);
     state->drawn_ns = fmin(fmax(state->drawn_ns + spent_ns - allowance_ns, 0),
-                           (RESERVE_MAX + DEBT_MAX) * allowance_ns);
+                           (RESERVE_MAX + DEBT_MAX) * state->allowance_ns);
     policy->budget.faults = state->credit_ns / fmax(input->tiers[0].fault_ns, 1);
 
     state->terms.idle_epochs = (unsigned)fmax(round(idle_epochs * (1 - input->pressure)), 1);
     state->terms.overspent = spent_ns > share * time_ns;
-    state->terms.fetch = spent_ns > 1.5 * share * time_ns && input->pressure == 0;
+    state->overspent_epochs = state->terms.overspent ? state->overspent_epochs + 1 : 0;
+    state->terms.fetch_faults = 0;
+    if (state->terms.overspent && input->pressure == 0)
+        state->terms.fetch_faults = (double)input->faults * (1 - allowance_ns / spent_ns);
+
+    /* The longer the budget is broken, the cooler the regions that have to come back. */
+    state->terms.fetch_share =
+        1.0F / (float)(state->terms.idle_epochs << min_u64(state->overspent_epochs / 4, 6));
 
     if (state->tight && (double)input->lost_ns > input->slowdown * time_ns &&
         (input->forced_pages || state->outcome.evicted_pages))
@@ -307,11 +316,16 @@ static bool window_goes_on(const struct policy *policy, const struct auto_state 
     return false;
 }
 
-/* Reading the bits is most of the cost of an idle pass. */
+/* Reading the bits is most of the cost of a pass, so it is rare when there is little to gain. */
 static unsigned reading_gap_epochs(const struct policy *policy, const struct auto_state *state)
 {
     bool uses_slow_ram = policy->ram_tiers > 1 && policy->used_pages[1];
+    uint64_t pages = 0;
 
+    for (unsigned tier = 0; tier < policy->input->tier_count; tier++)
+        pages += policy->used_pages[tier];
+    if (!state->tight && !uses_slow_ram && policy->used_pages[0] < pages / 64)
+        return 16;
     if (state->tight || uses_slow_ram || state->terms.idle_epochs < WINDOW_EPOCHS)
         return 1;
     return state->quiet_epochs > QUIET_EPOCHS ? 5 : 2;
@@ -348,7 +362,8 @@ static void auto_plan(struct policy *policy)
     for_each_region (region, policy)
         region->keep_referenced = window_goes_on(policy, state, region);
 
-    quiet = !policy->work_ns && 16 * input->program_cpu_ns < input->elapsed_ns;
+    quiet = policy->work_ns < input->interval_ns / 256 &&
+            16 * input->program_cpu_ns < input->elapsed_ns;
     state->quiet_epochs = quiet ? state->quiet_epochs + 1 : 0;
     policy->result.wants_referenced = policy->epoch % reading_gap_epochs(policy, state) == 0;
     policy->result.choice = choice(policy, state);

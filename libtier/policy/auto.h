@@ -7,7 +7,8 @@
 struct reclaim_terms {
     unsigned idle_epochs; /* a fault is worth it if it buys a page this long out of tier 0 */
     bool overspent;       /* the last epoch lost more than its share */
-    bool fetch;           /* by so much that pages should come back before they are asked for */
+    double fetch_faults;  /* so many of its faults are to be prevented, by fetching regions */
+    float fetch_share;    /* in which at least this share of the hidden pages faulted */
     uint64_t headroom_pages;
 };
 

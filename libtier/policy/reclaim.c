@@ -249,16 +249,16 @@ static void hide_best_groups(struct policy *policy, const struct reclaim_terms *
 }
 
 /* Decoding in the background is far cheaper for the program than a fault on each page. */
-static void fetch_returning(struct policy *policy, struct region *region,
+static bool fetch_returning(struct policy *policy, struct region *region,
                             const struct reclaim_terms *terms)
 {
     float share = fminf(region->seen.fault_share, region->seen.last_fault_share);
 
     /* A share that falls away was a few hot pages, which are back by now. */
-    if (share * (float)terms->idle_epochs < 1 ||
+    if (share < terms->fetch_share ||
         region->seen.fault_share < 0.7F * region->seen.last_fault_share ||
         plan_room_pages(policy, 0) < terms->headroom_pages + CHUNK_PAGES)
-        return;
+        return false;
     for (unsigned page = 0; page < CHUNK_PAGES; page++) {
         const struct page_view *view = &region->pages[page];
 
@@ -267,14 +267,17 @@ static void fetch_returning(struct policy *policy, struct region *region,
         else
             plan_watch(region, page, MOVE_UNWATCH);
     }
+    return true;
 }
 
 void reclaim(struct policy *policy, const struct reclaim_terms *terms)
 {
+    double fetch_faults = terms->fetch_faults;
+
     for_each_region (region, policy) {
         learn_from_refaults(region, terms);
-        if (terms->fetch && plan_has_time(policy))
-            fetch_returning(policy, region, terms);
+        if (fetch_faults > 0 && plan_has_time(policy) && fetch_returning(policy, region, terms))
+            fetch_faults -= region->seen.faulted_pages;
     }
     for_each_region (region, policy)
         if (plan_has_time(policy))

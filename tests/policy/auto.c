@@ -211,6 +211,21 @@ static void the_budget_holds_without_locality_even_after_an_idle_spell(void **st
     }
 }
 
+static void a_trickle_of_faults_over_the_budget_is_ended(void **state)
+{
+    struct machine_config config = server();
+    struct machine *machine = start(&config, "auto");
+
+    (void)state;
+    idle(machine, 45);
+    machine->config.slowdown = 0.02;
+    assert_between(serve(machine, uniform, 0.03, 2).lost_share, 0.04, 1);
+    serve(machine, uniform, 0.03, 20);
+    assert_between(serve(machine, uniform, 0.03, 20).lost_share, 0, 0.02);
+    assert_between(machine_memory_share(machine), 0, 0.9);
+    machine_destroy(machine);
+}
+
 static void a_periodic_sweep_is_learned(void **state)
 {
     struct machine_config config = server();
@@ -396,6 +411,7 @@ int main(void)
         cmocka_unit_test(a_few_cold_pages_among_many_hot_are_found_in_time),
         cmocka_unit_test(more_slowdown_buys_more_memory),
         cmocka_unit_test(the_budget_holds_without_locality_even_after_an_idle_spell),
+        cmocka_unit_test(a_trickle_of_faults_over_the_budget_is_ended),
         cmocka_unit_test(a_periodic_sweep_is_learned),
         cmocka_unit_test(no_slowdown_means_no_faults),
         cmocka_unit_test(spilled_pages_move_on_when_they_stay_cold),
