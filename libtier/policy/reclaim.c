@@ -9,6 +9,7 @@
 #include "policy/auto.h"
 
 #define YIELD_LEVELS 64
+#define LEAST_YIELD 1.5F
 #define SETTLE_EVERY_EPOCHS 8
 #define WARY_MAX_EPOCHS 1024
 
@@ -163,13 +164,16 @@ static unsigned offer(const struct policy *policy, const struct region *region,
     const struct window *window = &region->seen.window;
     unsigned needed_epochs = idle_epochs_needed(region, terms, policy->input->pressure);
     unsigned least_epochs = needed_epochs;
+    float least_yield = (float)needed_epochs;
     uint64_t loose = excess_u64(region->seen.loose_pages, window->later_pages);
     uint64_t idle_pages = excess_u64(min_u64(loose, window->pages), window->used_pages);
     float yield;
 
-    /* With a generous budget, pages that trickle back into a cold region soon leave again. */
-    if (needed_epochs < USUAL_IDLE_EPOCHS && is_mostly_stored(policy, region))
-        least_epochs = needed_epochs * needed_epochs / USUAL_IDLE_EPOCHS;
+    /* A generous budget takes lower yields, and pages that trickle back soon leave again. */
+    if (needed_epochs < USUAL_IDLE_EPOCHS) {
+        least_yield = fmaxf(least_yield * least_yield / USUAL_IDLE_EPOCHS, LEAST_YIELD);
+        least_epochs = is_mostly_stored(policy, region) ? (unsigned)least_yield : least_epochs;
+    }
     if (region->seen.use == USE_UNKNOWN || window->spoiled || window->epochs < least_epochs ||
         region->huge)
         return 0;
@@ -180,7 +184,7 @@ static unsigned offer(const struct policy *policy, const struct region *region,
     if (idle_pages < window->used_pages / 8U)
         return 0;
     yield = (float)(idle_pages * window->epochs) / (float)(*faults + 1);
-    if (yield < (float)needed_epochs)
+    if (yield < least_yield)
         return 0;
     return (unsigned)fminf(4 * log2f(yield) + 1, YIELD_LEVELS - 1);
 }
@@ -189,6 +193,7 @@ static void hide_group(struct policy *policy, struct region *region,
                        const struct reclaim_terms *terms)
 {
     const struct window *window = &region->seen.window;
+    unsigned cheapest = reclaim_cheapest_tier(policy);
     bool spare_quick = watch_known_hot_pages(region) != 0;
     double rate = (double)window->used_pages / window->pages / window->epochs;
 
@@ -208,8 +213,9 @@ static void hide_group(struct policy *policy, struct region *region,
         if (!history_is_loose(view) || history_stamp_age(region, page) < window->epochs ||
             (spare_quick && history_is_quick(view)))
             continue;
+        /* Where its copy most likely is, a shadowed page arrives without being encoded. */
         if (tier > view->tier)
-            demote(policy, region, page, tier);
+            demote(policy, region, page, view->flags & VIEW_SHADOWED ? cheapest : tier);
         else
             plan_watch(region, page, MOVE_WATCH);
     }
