@@ -26,6 +26,9 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "libt
 TOOL_PATH = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
 EXIT_SKIP = 77
 
+# Five-level paging and `rep movsb` are slow to emulate, so the guest is told that it lacks them.
+CPU = "max,la57=off,erms=off"
+
 # zram finds its allocator and its codecs by name, so they are not all among its dependencies.
 ZRAM_MODULES = ["zsmalloc", "lz4", "zstd", "zram"]
 
@@ -172,7 +175,7 @@ class Guest:
 
     def _command(self) -> list[str]:
         command = [
-            tool(QEMU, "qemu-system-x86"), "-accel", "tcg", "-cpu", "max,la57=off", "-smp", "2",
+            tool(QEMU, "qemu-system-x86"), "-accel", "tcg", "-cpu", CPU, "-smp", "2",
             "-m", str(self.fast_mib + self.slow_mib), "-nodefaults", "-display", "none",
             "-nic", "none", "-no-reboot", "-kernel", str(self.kernel.image), "-initrd", "initrd",
             "-append", "console=ttyS0 loglevel=5 panic=-1 mitigations=off cryptomgr.notests",

@@ -1,0 +1,85 @@
+"""Runs one part of the guest suite on one kernel and engine.
+
+    run.py BUILD_DIRECTORY SERIES ENGINE PART [TEXT]
+
+With TEXT, only the checks whose command holds it are run.
+"""
+
+import json
+import shlex
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from guest import EXIT_SKIP, Guest, Unavailable, fetch_kernel, tool
+
+HERE = Path(__file__).resolve().parent
+RECORDS_SCRIPT = HERE.parents[1] / "bench/harness/records.py"
+RECORDS_BYTES = 8 << 20
+TIMEOUT_S = 500
+
+
+def placement(build, engine, work):
+    """The nodes are small, so that filling them takes little time."""
+    files = [build / "tests/guest" / name for name in ["placement", "migration"]]
+    return (HERE / "placement.sh").read_text(), dict(files=files, fast_mib=192, slow_mib=64)
+
+
+def redis(build, engine, work):
+    records = work / "records"
+    if subprocess.run([sys.executable, RECORDS_SCRIPT, records]).returncode:
+        raise Unavailable("there is no package index to take records from")
+    with records.open("rb") as file:
+        lines = file.readlines(RECORDS_BYTES)
+    records.write_bytes(b"".join(lines))
+    library = build / "libtier/libtier.so"
+    server = Path(tool("redis-server", "redis-server"))
+    script = (f"RECORDS={shlex.quote(str(records))} LIBTIER={shlex.quote(str(library))}\n"
+              + (HERE / "redis.sh").read_text())
+    return script, dict(files=[records, library, server, build / "bench/programs/load"])
+
+
+def is_wanted(test, engine):
+    suites = {suite.partition(":")[2] for suite in test["suite"]}
+    return "runtime" in suites and test["env"].get("TIER_ENGINE") == engine
+
+
+def runtime(build, engine, work):
+    """The host's tests of the running library, as meson would start them."""
+    tests = json.loads((build / "meson-info/intro-tests.json").read_text())
+    tests = [test for test in tests if is_wanted(test, engine)]
+    if not tests:
+        sys.exit(f"meson lists no tests of the runtime for the {engine} engine")
+    lines = []
+    for test in tests:
+        variables = [f"{name}={value}" for name, value in test["env"].items()
+                     if name.startswith("TIER_")]
+        lines.append(shlex.join(["check", "env", *variables, *test["cmd"]]))
+    return "\n".join(lines), dict(files=[Path(test["cmd"][0]) for test in tests], slow_mib=0)
+
+
+def main():
+    build, series, engine, name = Path(sys.argv[1]).resolve(), *sys.argv[2:5]
+    only = "".join(sys.argv[5:])
+    part = {"placement": placement, "redis": redis, "runtime": runtime}[name]
+    try:
+        with tempfile.TemporaryDirectory() as work:
+            tool("qemu-system-x86_64", "qemu-system-x86")
+            kernel = fetch_kernel(series)
+            checks, machine = part(build, engine, Path(work))
+            script = "\n".join([f"export BUILD={shlex.quote(str(build))} TIER_ENGINE={engine}",
+                                f"ONLY={shlex.quote(only)}", (HERE / "checks.sh").read_text(),
+                                checks, "finish"])
+            outcome = Guest(kernel, **machine).run(script, TIMEOUT_S)
+    except Unavailable as reason:
+        print(f"skipped: {reason}")
+        return EXIT_SKIP
+    print(kernel.release, outcome.output, sep="\n")
+    if outcome.status != 0:
+        print("The kernel's last words:", *outcome.console.splitlines()[-30:], sep="\n")
+    return 1 if outcome.status is None else outcome.status
+
+
+if __name__ == "__main__":
+    sys.exit(main())
