@@ -19,7 +19,7 @@ test('ignores-malloc-conf', same_output, args: [libtier, 'ls', '/'],
 
 if add_languages('cpp', required: false, native: false)
   test('operator-new', same_output, suite: 'heap',
-    args: [libtier, executable('new', 'new.cpp', override_options: 'cpp_std=c++17')])
+    args: [libtier, executable('operator-new', 'operator_new.cpp', override_options: 'cpp_std=c++17')])
 endif
 
 heap_programs = {}
