@@ -32,7 +32,7 @@
 
 static struct capacity {
     uintptr_t hands[MAX_DOMAINS]; /* where the search for victims goes on */
-    uint64_t retry_ns[MAX_DOMAINS];
+    uint64_t retry_ns[MAX_DOMAINS], counted_ns[MAX_DOMAINS];
     uint64_t next_limits_ns;
     bool watching_limits;
     long parent_pid; /* 0 unless clean pages are limited */
@@ -255,6 +255,33 @@ static void relieve_ram(struct mover *mover, struct domain *domain)
     }
 }
 
+/* Without this count, pages that cannot leave would have the working set evicted without end. */
+static void count_immovable(struct domain *domain)
+{
+    uint64_t *counted_ns = &state.counted_ns[domain - domains];
+    bool must_compress =
+        tiers.ram_count == 1 || domain_room_pages(domain, tiers.ram_count - 1) <= 0;
+    uint64_t count = 0;
+
+    if ((!domain->immovable_pages && domain_room_pages(domain, 0) >= 0) ||
+        sys_now_ns() < *counted_ns + GROWING_TICK_NS)
+        return;
+    for_each_chunk (chunk, 0, ADDRESS_END) {
+        struct pageset pages;
+
+        if (chunk->domain != domain || !chunk->tier_pages[0])
+            continue;
+        chunk_claim_locked(chunk);
+        pages = must_compress ? pageset_union(&chunk->pinned, &chunk->incompressible.pages)
+                              : chunk->pinned;
+        for_each_page (page, &pages)
+            count += state_in(page_state(chunk, page), IS_RESIDENT) && page_tier(chunk, page) == 0;
+        chunk_unclaim_locked(chunk);
+    }
+    domain->immovable_pages = count;
+    *counted_ns = sys_now_ns();
+}
+
 /* Returns whether there is more to do at once. */
 static bool reclaim_domain(struct mover *mover, struct domain *domain)
 {
@@ -264,6 +291,7 @@ static bool reclaim_domain(struct mover *mover, struct domain *domain)
     limit_clean_pages(mover, domain);
     if (sys_now_ns() < *retry_ns)
         return false;
+    count_immovable(domain);
     relieve_ram(mover, domain);
     for (unsigned tier = tiers.ram_count; tier-- > 0;) {
         int64_t room = domain_room_pages(domain, tier);
@@ -275,13 +303,13 @@ static bool reclaim_domain(struct mover *mover, struct domain *domain)
                            (uint64_t)-room + budget_slack_pages(domain, tier));
     }
     domain->reclaim_stuck = !moved && domain_room_pages(domain, 0) < 0 && !pass_lock_is_wanted();
-    if (domain->reclaim_stuck) {
+    if (domain->reclaim_stuck)
         *retry_ns = sys_now_ns() + STUCK_REST_NS;
-        if (budget_excess_pages(domain) > CHUNK_PAGES + budget_slack_pages(domain, 0))
-            log_warn_once(
-                "tier 0 is over its size, and no page can leave it: they are incompressible "
-                "or pinned, or the other tiers are full");
-    }
+    if (domain->immovable_pages > domain_cap_pages(domain) ||
+        (domain->reclaim_stuck &&
+         budget_excess_pages(domain) > CHUNK_PAGES + budget_slack_pages(domain, 0)))
+        log_warn_once("tier 0 is over its size, and no page can leave it: they are incompressible "
+                      "or pinned, or the other tiers are full");
     budget_progress();
     return moved && budget_excess_pages(domain);
 }

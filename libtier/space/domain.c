@@ -79,7 +79,8 @@ int64_t domain_room_pages(const struct domain *domain, unsigned tier)
     if (limit != UINT64_MAX)
         room = min_room(room, (int64_t)limit - (int64_t)tier_frames(tier));
     if (cap != UINT64_MAX)
-        room = min_room(room, (int64_t)cap - (int64_t)domain->pages[0]);
+        room = min_room(room, (int64_t)max_u64(cap, domain->immovable_pages + cap / 2) -
+                                  (int64_t)domain->pages[0]);
     return room;
 }
 

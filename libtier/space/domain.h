@@ -18,6 +18,9 @@ struct domain {
     _Atomic uint64_t cap_pages;
     _Atomic double cap_share;
 
+    /* Pinned or incompressible in tier 0. Half of the cap is always left for the other pages. */
+    _Atomic uint64_t immovable_pages;
+
     /* In a forked child: how many clean pages may stay decompressed. 0 for any number. */
     _Atomic uint64_t clean_limit_pages;
 

@@ -1,5 +1,6 @@
 /* What happens unasked: idle pages are compressed, caps hold, and a child keeps its size. */
 #include <sys/mman.h>
+#include <sys/random.h>
 
 #include "fixture.h"
 #include "runtime/vm.h"
@@ -81,6 +82,24 @@ static void advice_decides_who_leaves(void **state)
     assert_int_equal(tier_unmap(memory, 12 * MIB), 0);
 }
 
+static void incompressible_data_does_not_crowd_out_the_rest(void **state)
+{
+    char *noise = tier_map(8 * MIB);
+    char *text = map_text(4 * MIB, 6);
+
+    (void)state;
+    assert_int_equal(getrandom(noise, 8 * MIB, 0), 8 * MIB);
+    /* No pass, so what was refused once is not tried again. */
+    set("interval", "1h");
+    assert_int_equal(tier_move(noise, 8 * MIB, 2), 8 * MIB / page_bytes());
+    set("fast", "4M");
+    await(tier_counter(0, "bytes") <= 10 * MIB);
+    assert_in_range(resident_pages(text, 4 * MIB) * page_bytes(), MIB, 2 * MIB);
+    assert_true(is_text(text, 4 * MIB, 6));
+    assert_int_equal(tier_unmap(noise, 8 * MIB), 0);
+    assert_int_equal(tier_unmap(text, 4 * MIB), 0);
+}
+
 static int read_everything(void *memory)
 {
     if (!is_text(memory, BYTES, 4))
@@ -131,6 +150,7 @@ int main(void)
         cmocka_unit_test_setup(a_cap_holds_during_a_load, setup),
         cmocka_unit_test_setup(full_tiers_spill_into_the_next, setup),
         cmocka_unit_test_setup(advice_decides_who_leaves, setup),
+        cmocka_unit_test_setup(incompressible_data_does_not_crowd_out_the_rest, setup),
         cmocka_unit_test_setup(a_reading_child_does_not_inflate, setup),
         cmocka_unit_test_setup(pools_shrink_when_most_objects_go, setup),
     };
