@@ -26,7 +26,7 @@ static inline const struct allocator *choose(const void *caller)
     route_need();
     if (thread_inside || (route.manages_heap && route_caller_is_system(caller)))
         return route.next_is_glibc ? &route.next : &plain_beside_next;
-    if (!route.manages_heap || !route.next_is_glibc || !heap_prepare_thread())
+    if (!route.manages_heap || !route.next_is_glibc || !route.heap_open || !heap_prepare_thread())
         return &route.next;
     thread_on_heap = 1;
     return NULL;

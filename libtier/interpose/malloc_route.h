@@ -30,6 +30,7 @@ struct allocator {
 
 struct route {
     atomic_bool known;
+    atomic_bool heap_open; /* from our constructor on, so that those of libraries start no heap */
     bool manages_heap;
     bool next_is_glibc;
     struct image libc, loader, next_image;
@@ -38,7 +39,7 @@ struct route {
 
 extern struct route route __attribute__((visibility("hidden")));
 
-/* Fills in `route`, which then never changes. Keeps errno. */
+/* Fills in all of `route` but heap_open, for good. Keeps errno. */
 void route_find(void);
 
 static inline void route_need(void)

@@ -2,6 +2,7 @@
 #include <errno.h>
 
 #include "heap/jemalloc.h"
+#include "interpose/malloc_route.h"
 #include "interpose/next.h"
 #include "interpose/start_image.h"
 #include "runtime/runtime.h"
@@ -22,5 +23,6 @@ __attribute__((constructor(101))) static void start(void)
     host.own_malloc = host.wrapped && next_overriding("malloc");
     jemalloc_watch_forks();
     runtime_start(&host);
+    route.heap_open = true;
     errno = saved_errno;
 }
