@@ -23,7 +23,7 @@ if add_languages('cpp', required: false, native: false)
 endif
 
 heap_programs = {}
-foreach name : ['linked', 'domains']
+foreach name : ['linked', 'domains', 'go_note']
   heap_programs += {name: executable(name, name + '.c', c_args: heap_args,
                                      dependencies: [tier_dep, support_dep])}
 endforeach

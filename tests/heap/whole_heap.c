@@ -196,7 +196,6 @@ static void *start_short_threads(void *unused)
     return unused;
 }
 
-/* Runs first, so that the forks also meet new arenas and the start of libtier's threads. */
 static void fork_while_threads_allocate(void **state)
 {
     pthread_t threads[THREADS];
@@ -224,14 +223,19 @@ static void fork_while_threads_allocate(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+#ifndef OWN_MALLOC
+        /* First, so that the forks also meet new arenas and the start of libtier's threads. */
         cmocka_unit_test(fork_while_threads_allocate),
+#endif
         cmocka_unit_test(every_allocating_call_is_managed),
         cmocka_unit_test(small_blocks_go_cold),
         cmocka_unit_test(calloc_clears_a_block_that_was_cold),
         cmocka_unit_test(realloc_carries_cold_bytes),
-        /* Late: the blocks of a stream stay pinned if they come from the program's malloc. */
+        /* Late: where libc uses the program's malloc, the pages that it was given stay pinned. */
         cmocka_unit_test(text_that_libc_makes_for_the_program_is_managed),
-#ifndef OWN_MALLOC
+#ifdef OWN_MALLOC
+        cmocka_unit_test(fork_while_threads_allocate),
+#else
         cmocka_unit_test(blocks_of_libc_are_not_managed),
 #endif
 #ifdef WITH_JEMALLOC

@@ -93,7 +93,7 @@ class ProgramsTest(unittest.TestCase):
 
     def test_xz(self):
         self.write_lines("input", 100_000)
-        self.check("xz", "-T2", "-0", "--block-size=20MiB", "--stdout", "input")
+        self.check("xz", "-T2", "-0", "--block-size=20MiB", "--stdout", "input", fast="28M")
 
     def test_git(self):
         self.need("git")
