@@ -77,8 +77,7 @@ WRAPPER(int, sigaltstack, const stack_t *stack, stack_t *old)
 
 /*
  * A function that saves its caller's registers, or takes arguments on the stack, must find no frame
- * of ours there. Its wrapper calls before_NAME() with the arguments, then jumps to what that
- * returns.
+ * of ours there. Its wrapper calls before_NAME() with the arguments, then jumps to the result.
  */
 __asm__(".pushsection .text\n"
         ".type prepare_and_jump, @function\n"

@@ -9,6 +9,7 @@
 #include <sys/syscall.h>
 
 #include <jemalloc/jemalloc.h>
+#include <tier.h>
 
 #include "harness.h"
 
@@ -36,7 +37,9 @@ static void directories(void)
     assert_int_equal(glob("/proc/self/stat*", GLOB_ERR, NULL, &found), 0);
     directory = opendir("/proc/self");
     assert_non_null(directory);
+    memset((char *)directory + (8UL << 10), 'x', 16UL << 10);
     try_to_evict(directory, 32UL << 10);
+    assert_int_equal(tier_where((char *)directory + (16UL << 10)), 0); /* the kernel's buffer */
     assert_non_null(readdir(directory));
     closedir(directory);
 }

@@ -120,6 +120,9 @@ static void live_on_the_stack(void)
     try_to_evict(stack, STACK_BYTES);
     assert_int_equal(read(ends[0], copy, sizeof(copy)), sizeof(copy));
     try_to_evict(stack, STACK_BYTES);
+    /* The kernel must find room for a signal frame, well below anything that has been touched. */
+    if (engine_is("mprotect"))
+        assert_int_equal(resident_pages((char *)__builtin_frame_address(0) - 3 * DATA_BYTES, 1), 1);
     handle(SIGUSR1, read_text, 0);
     raise(SIGUSR1);
     assert_true(is_text(copy, sizeof(copy), 3));
