@@ -35,10 +35,9 @@ void amp_place_by_heat(struct policy *policy)
     plan_region_watches(policy);
 }
 
-/* notes.tier has a bit for each contender that would hold the region in tier 0. */
 static bool is_held(const struct region *region, enum contender contender)
 {
-    return region->notes.tier >> contender & 1;
+    return region->notes.amp_holders >> contender & 1;
 }
 
 /* As in a real exchange, a region that is in tier 0 wins a tie. */
@@ -65,8 +64,8 @@ static void emulate(struct policy *policy, enum contender contender)
         unsigned held = 2 * *left > region->in_use_pages;
 
         *left = excess_u64(*left, region->in_use_pages);
-        region->notes.tier =
-            (uint8_t)((region->notes.tier & ~(1U << contender)) | held << contender);
+        region->notes.amp_holders =
+            (uint8_t)((region->notes.amp_holders & ~(1U << contender)) | held << contender);
     }
 }
 

@@ -28,7 +28,7 @@ static float expected_hotness(const struct region *region)
 {
     unsigned octave = 32 - (unsigned)__builtin_clz(region->age_epochs | 1);
 
-    return region->notes.hotness + (float)region->in_use_pages / (float)(1024 * octave);
+    return region->notes.profile.hotness + (float)region->in_use_pages / (float)(1024 * octave);
 }
 
 /* Fills in the options, and returns the bound on their cost. */
@@ -81,7 +81,7 @@ static void run_model(struct policy *policy)
     problem.capacity = describe_options(policy, (struct knapsack_option *)block);
     knapsack_solve(&problem, block + option_bytes, choices);
     for (size_t index = 0; index < problem.items; index++) {
-        input->regions[index]->notes.tier = choices[index];
+        input->regions[index]->notes.profile.tier = choices[index];
         if (choices[index])
             profile_place(policy, input->regions[index], choices[index]);
     }

@@ -1,5 +1,5 @@
 /*
- * `auto`. A page's heat is the logarithm of its estimated rate of use. Each pass
+ * `auto`. Each pass
  *   1. credits the program with its share of time, and debits what it was measured to lose;
  *   2. spends the credit on taking cold pages out of tier 0 (reclaim.c);
  *   3. exchanges pages between tiers where one is clearly hotter, and likely to stay so (bursts.c);
@@ -12,12 +12,8 @@
 #include "policy/balance.h"
 #include "policy/bursts.h"
 
-/* Heat: 16 levels for each doubling of the rate, and this for one access in each epoch. */
-#define HEAT_OCTAVE 16
-#define HEAT_ONCE 176
-#define HEAT_MARGIN 14
-
-#define USUAL_PAUSE_CHANCE 0.002F
+/* A page displaces another that is used a little over half as often. */
+#define HEAT_MARGIN (HEAT_OCTAVE * 7 / 8)
 
 /* Not all of a fault's harm is measured: it also costs the program caches and TLB entries. */
 #define AIM 0.8
@@ -59,74 +55,6 @@ struct auto_state {
 static const struct auto_state *state_of(const struct policy *policy)
 {
     return (const struct auto_state *)policy->state;
-}
-
-/* HEAT_OCTAVE * log2(value), nearly, for a value of at least 1. */
-static unsigned log_steps(unsigned value)
-{
-    unsigned octave = 31 - (unsigned)__builtin_clz(value);
-
-    return octave * HEAT_OCTAVE + ((value * HEAT_OCTAVE >> octave) - HEAT_OCTAVE);
-}
-
-static unsigned heat_of_gap(unsigned epochs)
-{
-    return (unsigned)excess_u64(HEAT_ONCE, log_steps(epochs));
-}
-
-/* The share of epochs in which the region was used, among 32 that ended so many epochs ago. */
-static float frequency_before(const struct region *region, unsigned epochs)
-{
-    uint64_t span = min_u64(excess_u64(region->seen.epoch, epochs), 32);
-
-    if (epochs > 32 || !span)
-        return 0;
-    return (float)__builtin_popcount((uint32_t)(region->history >> epochs)) / (float)span;
-}
-
-/* notes.hotness is the group's rate when it was last in use. */
-static void rate_group(struct region *region)
-{
-    const struct history *seen = &region->seen;
-    float rate = seen->rate;
-
-    if (!seen->idle_epochs) {
-        region->notes.hotness = rate;
-    } else if (region->age_epochs && region->age_epochs <= 32) {
-        /* A pause that is nothing unusual for this region does not make it cold. */
-        float frequency = frequency_before(region, region->age_epochs);
-
-        if (powf(1 - frequency, (float)region->age_epochs) > USUAL_PAUSE_CHANCE)
-            rate = region->notes.hotness * frequency;
-    }
-
-    /* The mean hides a core's own rate, and evicting the core would be a costly way to find it. */
-    if (seen->has_core)
-        rate = fmaxf(rate, 2);
-    region->notes.heat = rate > 1e-3F ? (uint8_t)(HEAT_ONCE + HEAT_OCTAVE * log2f(rate)) : 0;
-}
-
-static uint8_t auto_heat(const struct policy *policy, const struct region *region, unsigned page)
-{
-    const struct page_view *view = &region->pages[page];
-    unsigned idle_epochs = history_idle_epochs(region, page);
-    unsigned heat;
-
-    (void)policy;
-    if (idle_epochs) {
-        heat = heat_of_gap(4 * idle_epochs);
-        if (!view->hidden)
-            heat = (unsigned)max_u64(heat, region->notes.heat);
-    } else {
-        heat =
-            (unsigned)max_u64(region->notes.heat, heat_of_gap(history_stamp_age(region, page) + 1));
-        if (region->seen.last_use < USE_MOST)
-            heat += (view->recent & 1U) * HEAT_OCTAVE / 2 + history_is_quick(view) * HEAT_OCTAVE;
-    }
-
-    /* Leaving costs a shadowed page no copy. */
-    heat = (unsigned)excess_u64(heat, view->flags & VIEW_SHADOWED ? 2 : 0);
-    return (uint8_t)min_u64(max_u64(heat, HEAT_MIN), HEAT_MAX);
 }
 
 static void keep_budget(struct policy *policy, struct auto_state *state)
@@ -188,7 +116,7 @@ static void measure_room(struct policy *policy, struct auto_state *state)
     uint64_t arrivals = 0;
 
     for_each_region (region, policy) {
-        rate_group(region);
+        auto_rate_group(region);
         arrivals += pageset_count(&region->fresh);
         if (plan_pages_in(region, policy->ram_tiers, policy->input->tier_count))
             arrivals += region->seen.faulted_pages;
@@ -203,10 +131,9 @@ static void measure_room(struct policy *policy, struct auto_state *state)
 /* Whether the region was in use more often than not, before it became busy so many epochs ago. */
 static bool is_regular(const struct region *region, unsigned busy_epochs)
 {
-    return frequency_before(region, busy_epochs) > 0.5F;
+    return auto_frequency(region, busy_epochs) > 0.5F;
 }
 
-/* notes.busy_epochs lags one pass behind the tracker's count. */
 static void follow_bursts(struct policy *policy, struct auto_state *state)
 {
     state->stirred_epochs -= state->stirred_epochs != 0;
@@ -214,9 +141,9 @@ static void follow_bursts(struct policy *policy, struct auto_state *state)
     for_each_region (region, policy) {
         const struct history *seen = &region->seen;
 
-        bursts_note(&state->bursts[is_regular(region, region->notes.busy_epochs + 1U)],
-                    region->notes.busy_epochs, seen->busy_epochs, region->mapped_pages);
-        region->notes.busy_epochs = seen->busy_epochs;
+        bursts_note(&state->bursts[is_regular(region, region->notes.adaptive.busy_epochs + 1U)],
+                    region->notes.adaptive.busy_epochs, seen->busy_epochs, region->mapped_pages);
+        region->notes.adaptive.busy_epochs = seen->busy_epochs;
         if (seen->busy_epochs &&
             seen->busy_epochs < state->patience_epochs[is_regular(region, seen->busy_epochs)])
             state->waiting_pages += region->in_use_pages - region->tier_pages[0];
@@ -291,7 +218,7 @@ static bool window_goes_on(const struct policy *policy, const struct auto_state 
 {
     const struct history *seen = &region->seen;
     const struct window *window = &seen->window;
-    struct policy_notes *notes = &region->notes;
+    struct auto_notes *notes = &region->notes.adaptive;
     unsigned least_epochs = (unsigned)max_u64(WINDOW_EPOCHS, state->terms.idle_epochs);
     bool placing = state->tight && policy->ram_tiers > 1;
 

@@ -1,7 +1,18 @@
-/* The two halves of `auto`: auto.c keeps the budget and places pages, reclaim.c frees memory. */
+/* The parts of `auto`: auto.c keeps the budget, auto_heat.c ranks pages, reclaim.c frees memory. */
 #pragma once
 
 #include "policy/plan.h"
+
+/* Levels of heat for each doubling of the rate of use. */
+#define HEAT_OCTAVE 16
+
+/* Works out the heat of the region's mapped group. Call it once in each pass, before auto_heat().
+ */
+void auto_rate_group(struct region *region);
+uint8_t auto_heat(const struct policy *policy, const struct region *region, unsigned page);
+
+/* The share of epochs in which the region was used, among 32 that ended so many epochs ago. */
+float auto_frequency(const struct region *region, unsigned epochs);
 
 /* What the budget allows in this pass. */
 struct reclaim_terms {

@@ -66,21 +66,20 @@ static enum clock_state scan_page(struct policy *policy, struct region *region, 
     return after_use(state, view->tier);
 }
 
-/* notes.pages counts the pages past CLOCK_INACTIVE, and notes.flag marks a promote list. */
 static void scan_region(struct policy *policy, struct region *region, struct clock_counts *counts)
 {
-    if (region->age_epochs && !region->notes.pages)
+    if (region->age_epochs && !region->notes.lists.pages)
         return;
-    region->notes.pages = 0;
-    region->notes.flag = false;
+    region->notes.lists.pages = 0;
+    region->notes.lists.any_rising = false;
     for (unsigned page = 0; page < CHUNK_PAGES; page++) {
         struct page_view *view = &region->pages[page];
 
         if (!(view->flags & VIEW_IN_USE))
             continue;
         view->policy_state = scan_page(policy, region, page);
-        region->notes.pages += view->policy_state != CLOCK_INACTIVE;
-        region->notes.flag |= view->policy_state == CLOCK_PROMOTE;
+        region->notes.lists.pages += view->policy_state != CLOCK_INACTIVE;
+        region->notes.lists.any_rising |= view->policy_state == CLOCK_PROMOTE;
         counts->active_pages[view->tier] += view->policy_state >= CLOCK_ACTIVE;
     }
 }
@@ -95,7 +94,7 @@ static void shrink_active_list(struct policy *policy, unsigned tier, uint64_t ac
         active_pages, (uint64_t)((double)policy->used_pages[tier] * ratio / (ratio + 1)));
 
     for_each_region (region, policy) {
-        if (!region->notes.pages || !region->tier_pages[tier])
+        if (!region->notes.lists.pages || !region->tier_pages[tier])
             continue;
         for (unsigned page = 0; page < CHUNK_PAGES && excess; page++) {
             struct page_view *view = &region->pages[page];
@@ -112,7 +111,7 @@ static void shrink_active_list(struct policy *policy, unsigned tier, uint64_t ac
 static bool region_rises(const struct policy *policy, const struct region *region)
 {
     (void)policy;
-    return region->notes.flag;
+    return region->notes.lists.any_rising;
 }
 
 static bool page_rises(const struct policy *policy, const struct region *region, unsigned page)

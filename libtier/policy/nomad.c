@@ -31,20 +31,19 @@ static enum queue next_queue(const struct region *region, unsigned page)
                : QUEUE_NONE;
 }
 
-/* notes.pages counts the queued pages, and notes.flag says that some are pending. */
 static void update_queues(const struct policy *policy, struct region *region)
 {
-    if (!region->notes.pages && !region->seen.faulted_pages)
+    if (!region->notes.lists.pages && !region->seen.faulted_pages)
         return;
-    region->notes.pages = 0;
-    region->notes.flag = false;
+    region->notes.lists.pages = 0;
+    region->notes.lists.any_rising = false;
     for (unsigned page = 0; page < CHUNK_PAGES; page++) {
         struct page_view *view = &region->pages[page];
         bool slow = view->tier > 0 && view->tier < policy->ram_tiers;
 
         view->policy_state = slow ? next_queue(region, page) : QUEUE_NONE;
-        region->notes.pages += view->policy_state != QUEUE_NONE;
-        region->notes.flag |= view->policy_state == QUEUE_PENDING;
+        region->notes.lists.pages += view->policy_state != QUEUE_NONE;
+        region->notes.lists.any_rising |= view->policy_state == QUEUE_PENDING;
     }
 }
 
@@ -74,7 +73,7 @@ static void arm_hint_faults(struct policy *policy, struct region *region)
 static bool region_rises(const struct policy *policy, const struct region *region)
 {
     (void)policy;
-    return region->notes.flag;
+    return region->notes.lists.any_rising;
 }
 
 static bool page_rises(const struct policy *policy, const struct region *region, unsigned page)

@@ -18,13 +18,13 @@ static unsigned used_pages(const struct region *region)
 bool profile_update(struct policy *policy)
 {
     for_each_region (region, policy) {
-        struct policy_notes *notes = &region->notes;
+        struct profile_notes *notes = &region->notes.profile;
         float used = (float)used_pages(region);
 
         /* A region's first figure stands alone, so that it does not start out looking cold. */
-        notes->hotness = notes->flag ? (notes->hotness + used) / 2 : used;
+        notes->hotness = notes->started ? (notes->hotness + used) / 2 : used;
         notes->hotness = notes->hotness < 1e-3F ? 0 : notes->hotness;
-        notes->flag = true;
+        notes->started = true;
         notes->heat = (uint8_t)(HEAT_MIN + 24 * log2f(1 + notes->hotness));
     }
     return policy->epoch % PROFILE_EPOCHS == 0;
@@ -39,10 +39,10 @@ void profile_place(struct policy *policy, struct region *region, unsigned tier)
             plan_move(policy, region, page, tier);
 }
 
-/* notes.tier is where the model wants the region. Those that it wants in tier 0 compete by heat. */
+/* The regions that the model wants in tier 0 compete for it by heat. */
 static bool region_rises(const struct policy *policy, const struct region *region)
 {
-    return policy->epoch % PROFILE_EPOCHS == 0 && region->notes.tier == 0;
+    return policy->epoch % PROFILE_EPOCHS == 0 && region->notes.profile.tier == 0;
 }
 
 void profile_finish(struct policy *policy)
@@ -57,5 +57,5 @@ uint8_t profile_heat(const struct policy *policy, const struct region *region, u
 {
     (void)policy;
     (void)page;
-    return (uint8_t)max_u64(region->notes.heat, HEAT_MIN);
+    return (uint8_t)max_u64(region->notes.profile.heat, HEAT_MIN);
 }

@@ -6,8 +6,8 @@
 #define PROFILE_EPOCHS 4
 
 /*
- * Adds this epoch to each region's notes.hotness, in pages used per epoch. True at the end of a
- * window, when the model should run.
+ * Adds this epoch to each region's notes.profile.hotness, in pages used per epoch. True at the end
+ * of a window, when the model should run.
  */
 bool profile_update(struct policy *policy);
 

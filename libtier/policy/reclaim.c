@@ -83,7 +83,7 @@ static void demote(struct policy *policy, struct region *region, unsigned page, 
  */
 static void learn_from_refaults(struct region *region, const struct reclaim_terms *terms)
 {
-    struct policy_notes *notes = &region->notes;
+    struct auto_notes *notes = &region->notes.adaptive;
     const struct history *seen = &region->seen;
     uint32_t since_epochs = seen->epoch - notes->refault_epoch;
 
@@ -101,7 +101,8 @@ static void learn_from_refaults(struct region *region, const struct reclaim_term
 static unsigned idle_epochs_needed(const struct region *region, const struct reclaim_terms *terms,
                                    double pressure)
 {
-    return (unsigned)max_u64(terms->idle_epochs, pressure > 0 ? 0 : region->notes.wary_epochs);
+    return (unsigned)max_u64(terms->idle_epochs,
+                             pressure > 0 ? 0 : region->notes.adaptive.wary_epochs);
 }
 
 /* Moves pages that are known to be idle, and those advised to be cold. */
@@ -120,7 +121,8 @@ static void take_idle_pages(struct policy *policy, struct region *region,
     /* Around a core, the pages that a watch does not bring back are those that the window found
      * idle. */
     unsigned watched_epochs =
-        region->notes.flag && seen->epoch - region->notes.hidden_epoch <= needed_epochs
+        region->notes.adaptive.had_core &&
+                seen->epoch - region->notes.adaptive.hidden_epoch <= needed_epochs
             ? (needed_epochs + 2) / 3
             : needed_epochs;
 
@@ -204,8 +206,8 @@ static void hide_group(struct policy *policy, struct region *region,
     bool even = !region->seen.has_core && is_mostly_stored(policy, region);
     unsigned tier = even ? best_tier(policy, rate, terms->idle_epochs / 2.0) : 0;
 
-    region->notes.flag = region->seen.has_core;
-    region->notes.hidden_epoch = region->seen.epoch;
+    region->notes.adaptive.had_core = region->seen.has_core;
+    region->notes.adaptive.hidden_epoch = region->seen.epoch;
 
     for (unsigned page = 0; page < CHUNK_PAGES; page++) {
         const struct page_view *view = &region->pages[page];

@@ -26,9 +26,9 @@ static void waterfall_plan(struct policy *policy)
 {
     if (profile_update(policy)) {
         for_each_region (region, policy) {
-            bool hot = region->notes.hotness >= HOT_SHARE * (float)region->in_use_pages;
+            bool hot = region->notes.profile.hotness >= HOT_SHARE * (float)region->in_use_pages;
 
-            region->notes.tier = !hot;
+            region->notes.profile.tier = !hot;
             if (!hot)
                 fall(policy, region);
         }

@@ -208,8 +208,10 @@ static void observe_group(struct region *region, bool asked_for_bits)
         if (history_is_blind(region) || seen->faulted_pages)
             seen->idle_epochs = 0;
     }
-    if (seen->use != USE_UNKNOWN)
+    if (seen->use != USE_UNKNOWN) {
         seen->last_use = seen->use;
+        seen->informed_epoch = seen->epoch;
+    }
     seen->busy_epochs = seen->rate >= RATE_WARM ? add_epochs(seen->busy_epochs, 1) : 0;
     seen->full_epochs = seen->last_use >= USE_MOST ? add_epochs(seen->full_epochs, 1) : 0;
 }

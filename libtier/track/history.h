@@ -66,8 +66,9 @@ struct window {
 };
 
 struct history {
-    uint32_t disturbed_epoch;
     uint32_t epoch; /* the region's own clock, so that history outlives a policy */
+    uint32_t disturbed_epoch;
+    uint32_t informed_epoch; /* when `use` was last known */
 
     /* Pages, as of the last change. */
     uint16_t advised_pages; /* VIEW_HOT or VIEW_COLD */
@@ -81,12 +82,12 @@ struct history {
     float last_fault_share;
 
     /* The mapped group. */
-    uint8_t use;          /* enum use: what this pass learned */
-    uint8_t last_use;     /* the last thing learned */
-    uint16_t idle_epochs; /* with no page of it used */
-    uint16_t busy_epochs; /* in a row, with `rate` at least RATE_WARM */
-    uint16_t full_epochs; /* in a row, with most of it used */
-    uint16_t unread_epochs;
+    uint8_t use;            /* enum use: what this pass learned */
+    uint8_t last_use;       /* the last thing learned */
+    uint16_t idle_epochs;   /* with no page of it used */
+    uint16_t busy_epochs;   /* in a row, with `rate` at least RATE_WARM */
+    uint16_t full_epochs;   /* in a row, with most of it used */
+    uint16_t unread_epochs; /* in which bits were asked for in vain */
     uint8_t skipped_epochs; /* by the runtime, before the last reading */
     bool has_core;          /* part of it is used much more than the rest */
     float rate;             /* accesses per page and epoch, if they were spread evenly */
@@ -106,17 +107,39 @@ struct watch_state {
     uint32_t demoted_epoch;
 };
 
-/* Zeroed when another policy takes the region over. */
-struct policy_notes {
-    uint8_t owner; /* the policy's number, plus one */
+struct auto_notes {
+    uint8_t heat;           /* of the mapped group */
+    bool had_core;          /* when the group was last hidden */
+    uint16_t busy_epochs;   /* as of the pass before */
+    uint16_t window_epochs; /* how long its window may grow */
+    uint16_t wary_epochs;   /* the idle time that it needs, if it is swept periodically */
+    uint32_t hidden_epoch;
+    uint32_t refault_epoch; /* when it last came back in a rush */
+    float last_rate;        /* of the group, when it was last in use */
+};
+
+struct list_notes {
+    uint16_t pages;  /* whose policy_state is not 0 */
+    bool any_rising; /* some page is due for promotion */
+};
+
+struct profile_notes {
+    float hotness; /* pages used per epoch */
     uint8_t heat;
-    uint8_t tier;
-    bool flag;
-    uint16_t pages;
-    uint16_t busy_epochs, window_epochs, wary_epochs;
+    uint8_t tier; /* where the model wants the region; only 0 or not matters */
+    bool started;
+};
+
+/* What a policy keeps for each region. Zeroed when another policy takes the region over. */
+struct policy_notes {
+    uint8_t owner;            /* the policy's number, plus one */
     uint32_t planned_targets; /* a bit for each */
-    uint32_t refault_epoch, hidden_epoch;
-    float hotness;
+    union {
+        struct auto_notes adaptive;   /* the largest, so that an initializer zeroes them all */
+        struct list_notes lists;      /* nomad, multiclock */
+        struct profile_notes profile; /* waterfall, analytical */
+        uint8_t amp_holders;          /* a bit for each emulated policy that has it in tier 0 */
+    };
 };
 
 #define REFERENCED_UNKNOWN UINT16_MAX
@@ -193,8 +216,10 @@ static inline unsigned history_idle_epochs(const struct region *region, unsigned
 {
     unsigned epochs = history_stamp_age(region, page);
 
-    return region->pages[page].hidden ? epochs
-                                      : (unsigned)min_u64(epochs, region->seen.idle_epochs);
+    if (region->pages[page].hidden)
+        return epochs;
+    return (unsigned)min_u64(excess_u64(epochs, region->seen.epoch - region->seen.informed_epoch),
+                             region->seen.idle_epochs);
 }
 
 /* For a mapped page: within the last few readings of the bits. */

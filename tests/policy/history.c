@@ -145,6 +145,11 @@ static void a_fetched_page_is_not_idle(void **state)
     observe(0, 1);
     assert_int_equal(history_idle_epochs(&region, 0), 0);
     assert_int_equal(history_idle_epochs(&region, 1), 51);
+
+    /* Nor does it become idle while nobody looks. */
+    for (unsigned epoch = 1; epoch < 10; epoch++)
+        observe(REFERENCED_UNKNOWN, epoch);
+    assert_int_equal(history_idle_epochs(&region, 0), 0);
 }
 
 static void a_window_that_began_before_a_move_says_nothing(void **state)
