@@ -29,6 +29,10 @@ EXIT_SKIP = 77
 # Five-level paging and `rep movsb` are slow to emulate, so the guest is told that it lacks them.
 CPU = "max,la57=off,erms=off"
 
+# On a busy host, the kernel's check of its timer fails and it panics.
+KERNEL_ARGUMENTS = ("console=ttyS0 loglevel=5 panic=-1 no_timer_check mitigations=off "
+                    "cryptomgr.notests")
+
 # zram finds its allocator and its codecs by name, so they are not all among its dependencies.
 ZRAM_MODULES = ["zsmalloc", "lz4", "zstd", "zram"]
 
@@ -178,7 +182,7 @@ class Guest:
             tool(QEMU, "qemu-system-x86"), "-accel", "tcg", "-cpu", CPU, "-smp", "2",
             "-m", str(self.fast_mib + self.slow_mib), "-nodefaults", "-display", "none",
             "-nic", "none", "-no-reboot", "-kernel", str(self.kernel.image), "-initrd", "initrd",
-            "-append", "console=ttyS0 loglevel=5 panic=-1 mitigations=off cryptomgr.notests",
+            "-append", KERNEL_ARGUMENTS,
             "-serial", "file:console", "-serial", "file:output", "-serial", "file:status"]
         if self.slow_mib:
             command += ["-object", f"memory-backend-ram,id=fast,size={self.fast_mib}M",

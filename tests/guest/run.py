@@ -17,7 +17,10 @@ from guest import EXIT_SKIP, Guest, Unavailable, fetch_kernel, tool
 HERE = Path(__file__).resolve().parent
 RECORDS_SCRIPT = HERE.parents[1] / "bench/harness/records.py"
 RECORDS_BYTES = 8 << 20
-TIMEOUT_S = 500
+TIMEOUT_S = 800
+
+# The host's other tests take long to emulate, and do the same on every kernel.
+KERNEL_DEPENDENT = ["test_huge", "test_migration", "test_races", "torture"]
 
 
 def placement(build, engine, work):
@@ -41,8 +44,9 @@ def redis(build, engine, work):
 
 
 def is_wanted(test, engine):
-    suites = {suite.partition(":")[2] for suite in test["suite"]}
-    return "runtime" in suites and test["env"].get("TIER_ENGINE") == engine
+    """TEST_HIDE imitates an older kernel, and here there is a real one."""
+    return (Path(test["cmd"][0]).name in KERNEL_DEPENDENT and "TIER_POLICY" not in test["env"]
+            and test["env"].get("TIER_ENGINE") == engine and "TEST_HIDE" not in test["env"])
 
 
 def runtime(build, engine, work):
