@@ -1,3 +1,10 @@
+guest_programs = []
+foreach name : ['placement', 'migration']
+  guest_programs += executable(name, name + '.c', 'nodes.c',
+    dependencies: [tier_dep, support_dep, dependency('threads'), dependency('numa'),
+                   dependency('libseccomp')])
+endforeach
+
 guest_runtime_programs = [torture]
 foreach name, program : runtime_tests
   guest_runtime_programs += program
