@@ -4,8 +4,8 @@ from contextlib import ExitStack
 from itertools import product
 
 from ..context import Context, counters
-from ..process import MIB, Failure, Json, Process, Settings
-from ..turns import compare, latency, take_turns
+from ..process import MIB, Json, Process, Settings
+from ..turns import compare, latency, rate, take_turns
 
 CODECS = ["lz4", "zstd", "deflate"]
 POOLS = ["zbud", "z3fold", "zsmalloc"]
@@ -23,6 +23,26 @@ def start_tier(context: Context, mib: int, engine: str, tier: str) -> Process:
     return start_pages(context, mib, context.settings(engine, policy="static", tiers=f"ram,{tier}"))
 
 
+def evict_in_turns(context: Context, arms: dict[str, Process],
+                   step_mib: int) -> dict[str, list[Json]]:
+    """Leaves out the first turn, in which the dictionary is trained."""
+    def move(arm: Process, number: int) -> Json:
+        tier = [] if arm.settings is None else [1]
+        return arm.ask("move", number * step_mib, (number + 1) * step_mib, *tier)
+
+    for arm in arms.values():
+        if arm.settings is not None:
+            arm.ask("fill", 0, step_mib * ROUNDS)
+    moves = take_turns(arms, context.progress.steps(ROUNDS, "evict"), move)
+    return {name: turns[1:] for name, turns in moves.items()}
+
+
+def fault_in_turns(context: Context, arms: dict[str, Process], step_mib: int) -> dict[str, Json]:
+    take_turns(arms, context.progress.steps(ROUNDS, "fault"),
+               lambda arm, _: arm.ask("touch", step_mib * TOUCHES_PER_MIB))
+    return {name: latency(arm) for name, arm in arms.items()}
+
+
 def run_faults(context: Context) -> None:
     step_mib = max(context.sized(16), MIN_MIB // ROUNDS)
     mib = step_mib * ROUNDS
@@ -32,28 +52,15 @@ def run_faults(context: Context) -> None:
                 command = [context.build.program(name), *arguments]
                 return stack.enter_context(Process(context.build, command))
 
-            bare_codec = start_bare("bare-codec", context.build.records, mib, codec)
-            bare_codec.ask("latency")
-            arms = {"codec": bare_codec}
+            arms = {"codec": start_bare("bare-codec", context.build.records, mib, codec)}
             for engine in context.engines:
                 arms[engine] = stack.enter_context(start_tier(context, mib, engine,
                                                               f"{codec}/zsmalloc"))
-                arms[engine].ask("fill", 0, mib)
-
-            def move(arm: Process, number: int) -> Json:
-                tier = [] if arm is bare_codec else [1]
-                return arm.ask("move", number * step_mib, (number + 1) * step_mib, *tier)
-
-            # The first move trains the dictionary, which the bare codec did beforehand.
-            moves = take_turns(arms, context.progress.steps(ROUNDS, f"evict by {codec}"), move)
-            moves = {name: turns[1:] for name, turns in moves.items()}
+            moves = evict_in_turns(context, arms, step_mib)
             for name in context.engines + ["uffd-single"] * ("uffd" in context.engines):
                 arms[f"bare {name}"] = start_bare("bare-fault", name, mib)
-                arms[f"bare {name}"].ask("latency")
-            take_turns(arms, context.progress.steps(ROUNDS, f"fault on {codec}"),
-                       lambda arm, _: arm.ask("touch", step_mib * TOUCHES_PER_MIB))
+            times = fault_in_turns(context, arms, step_mib)
 
-            times = {name: latency(arm) for name, arm in arms.items()}
             decode_ns = times["codec"]["p50_ns"]
             for engine in context.engines:
                 bare_ns, fault_ns = times[f"bare {engine}"]["p50_ns"], times[engine]["p50_ns"]
@@ -68,18 +75,20 @@ def run_faults(context: Context) -> None:
 
 
 def run_codecs(context: Context) -> None:
-    mib = max(context.sized(96), MIN_MIB)
+    step_mib = max(context.sized(4), MIN_MIB // ROUNDS)
+    mib = step_mib * ROUNDS
     tiers = [f"{codec}/{pool}" for codec, pool in product(CODECS, POOLS)]
-    for tier, engine in product(tiers, context.engines):
-        with start_tier(context, mib, engine, tier) as pages:
-            pages.ask("fill", 0, mib)
-            pages.ask("move", 0, 1, 1)  # trains the dictionary
-            moved = pages.ask("move", 1, mib, 1)
-            if not moved["operations"]:
-                raise Failure(f"no page went to {tier}")
-            # Pages that the pool cannot take at a profit stay in tier 0, and count in full.
-            held_bytes = sum(each["bytes"] for each in counters(pages)["tiers"])
-            pages.ask("touch", moved["operations"] // 8)
-            context.record("codecs", {"tier": tier, "arm": engine}, pages.ask("latency") | {
-                "compression_ratio": mib * MIB / held_bytes,
-                "evict_ns": moved["ns"] / moved["operations"]})
+    for engine in context.engines:
+        with ExitStack() as stack:
+            arms = {tier: stack.enter_context(start_tier(context, mib, engine, tier))
+                    for tier in tiers}
+            moves = evict_in_turns(context, arms, step_mib)
+            held_bytes = {}
+            for tier, arm in arms.items():
+                # Pages that the pool cannot take at a profit stay in tier 0, and count in full.
+                with arm.turn():
+                    held_bytes[tier] = sum(each["bytes"] for each in counters(arm)["tiers"])
+            for tier, times in fault_in_turns(context, arms, step_mib).items():
+                context.record("codecs", {"tier": tier, "arm": engine}, times | {
+                    "compression_ratio": mib * MIB / held_bytes[tier],
+                    "evict_ns": 1e9 / rate(moves[tier])})
