@@ -98,7 +98,7 @@ static void print_uffd_remedies(const struct probe *probe)
                "  easier to exploit, for those whom it covers.\n");
         if (access(UFFD_DEVICE, F_OK) == 0)
             printf("    for this user:    setfacl -m u:%u:rw " UFFD_DEVICE "\n", geteuid());
-        printf("    for one service:  AmbientCapabilities=CAP_SYS_PTRACE\n"
+        printf("    for one service:  AmbientCapabilities=CAP_SYS_PTRACE (not with PrivateUsers)\n"
                "    for a container:  docker run --device " UFFD_DEVICE "\n"
                "    for everyone:     sysctl -w vm.unprivileged_userfaultfd=1\n");
     }
