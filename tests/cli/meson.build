@@ -13,7 +13,7 @@ cli_holder = executable('holder', 'holder.c', '../support/cold.c',
   c_args: '-ffunction-sections', link_args: '-Wl,--gc-sections')
 cli_needs = [libtier, libtier_archive, tier_command, man_pages, cli_holder]
 
-foreach name : ['usage', 'symbols', 'control']
+foreach name : ['usage', 'symbols', 'control', 'units']
   test(name, cli_python, args: files(name + '.py'), env: cli_env, depends: cli_needs,
     protocol: 'tap', suite: 'cli', timeout: 180)
 endforeach
@@ -22,6 +22,9 @@ foreach engine : engines
   test('live-' + engine, cli_python, args: files('live.py'), depends: cli_needs,
     env: cli_env + {'TIER_ENGINE': engine}, protocol: 'tap', suite: 'cli', timeout: 180)
 endforeach
+
+test('off-refuses', cli_python, args: files('limit.py'), env: cli_env, depends: cli_needs,
+  protocol: 'tap', suite: 'guest', timeout: 400)
 
 foreach name, example : examples
   test('example-' + name, example, suite: 'cli', timeout: 90)
