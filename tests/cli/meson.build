@@ -6,7 +6,11 @@ endforeach
 test('docs-current', refresh_docs, args: ['check', refresh_docs_args], suite: 'cli')
 
 cli_python = find_program('python3')
-cli_env = {'BUILD_ROOT': meson.project_build_root(), 'PYTHONDONTWRITEBYTECODE': '1'}
+cli_env = {
+  'BUILD_ROOT': meson.project_build_root(),
+  'PYTHONDONTWRITEBYTECODE': '1',
+  'TIER_TIERS': 'ram,lz4/zsmalloc,zstd-3/zsmalloc', # so that RSS falls where there are slow nodes too
+}
 # It borrows fill_text(), and must not link libtier as the rest of that file would.
 cli_holder = executable('holder', 'holder.c', '../support/cold.c',
   include_directories: [public_include, include_directories('..')], dependencies: cmocka_dep,
