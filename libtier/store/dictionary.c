@@ -1,7 +1,6 @@
 #include "store/dictionary.h"
 
 #include <errno.h>
-#include <string.h>
 
 #include "os/lock.h"
 #include "os/mem.h"
@@ -76,21 +75,22 @@ static unsigned unused_id(void)
     return NO_DICTIONARY;
 }
 
-static bool train_on_the_rest(struct codec_dictionary *dictionary, const char *pages, size_t count)
+/* Gathers samples from all over at the front. In place, since memory may be short just now. */
+static void hold_out(char *pages, size_t held_out)
 {
     size_t page_bytes = sys_page_bytes();
-    char *samples = mem_map(count * page_bytes);
-    size_t taken = 0;
-    bool trained;
 
-    if (!samples)
-        return false;
-    for (size_t i = 0; i < count; i++)
-        if (i % HELD_OUT_EVERY)
-            memcpy(samples + taken++ * page_bytes, pages + i * page_bytes, page_bytes);
-    trained = codec_zstd_train(dictionary, samples, taken);
-    mem_unmap(samples, count * page_bytes);
-    return trained;
+    for (size_t i = 0; i < held_out; i++) {
+        char *front = pages + i * page_bytes;
+        char *chosen = pages + i * HELD_OUT_EVERY * page_bytes;
+
+        for (size_t at = 0; at < page_bytes; at++) {
+            char byte = front[at];
+
+            front[at] = chosen[at];
+            chosen[at] = byte;
+        }
+    }
 }
 
 /* What the held-out samples come to, or 0 without the memory to tell. */
@@ -102,7 +102,7 @@ static uint64_t held_out_bytes(const struct codec_dictionary *dictionary, const 
     void *out = mem_alloc(page_bytes);
     uint64_t total_bytes = 0;
 
-    for (size_t i = 0; encoder && out && i < count; i += HELD_OUT_EVERY) {
+    for (size_t i = 0; encoder && out && i < count; i++) {
         long bytes =
             codec_zstd.encode(encoder, dictionary, pages + i * page_bytes, out, page_bytes);
 
@@ -119,23 +119,26 @@ static uint64_t held_out_bytes(const struct codec_dictionary *dictionary, const 
 }
 
 /* Only this thread adopts, so the current dictionary and the unused id stay as they are. */
-struct store_dictionary *store_train(const void *pages, size_t count)
+struct store_dictionary *store_train(void *pages, size_t count)
 {
     unsigned id = unused_id();
+    size_t held_out = count / HELD_OUT_EVERY;
+    const char *rest = (char *)pages + held_out * sys_page_bytes();
     struct store_dictionary *dictionary;
     uint64_t old_bytes, new_bytes;
 
     if (id == NO_DICTIONARY || count < MIN_SAMPLES)
         return NULL;
+    hold_out(pages, held_out);
     dictionary = mem_alloc(sizeof(*dictionary));
-    if (!dictionary || !train_on_the_rest(&dictionary->codec, pages, count)) {
+    if (!dictionary || !codec_zstd_train(&dictionary->codec, rest, count - held_out)) {
         mem_free(dictionary, sizeof(*dictionary));
         return NULL;
     }
     dictionary->id = id;
     dictionary->codec.serial = ++last_serial;
-    old_bytes = held_out_bytes(dictionary_get(current_id), pages, count);
-    new_bytes = held_out_bytes(&dictionary->codec, pages, count);
+    old_bytes = held_out_bytes(dictionary_get(current_id), pages, held_out);
+    new_bytes = held_out_bytes(&dictionary->codec, pages, held_out);
     if (new_bytes && new_bytes * 100 <= old_bytes * (100 - MIN_GAIN_PERCENT))
         return dictionary;
     destroy(dictionary);

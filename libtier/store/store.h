@@ -73,11 +73,11 @@ void store_relocate(struct store *store, uint64_t *handle);
 void store_compact_end(struct store *store);
 
 /*
- * Trains a dictionary on `count` pages that lie one after the other. Slow, and holds no lock.
- * Returns NULL unless it beats the current one on samples that were held out. One thread at a time
- * trains and adopts.
+ * Trains a dictionary on `count` pages that lie one after the other, and reorders them. Slow, and
+ * holds no lock. Returns NULL unless it beats the current one on samples that were held out. One
+ * thread at a time trains and adopts.
  */
-struct store_dictionary *store_train(const void *pages, size_t count);
+struct store_dictionary *store_train(void *pages, size_t count);
 
 /* New objects of every store use it. An earlier one lives as long as objects need it. */
 void store_adopt(struct store_dictionary *dictionary);
