@@ -5,13 +5,12 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 build_dir=${BUILD_DIR:-$root/build}
 
 declare -A packages=(
-    [build]="gcc g++ libc6-dev binutils meson ninja-build pkgconf python3 scdoc libjemalloc-dev
+    [build]="gcc g++ libc6-dev binutils meson ninja-build pkgconf python3 libjemalloc-dev
              libnuma-dev liburcu-dev liblz4-dev libzstd-dev libdeflate-dev libxxhash-dev"
     [demo]="redis-server"
     [test]="libcmocka-dev libglpk-dev liburing-dev libaio-dev libseccomp-dev spin
-            redis-server redis-tools memcached sqlite3 git xz-utils procps
-            clang libclang-rt-dev qemu-system-x86 busybox-static cpio kmod
-            debhelper dpkg-dev fakeroot"
+            redis-server memcached sqlite3 git xz-utils clang libclang-rt-dev
+            qemu-system-x86 busybox-static cpio kmod build-essential debhelper fakeroot"
     [lint]="clang-format clang-tidy shellcheck flake8 mypy git"
     [bench]="redis-server memcached liblinear-tools libmemkind-dev python3-matplotlib
              qemu-system-x86 busybox-static cpio kmod xz-utils"

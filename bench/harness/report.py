@@ -70,8 +70,10 @@ TABLES: dict[str, tuple[str, list[Column]]] = {
         ratio("relative speed", "speed_ratio"), mib("mean RSS", "rss_bytes"),
         ratio("relative", "rss_ratio"), mib("peak", "peak_bytes")]),
     "nomad": ("Migration between two `ram` tiers (emulated)", [
-        *labels("case", "access", "arm", "mode"), mib("migrating, per s:", "migrating_bytes_per_s"),
-        mib("stable, per s:", "stable_bytes_per_s"), ratio("stable, relative", "stable_ratio"),
+        *labels("case", "access", "arm", "mode"),
+        column("migrating MiB/s", "migrating_bytes_per_s", ".0f", MIB),
+        column("stable MiB/s", "stable_bytes_per_s", ".0f", MIB),
+        ratio("stable, relative", "stable_ratio"),
         column("promotions", "counters.promotions"), column("aborts", "counters.tx_aborts")]),
     "codecs": ("Codecs and pools", [
         *labels("tier", "arm"), ratio("ratio", "compression_ratio"), micros("eviction", "evict_ns"),
