@@ -9,6 +9,7 @@
 
 #include "interpose/next.h"
 #include "os/lock.h"
+#include "runtime/fork.h"
 #include "runtime/runtime.h"
 
 /* Finds libc's own definition: other allocators give their symbols no version. */
@@ -71,5 +72,8 @@ void route_find(void)
         route.known = true;
     }
     lock_release(&lock);
+
+    /* Before the next allocator starts: tcmalloc registers by a name that has no wrapper. */
+    fork_register();
     errno = saved_errno;
 }
