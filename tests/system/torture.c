@@ -1,8 +1,8 @@
 /*
- * usage: torture [--seconds N] [--seed S]
+ * usage: torture [--seconds N] [--seed S] [--retune]
  *
  * Run it with TIER_HEAP=all, a tiny TIER_FAST and a short TIER_INTERVAL. The seed fixes each
- * worker's operations, though not how they interleave. See torture.h.
+ * worker's operations, though not how they interleave. --retune keeps changing the settings.
  */
 #include "torture.h"
 
@@ -19,6 +19,8 @@
 #include <time.h>
 #include <unistd.h>
 
+#include <tier.h>
+
 #include "support/cold.h"
 
 #define STALL_S 60
@@ -31,6 +33,7 @@ struct shared_page *shared;
 
 static struct worker workers[WORKERS];
 static uint64_t seed = 1;
+static bool retuning;
 static atomic_bool stop;
 static atomic_bool finished[WORKERS];
 
@@ -86,6 +89,24 @@ static uint64_t now_ms(void)
     return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
 }
 
+static void retune(void)
+{
+    static const char *const changes[][2] = {
+        {"policy", "auto"},        {"policy", "nomad"},
+        {"policy", "multiclock"},  {"policy", "lru"},
+        {"policy", "lfu"},         {"policy", "random"},
+        {"policy", "amp"},         {"policy", "waterfall"},
+        {"policy", "analytical"},  {"fast", "2M"},
+        {"fast", "25%"},           {"fast", "none"},
+        {"shadow", "on"},          {"shadow", "off"},
+        {"migration", "blocking"}, {"migration", "transactional"},
+        {"slowdown", "50%"}};
+    static size_t turn;
+    const char *const *change = changes[(seed + 7 * turn++) % (sizeof(changes) / sizeof(*changes))];
+
+    assert_int_equal(tier_set(change[0], change[1]), 0);
+}
+
 /* Ends the run on time, and turns a hang into a report. */
 static void supervise(uint64_t seconds)
 {
@@ -105,20 +126,27 @@ static void supervise(uint64_t seconds)
             if (elapsed_ms - seen_ms[index] > STALL_S * UINT64_C(1000))
                 worker_fail(&workers[index], "no progress for %d seconds", STALL_S);
         }
+        if (retuning)
+            retune();
         nanosleep(&(struct timespec){.tv_nsec = 50000000}, NULL);
     }
 }
 
 static bool parse_options(int argc, char **argv, uint64_t *seconds)
 {
-    static const struct option options[] = {
-        {"seconds", required_argument, NULL, 't'}, {"seed", required_argument, NULL, 's'}, {0}};
+    static const struct option options[] = {{"seconds", required_argument, NULL, 't'},
+                                            {"seed", required_argument, NULL, 's'},
+                                            {"retune", no_argument, NULL, 'r'},
+                                            {0}};
 
     for (int option; (option = getopt_long(argc, argv, "", options, NULL)) != -1;) {
         char *end;
 
         if (option == '?')
             return false;
+        retuning |= option == 'r';
+        if (option == 'r')
+            continue;
         *(option == 't' ? seconds : &seed) = strtoull(optarg, &end, 0);
         if (end == optarg || *end)
             return false;
@@ -145,7 +173,7 @@ int main(int argc, char **argv)
     pthread_t threads[WORKERS];
 
     if (!parse_options(argc, argv, &seconds)) {
-        fprintf(stderr, "usage: %s [--seconds N] [--seed S]\n", argv[0]);
+        fprintf(stderr, "usage: %s [--seconds N] [--seed S] [--retune]\n", argv[0]);
         return 2;
     }
     require_engine();
