@@ -147,5 +147,6 @@ void run_unstripe(struct run run)
 void chunk_forget_stripe(struct chunk *chunk)
 {
     stripes -= chunk->stripe_counted;
-    chunk->stripe_counted = chunk->striped = false;
+    chunk->stripe_counted = false;
+    chunk->striped = false;
 }

@@ -7,8 +7,9 @@
 #define MAX_SLACK_PAGES 8192
 
 /*
- * Longer than a batch takes on a loaded machine. The background thread may itself be waiting for
- * the caller, if the program's allocator serves us too, so no wait is unbounded.
+ * Longer than a batch takes on a loaded machine. No wait is unbounded, since the background thread
+ * may be waiting for the caller: for a lock in pthread_create, for instance. Where the OOM killer
+ * is the alternative, patience lasts as long as the wait may.
  */
 #define PATIENCE_NS (100 * NS_PER_MS)
 #define MAX_WAIT_NS (2 * NS_PER_S)
@@ -62,7 +63,8 @@ void budget_admit(struct domain *domain, bool many)
         if (began_ns > deadline_ns)
             return;
         event_wait(&progress, seen, PATIENCE_NS);
-        if (event_read(&progress) == seen && sys_now_ns() - began_ns >= PATIENCE_NS) {
+        if (event_read(&progress) == seen && sys_now_ns() - began_ns >= PATIENCE_NS &&
+            ram_room_pages() >= 0) {
             stalled_at = seen + 1;
             return;
         }

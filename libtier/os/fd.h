@@ -14,6 +14,8 @@ enum fd_slot {
     FD_UFFD,
     FD_UFFD_DEVICE, /* makes a userfaultfd for a child, even after root is dropped */
     FD_MEM,         /* /proc/self/mem */
+    FD_SMAPS,       /* /proc/self/smaps */
+    FD_STAT,        /* /proc/self/stat */
     FD_REPORT,      /* standard error, for a report after the program has closed its own */
     FD_SLOTS
 };

@@ -93,5 +93,5 @@ static inline bool pageset_is_empty(const struct pageset *set)
 }
 
 #define for_each_page(page, set)                                                                   \
-    for (unsigned page = pageset_next(set, 0); (page) < CHUNK_PAGES;                               \
+    for (unsigned(page) = pageset_next(set, 0); (page) < CHUNK_PAGES;                              \
          (page) = pageset_next(set, (page) + 1))

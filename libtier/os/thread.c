@@ -21,6 +21,9 @@
 /* glibc also puts the static TLS of every loaded library here. */
 #define THREAD_STACK_BYTES (4 * MIB)
 
+#define SPAWN_TRIES 50
+#define SPAWN_PAUSE_NS 5000000
+
 /* glibc's setuid waits until every thread has answered this signal. */
 #define SIGNAL_SETXID 33
 
@@ -177,7 +180,12 @@ int thread_spawn(const char *name, void (*function)(void *), void *argument)
     pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
     pthread_attr_setstack(&attributes, launch, THREAD_STACK_BYTES);
     saved = thread_block_signals();
-    error = pthread_create(&thread, &attributes, thread_main, launch);
+    /* The kernel refuses while another thread is in execve, which soon ends us or fails. */
+    for (int tries = 0;
+         (error = pthread_create(&thread, &attributes, thread_main, launch)) == EAGAIN &&
+         tries < SPAWN_TRIES;
+         tries++)
+        sys_certain(SYS_nanosleep, &(struct timespec){.tv_nsec = SPAWN_PAUSE_NS});
     thread_restore_signals(saved);
     pthread_attr_destroy(&attributes);
     thread_inside--;

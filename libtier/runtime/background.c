@@ -1,10 +1,11 @@
 /*
- * Four kinds of thread, each started by the one before:
+ * Our threads. The first starts the second, and that one the others.
  *
  *   tier-steward   shares the program's descriptors: writes the others' messages, and exits for it
  *   tier-mover     the background thread: policy passes, reclaim and upkeep
  *   tier-fault     the uffd engine's handlers
  *   tier-control   the control socket
+ *   tier-train     trains dictionaries
  */
 #include "runtime/background.h"
 
@@ -34,6 +35,9 @@
 /* So that the first large mapping is gated before it is filled. */
 #define START_PATIENCE_NS (200 * NS_PER_MS)
 
+/* Most children exec within this time, and need no more threads. */
+#define EXEC_GRACE_NS (5 * NS_PER_MS)
+
 #define IDLE_TICK_NS (250 * NS_PER_MS)
 
 /* The field of /proc/PID/stat that holds the number of threads, counted from the end of the name.
@@ -44,7 +48,8 @@ _Atomic uint64_t background_cpu_ns;
 
 static struct background {
     atomic_bool started, serving, fetch_wanted, program_ended;
-    struct event now_serving;
+    bool forked;
+    struct event awaited, now_serving;
     struct lock pass;
     atomic_uint pass_waiters;
 } background;
@@ -102,11 +107,12 @@ static void fetch(struct mover *mover)
 }
 
 /* A process ends with its last thread. Ours must not keep it alive. */
-static bool only_we_are_left(int stat_fd)
+static bool only_we_are_left(void)
 {
     char text[512] = "";
-    const char *field =
-        sys(SYS_pread64, stat_fd, text, sizeof(text) - 1, 0) > 0 ? strrchr(text, ')') : NULL;
+    const char *field = sys(SYS_pread64, fd_get(FD_STAT), text, sizeof(text) - 1, 0) > 0
+                            ? strrchr(text, ')')
+                            : NULL;
 
     if (!field || field[2] != 'Z')
         return false;
@@ -115,7 +121,7 @@ static bool only_we_are_left(int stat_fd)
     return field && strtoul(field, NULL, 10) == thread_own_count() + 1;
 }
 
-_Noreturn static void loop(int stat_fd)
+_Noreturn static void loop(void)
 {
     struct mover mover = {0};
     uint64_t last_pass_ns = sys_now_ns();
@@ -142,7 +148,7 @@ _Noreturn static void loop(int stat_fd)
         background_cpu_ns = sys_thread_cpu_ns();
         if (sys_now_ns() - last_check_ns >= IDLE_TICK_NS) {
             last_check_ns = sys_now_ns();
-            if (only_we_are_left(stat_fd)) {
+            if (only_we_are_left()) {
                 background.program_ended = true;
                 log_relay_interrupt();
             }
@@ -170,7 +176,6 @@ static void announce(int error)
 static void run_mover(void *unused)
 {
     char text[64];
-    int stat_fd;
     int error;
 
     (void)unused;
@@ -181,8 +186,6 @@ static void run_mover(void *unused)
     map_unlock();
     sys_read_file("/sys/kernel/mm/transparent_hugepage/enabled", text, sizeof(text));
     huge_by_default = strstr(text, "[always]");
-    survey_open();
-    stat_fd = (int)sys(SYS_openat, AT_FDCWD, "/proc/self/stat", O_RDONLY | O_CLOEXEC);
     error = engine->start();
     announce(error);
     if (!error) {
@@ -190,14 +193,17 @@ static void run_mover(void *unused)
         engine_measure_delivery();
         log_info("tiering with the %s engine", engine->name);
     }
-    loop(stat_fd);
+    loop();
 }
 
 static void run_steward(void *unused)
 {
-    int error = thread_spawn("tier-mover", run_mover, NULL);
+    int error;
 
     (void)unused;
+    if (background.forked)
+        event_wait(&background.awaited, 0, EXEC_GRACE_NS);
+    error = thread_spawn("tier-mover", run_mover, NULL);
     if (error) {
         announce(error);
         return;
@@ -216,8 +222,12 @@ static long activate(const struct call *call)
     (void)call;
     map_lock();
     error = atomic_exchange(&background.started, true);
-    if (!error)
+    if (!error) {
         engine->prepare();
+        /* Now, before the program can go on to chroot. */
+        fd_keep(FD_SMAPS, sys(SYS_openat, AT_FDCWD, "/proc/self/smaps", O_RDONLY | O_CLOEXEC));
+        fd_keep(FD_STAT, sys(SYS_openat, AT_FDCWD, "/proc/self/stat", O_RDONLY | O_CLOEXEC));
+    }
     map_unlock();
     if (!error && (error = thread_spawn("tier-steward", run_steward, NULL)) < 0)
         announce(error);
@@ -267,6 +277,7 @@ void background_await(uint64_t timeout_ns)
 
         if (!background.started || background.serving || waited_ns >= timeout_ns)
             return;
+        event_signal(&background.awaited);
         event_wait(&background.now_serving, seen, min_u64(timeout_ns - waited_ns, NS_PER_S));
     }
 }
@@ -276,6 +287,9 @@ bool background_after_fork_child(void)
     bool was_started = background.started;
 
     memset(&background, 0, sizeof(background));
+    background.forked = true;
+    fd_close(FD_SMAPS);
+    fd_close(FD_STAT);
     rehearsal_page = NULL;
     pass_after_fork_child();
     survey_after_fork_child();

@@ -11,6 +11,7 @@
 #include "runtime/survey.h"
 #include "space/directory.h"
 
+#define BUSY_TICK_NS (2 * NS_PER_MS)
 #define GROWING_TICK_NS (10 * NS_PER_MS)
 #define CAPPED_TICK_NS (50 * NS_PER_MS)
 #define STUCK_REST_NS (100 * NS_PER_MS)
@@ -35,6 +36,7 @@ static struct capacity {
     uint64_t retry_ns[MAX_DOMAINS], counted_ns[MAX_DOMAINS];
     uint64_t next_limits_ns;
     bool watching_limits;
+    uint64_t next_look_ns;
     long parent_pid; /* 0 unless clean pages are limited */
     uint64_t faults_at_limit[MAX_DOMAINS];
 } state;
@@ -127,7 +129,7 @@ static unsigned demote(struct mover *mover, struct chunk *chunk, struct pageset 
         struct move_result result;
 
         if (tier_is_compressed(tier))
-            dictionary_refresh();
+            dictionary_request();
         result = mover_move(mover, chunk, &pages, tier, 0);
         moved += result.moved;
         /* What one codec refuses, the next may take. What a `ram` tier aborted is busy, not cold.
@@ -167,9 +169,9 @@ static struct chunk *advance_hand(struct domain *domain)
     return NULL;
 }
 
-#define for_each_in_lap(chunk, domain)                                                             \
-    for (struct chunk *chunk = advance_hand(domain), *first = (chunk); chunk;                      \
-         (chunk) = lap_next(domain, first, chunk))
+#define for_each_in_lap(name, domain)                                                              \
+    for (struct chunk * (name) = advance_hand(domain), *first = (name); name;                      \
+         (name) = lap_next(domain, first, name))
 
 /* NULL once the hand has come round to `first`, or past it. */
 static struct chunk *lap_next(struct domain *domain, const struct chunk *first,
@@ -345,6 +347,12 @@ uint64_t capacity_enforce(struct mover *mover)
         if (domains[number].in_use && reclaim_domain(mover, &domains[number]))
             rest_ns = 0;
     return rest_ns;
+}
+
+void capacity_enforce_often(struct mover *mover)
+{
+    if (sys_now_ns() >= state.next_look_ns)
+        state.next_look_ns = capacity_enforce(mover) ? sys_now_ns() + BUSY_TICK_NS : 0;
 }
 
 void capacity_after_fork_child(int parent_pid)

@@ -1,13 +1,17 @@
 #include "runtime/dictionary.h"
 
+#include <string.h>
 #include <sys/mman.h>
+#include <time.h>
 
+#include "move/budget.h"
 #include "move/mover.h"
 #include "move/restore.h"
 #include "move/transaction.h"
 #include "os/log.h"
 #include "os/mem.h"
 #include "os/sys.h"
+#include "os/thread.h"
 #include "space/directory.h"
 
 /* Training takes about 0.3 s on this many, and more gain little. */
@@ -19,7 +23,17 @@
 #define GROWTH_FACTOR 4
 #define MIN_AGE_NS (600 * NS_PER_S)
 
-static struct lock training;
+/* The samples and the trainer's tables, and how long to wait for that much room. */
+#define TRAINING_BYTES (8 * MIB)
+#define ROOM_PAUSE_NS 2000000
+#define ROOM_PAUSES 1000
+
+static struct trainer {
+    struct lock turn;
+    struct event requests;
+    bool running;
+} trainer;
+
 static _Atomic uint64_t trained_pages, trained_encodes, trained_ns;
 static atomic_uint generation;
 
@@ -89,7 +103,7 @@ static void train(uint64_t in_use_pages)
     log_debug("trained a dictionary on %zu pages", sampling.count);
 }
 
-void dictionary_refresh(void)
+static bool take_turn_if_due(void)
 {
     uint64_t pages = 0;
     uint64_t encodes = 0;
@@ -99,17 +113,59 @@ void dictionary_refresh(void)
         encodes += domains[number].counters.demotions - domains[number].counters.shadow_demotions;
     }
     if (pages * page_size < MIN_HEAP_BYTES)
-        return;
+        return false;
     if (pages < GROWTH_FACTOR * trained_pages &&
         (encodes - trained_encodes < 2 * pages || sys_now_ns() - trained_ns < MIN_AGE_NS))
-        return;
-    if (!lock_try(&training))
-        return;
+        return false;
+    if (!lock_try(&trainer.turn))
+        return false;
     trained_pages = pages;
     trained_encodes = encodes;
     trained_ns = sys_now_ns();
-    train(pages);
-    lock_release(&training);
+    return true;
+}
+
+/* Near a limit, the memory that training needs is evicted for first. */
+static void train_with_room(void)
+{
+    const struct timespec pause = {0, ROOM_PAUSE_NS};
+
+    tiers.ram_reserved_pages = TRAINING_BYTES / page_size;
+    event_signal(&background_wanted);
+    for (unsigned pauses = 0; pauses < ROOM_PAUSES && ram_room_pages() < 0; pauses++)
+        sys_certain(SYS_nanosleep, &pause);
+    if (ram_room_pages() >= 0)
+        train(trained_pages);
+    tiers.ram_reserved_pages = 0;
+    lock_release(&trainer.turn);
+}
+
+void dictionary_refresh(void)
+{
+    if (take_turn_if_due())
+        train_with_room();
+}
+
+static void run_trainer(void *unused)
+{
+    (void)unused;
+    for (unsigned served = 0;; served++) {
+        while (event_read(&trainer.requests) == served)
+            event_wait(&trainer.requests, served, EVENT_FOREVER);
+        train_with_room();
+    }
+}
+
+bool dictionary_request(void)
+{
+    if (take_turn_if_due()) {
+        trainer.running = trainer.running || thread_spawn("tier-train", run_trainer, NULL) == 0;
+        if (trainer.running)
+            event_signal(&trainer.requests);
+        else
+            lock_release(&trainer.turn);
+    }
+    return lock_is_taken(&trainer.turn);
 }
 
 unsigned dictionary_generation(void)
@@ -119,5 +175,6 @@ unsigned dictionary_generation(void)
 
 void dictionary_after_fork_child(void)
 {
-    training = (struct lock){0};
+    memset(&trainer, 0, sizeof(trainer));
+    tiers.ram_reserved_pages = 0;
 }

@@ -7,6 +7,9 @@
  */
 void dictionary_refresh(void);
 
+/* The same on a thread of its own, so that eviction goes on. True while that is under way. */
+bool dictionary_request(void);
+
 /* How many dictionaries have been adopted. */
 unsigned dictionary_generation(void);
 

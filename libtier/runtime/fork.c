@@ -86,7 +86,7 @@ static long stop_world(const struct call *call)
     world_stop_movers();
     open_range((const char *)call->start - STACK_REACH_BYTES, 2 * STACK_REACH_BYTES);
     for (FILE *stream = config.host.own_malloc ? streams : NULL; stream; stream = stream->_chain) {
-        open_range(stream, sizeof(*stream));
+        open_range(stream, sizeof(struct _IO_FILE));
         open_range(stream->_lock, 2 * sizeof(void *));
     }
     world_stop_faults();

@@ -29,8 +29,6 @@
 /* With a very short interval, a pass would otherwise get nothing done. */
 #define MIN_MOVING_NS (20 * NS_PER_MS)
 
-#define RECLAIM_EVERY_NS (5 * NS_PER_MS)
-
 struct totals {
     uint64_t now_ns, process_cpu_ns, background_ns, lost_ns, faults, forced_pages;
 };
@@ -199,8 +197,9 @@ static void carry_out(struct mover *mover, struct chunk *chunk, const struct pol
     if (move->target < tiers.count) {
         struct pageset arriving = move->pages;
 
-        if (tier_is_compressed(move->target))
-            dictionary_refresh();
+        /* What is compressed now would be compressed again. The move will be planned again. */
+        if (tier_is_compressed(move->target) && dictionary_request())
+            return;
         for_each_page (page, &arriving)
             if (page_tier(chunk, page) == move->target)
                 pageset_remove(&arriving, page);
@@ -215,7 +214,6 @@ static void carry_out(struct mover *mover, struct chunk *chunk, const struct pol
 /* The domains take turns, so that one long plan does not use up the others' time. */
 static void carry_out_plans(struct mover *mover, uint64_t deadline_ns)
 {
-    uint64_t next_reclaim_ns = 0;
     bool more = true;
 
     for (size_t at = 0; more && tiering_is_on() && !pass_lock_is_wanted(); at++) {
@@ -230,8 +228,7 @@ static void carry_out_plans(struct mover *mover, uint64_t deadline_ns)
                 more = sys_now_ns() < deadline_ns;
             }
         }
-        if (more && sys_now_ns() >= next_reclaim_ns)
-            next_reclaim_ns = capacity_enforce(mover) ? sys_now_ns() + RECLAIM_EVERY_NS : 0;
+        capacity_enforce_often(mover);
     }
 }
 

@@ -1,11 +1,11 @@
 #include "runtime/survey.h"
 
-#include <fcntl.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 
 #include "engine/vmas.h"
 #include "move/census.h"
+#include "os/fd.h"
 #include "os/headroom.h"
 #include "os/smaps.h"
 #include "os/sys.h"
@@ -34,19 +34,12 @@
 #define FAR_BYTES (512 * MIB)
 
 static struct survey {
-    int smaps_fd;
     uintptr_t discovered_to;
     long program_faults;
     uint64_t next_census_ns, next_scan_ns;
     double pressure;
     bool saw_io_uring;
 } survey;
-
-void survey_open(void)
-{
-    survey.smaps_fd =
-        (int)sys(SYS_openat, AT_FDCWD, "/proc/thread-self/smaps", O_RDONLY | O_CLOEXEC);
-}
 
 void survey_after_fork_child(void)
 {
@@ -157,7 +150,7 @@ bool survey_accessed_bits(void)
     uint64_t began_ns;
     long vmas;
 
-    if (survey.smaps_fd < 0 || sys_now_ns() < survey.next_scan_ns)
+    if (fd_get(FD_SMAPS) < 0 || sys_now_ns() < survey.next_scan_ns)
         return false;
     for_each_chunk (chunk, 0, ADDRESS_END) {
         bool has_mapped = chunk_count(chunk, IS_MAPPED | IS_SHADOWED);
@@ -172,7 +165,7 @@ bool survey_accessed_bits(void)
         }
     }
     began_ns = sys_thread_cpu_ns();
-    vmas = smaps_read(survey.smaps_fd, note_vma);
+    vmas = smaps_read(fd_get(FD_SMAPS), note_vma);
     survey.next_scan_ns = sys_now_ns() + (sys_thread_cpu_ns() - began_ns) * SCAN_REST_FACTOR;
     if (vmas <= 0)
         return false;

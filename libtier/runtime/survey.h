@@ -3,9 +3,6 @@
 
 #include "space/chunk.h"
 
-/* Opens what a later chroot would put out of reach. */
-void survey_open(void);
-
 /* Finds the pages that have come into use, unless the program has taken no page fault since. */
 void survey_use(bool always);
 

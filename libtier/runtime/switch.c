@@ -64,8 +64,7 @@ static long note_unseen_io(const struct call *call)
     char cause[160];
 
     snprintf(cause, sizeof(cause),
-             "the program uses %s, which only the uffd engine on Linux 6.8 or "
-             "later can follow",
+             "the program uses %s, which is safe only with the uffd engine on Linux 6.8 or later",
              (const char *)call->start);
     map_lock();
     if (tiers.mode != TIERING_STOPPED || !call->arg[0])

@@ -3,12 +3,12 @@
 #include "engine/engine.h"
 #include "engine/side.h"
 #include "engine/vmas.h"
-#include "move/budget.h"
 #include "move/census.h"
 #include "move/huge.h"
 #include "move/shadow.h"
 #include "os/sys.h"
 #include "runtime/background.h"
+#include "runtime/capacity.h"
 #include "runtime/config.h"
 #include "runtime/dictionary.h"
 #include "space/directory.h"
@@ -73,7 +73,7 @@ static void tidy_chunk(struct chunk *chunk, uint64_t now_ns)
     chunk_unclaim_locked(chunk);
 }
 
-static void compact(unsigned tier)
+static void compact(struct mover *mover, unsigned tier)
 {
     struct store *store = tiers.list[tier].store;
     bool worthwhile;
@@ -89,7 +89,7 @@ static void compact(unsigned tier)
             if (chunk->copy_tiers[page] == tier && !pageset_has(&chunk->filled, page))
                 store_relocate(store, &chunk->handles[page]);
         chunk_unclaim_locked(chunk);
-        budget_progress();
+        capacity_enforce_often(mover);
     }
     gate_enter(&mover_gate);
     if (worthwhile)
@@ -122,6 +122,7 @@ static void recompress(struct mover *mover, uint64_t deadline_ns)
             if (page_tier(chunk, page) == last)
                 pageset_add(&pages, page);
         mover_move(mover, chunk, &pages, last, MOVE_RECOMPRESS);
+        capacity_enforce_often(mover);
     }
     cursor = ADDRESS_END;
 }
@@ -142,5 +143,5 @@ void upkeep(struct mover *mover, uint64_t deadline_ns)
             tidy_chunk(chunk, now_ns);
     recompress(mover, min_u64(deadline_ns, sys_now_ns() + interval_ns / RECOMPRESS_DIVISOR));
     for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
-        compact(tier);
+        compact(mover, tier);
 }

@@ -53,9 +53,9 @@ static struct luggage pack(uintptr_t start, uintptr_t end)
         struct pageset stored = run_pages(run);
 
         chunk_lock_both(chunk);
-        stored = chunk_select(chunk, &stored, luggage.pages ? IS_STORED : 0);
+        stored = chunk_select(chunk, &stored, IS_STORED);
         for_each_page (page, &stored) {
-            if (luggage.count == luggage.capacity)
+            if (!luggage.pages || luggage.count == luggage.capacity)
                 break;
             luggage.pages[luggage.count++] =
                 (struct carried){chunk->start + page * page_size - start, page_get(chunk, page)};

@@ -14,7 +14,7 @@ struct chunk *chunk_next(uintptr_t start, uintptr_t end);
 struct chunk *chunk_next_at(uintptr_t *start, uintptr_t end);
 
 #define for_each_chunk(name, from, to)                                                             \
-    for (struct chunk *name = chunk_next(from, to); name;                                          \
+    for (struct chunk * (name) = chunk_next(from, to); name;                                       \
          (name) = chunk_next((name)->start + chunk_size, to))
 
 /* The rest needs the map lock. */

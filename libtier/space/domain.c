@@ -56,7 +56,7 @@ uint64_t tier_frames(unsigned tier)
 int64_t ram_room_pages(void)
 {
     uint64_t limit = tiers.ram_limit_pages;
-    int64_t room = (int64_t)limit;
+    int64_t room = (int64_t)limit - (int64_t)tiers.ram_reserved_pages;
 
     if (limit == UINT64_MAX)
         return ROOM_UNLIMITED;

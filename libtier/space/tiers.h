@@ -43,6 +43,7 @@ extern struct tiers {
 
     /* On all `ram` tiers, once the cgroup or the nodes are nearly full. Otherwise UINT64_MAX. */
     _Atomic uint64_t ram_limit_pages;
+    _Atomic uint64_t ram_reserved_pages; /* of those, for our own use */
 
     atomic_bool transactional;
     atomic_bool shadow;

@@ -44,8 +44,8 @@ static void a_cap_holds_during_a_load(void **state)
         assert_true(is_text(memory + at, MIB, at));
         peak_pages = max_u64(peak_pages, resident_pages(memory, BYTES));
     }
-    /* A waiting thread is let through, one chunk at a time, while a dictionary is trained. */
-    assert_in_range(peak_pages * page_bytes(), 4 * MIB, BYTES * 3 / 4);
+    /* On an overloaded machine, a thread that has waited too long is let through. */
+    assert_in_range(peak_pages * page_bytes(), 4 * MIB, BYTES / 2);
     await(resident_pages(memory, BYTES) * page_bytes() <= 8 * MIB);
     set("fast", "5%");
     await(resident_pages(memory, BYTES) * page_bytes() <= BYTES / 20);
