@@ -14,6 +14,7 @@
 #define HEAP_REGIONS 16
 #define HEAP_PAGES (HEAP_REGIONS * REGION_PAGES)
 #define SETTLE_PASSES 60
+#define WINDOW_PASSES 4
 #define POLL_US 1000
 
 struct heap {
@@ -189,21 +190,28 @@ static void waterfall_ages_pages_through_five_tiers(void **state)
     struct pages marker = {REGION_PAGES, 1, 1, 1};
     struct heap heap = fill_heap(tier_map(mapping_bytes()));
     uint64_t first_pass = counter("passes");
-    int tier = 0;
+    uint64_t seen_pass = first_pass;
+    int tier;
 
     (void)state;
     assert_int_equal(last_tier(), 5);
-    while (count_in(heap, cold, 5) < cold.count) {
-        int now = tier_where(page_at(heap, marker, 0));
+    tier = tier_where(page_at(heap, marker, 0));
+    while (tier < 5 || count_in(heap, cold, 5) < cold.count || count_in(heap, hot, 0) < hot.count) {
+        uint64_t next_pass;
+        int now;
 
-        assert_in_range(now, tier, tier + 1);
-        tier = now;
-        assert_true(counter("passes") - first_pass < 1000);
         use_for_a_pass(heap, hot);
+        next_pass = counter("passes");
+        now = tier_where(page_at(heap, marker, 0));
+
+        /* One tier in each window, of which this thread may have missed some. */
+        assert_in_range(now, tier, tier + 1 + (counter("passes") - seen_pass) / WINDOW_PASSES);
+        assert_true(next_pass - first_pass < 1000);
+        tier = now;
+        seen_pass = next_pass;
     }
-    assert_in_range(tier, 4, 5);
     assert_int_equal(resident_pages(page_at(heap, cold, 0), cold.count * page_bytes()), 0);
-    assert_int_equal(count_in(heap, hot, 0), hot.count);
+
     release_heap(heap);
 }
 
