@@ -12,21 +12,25 @@
 
 #define CALLER __builtin_return_address(0)
 
-/* 1 once our heap serves this thread, so that one comparison tests both this and thread_inside. */
-static __thread unsigned thread_on_heap;
+/* One becomes 1 when the thread's allocator is known. Comparing then tests thread_inside too. */
+static __thread unsigned thread_on_heap, thread_on_next;
 
-static inline bool is_for_heap(const void *caller)
+static inline bool is_for(unsigned thread_on, const void *caller)
 {
-    return __builtin_expect(thread_inside < thread_on_heap && !route_caller_is_system(caller), 1);
+    return __builtin_expect(thread_inside < thread_on && !route_caller_is_system(caller), 1);
 }
 
 /* The allocator for a new block; NULL stands for our heap. */
-static inline const struct allocator *choose(const void *caller)
+static const struct allocator *choose(const void *caller)
 {
     route_need();
     if (thread_inside || (route.manages_heap && route_caller_is_system(caller)))
         return route.next_is_glibc ? &route.next : &plain_beside_next;
-    if (!route.manages_heap || !route.next_is_glibc || !route.heap_open || !heap_prepare_thread())
+    if (!route.manages_heap || !route.next_is_glibc) {
+        thread_on_next = 1;
+        return &route.next;
+    }
+    if (!route.heap_open || !heap_prepare_thread())
         return &route.next;
     thread_on_heap = 1;
     return NULL;
@@ -36,7 +40,7 @@ static inline const struct allocator *choose(const void *caller)
 static inline const struct allocator *origin(const void *block)
 {
     route_need();
-    return !route.next_is_glibc && plain_owns(block) ? &plain_beside_next : &route.next;
+    return plain_owns(block) ? &plain_beside_next : &route.next;
 }
 
 /* Kept out of line, so that its callers need no stack frame. */
@@ -57,7 +61,9 @@ __attribute__((noinline)) static void free_by_route(void *block, unsigned owner)
 
 EXPORT void *malloc(size_t size)
 {
-    return is_for_heap(CALLER) ? heap_malloc(size) : malloc_by_route(size, CALLER);
+    if (is_for(thread_on_heap, CALLER))
+        return heap_malloc(size);
+    return is_for(thread_on_next, CALLER) ? route.next.malloc(size) : malloc_by_route(size, CALLER);
 }
 
 EXPORT void free(void *ptr)
@@ -66,13 +72,15 @@ EXPORT void free(void *ptr)
 
     if (__builtin_expect(owner == OWNER_DEFAULT, 1))
         jemalloc_own_free(ptr);
+    else if (owner == OWNER_NONE && route.known && !plain_owns(ptr))
+        route.next.free(ptr);
     else
         free_by_route(ptr, owner);
 }
 
 EXPORT void *calloc(size_t nmemb, size_t size)
 {
-    const struct allocator *other = is_for_heap(CALLER) ? NULL : choose(CALLER);
+    const struct allocator *other = is_for(thread_on_heap, CALLER) ? NULL : choose(CALLER);
 
     return other ? other->calloc(nmemb, size) : heap_calloc(nmemb, size);
 }

@@ -3,22 +3,12 @@
 #include <errno.h>
 #include <string.h>
 
-#include "heap/bytemap.h"
-
-/* Two allocators never share a page. glibc's smallest block takes 32 bytes, so a count fits. */
-#define PAGE_SHIFT 12
-
-/* How many live blocks start in each page. */
-static struct bytemap starts;
-
-bool plain_owns(const void *block)
-{
-    return bytemap_get(&starts, (uintptr_t)block, PAGE_SHIFT) != 0;
-}
+struct bytemap plain_starts;
 
 static void *record(void *block)
 {
-    atomic_uchar *count = block ? bytemap_make(&starts, (uintptr_t)block, PAGE_SHIFT) : NULL;
+    atomic_uchar *count =
+        block ? bytemap_make(&plain_starts, (uintptr_t)block, PLAIN_PAGE_SHIFT) : NULL;
 
     if (count) {
         ++*count;
@@ -43,7 +33,7 @@ static void *plain_calloc(size_t count, size_t bytes)
 
 static void plain_free(void *block)
 {
-    --*bytemap_find(&starts, (uintptr_t)block, PAGE_SHIFT);
+    --*bytemap_find(&plain_starts, (uintptr_t)block, PLAIN_PAGE_SHIFT);
     route.glibc.free(block);
 }
 

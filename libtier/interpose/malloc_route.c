@@ -64,6 +64,7 @@ void route_find(void)
     if (!route.known) {
         route.manages_heap = manages_heap;
         route.next_is_glibc = next_is_glibc;
+        route.system_start = min_u64(libc.start, loader.start);
         route.libc = libc;
         route.loader = loader;
         route.next_image = next_image;

@@ -33,6 +33,7 @@ struct route {
     atomic_bool heap_open; /* from our constructor on, so that those of libraries start no heap */
     bool manages_heap;
     bool next_is_glibc;
+    uintptr_t system_start; /* the lower of libc and the loader; most callers lie below it */
     struct image libc, loader, next_image;
     struct allocator next, glibc;
 };
@@ -50,5 +51,6 @@ static inline void route_need(void)
 
 static inline bool route_caller_is_system(const void *caller)
 {
-    return image_holds(&route.libc, caller) || image_holds(&route.loader, caller);
+    return __builtin_expect((uintptr_t)caller >= route.system_start, 0) &&
+           (image_holds(&route.libc, caller) || image_holds(&route.loader, caller));
 }
