@@ -19,8 +19,11 @@ RECORDS_SCRIPT = HERE.parents[1] / "bench/harness/records.py"
 RECORDS_BYTES = 8 << 20
 TIMEOUT_S = 800
 
-# The host's other tests take long to emulate, and do the same on every kernel.
-KERNEL_DEPENDENT = ["test_huge", "test_migration", "test_races", "torture"]
+# The host's other tests take long to emulate, and add little to placement.sh.
+KERNEL_DEPENDENT = ["test_huge", "test_races", "torture"]
+
+# Emulation is tens of times slower, and passes at the host's pace would take up a whole CPU.
+EMULATED_INTERVAL = "250ms"
 
 
 def placement(build, engine, work):
@@ -57,7 +60,8 @@ def runtime(build, engine, work):
         sys.exit(f"meson lists no tests of the runtime for the {engine} engine")
     lines = []
     for test in tests:
-        variables = [f"{name}={value}" for name, value in test["env"].items()
+        settings = test["env"] | {"TIER_INTERVAL": EMULATED_INTERVAL}
+        variables = [f"{name}={value}" for name, value in settings.items()
                      if name.startswith("TIER_")]
         lines.append(shlex.join(["check", "env", *variables, *test["cmd"]]))
     return "\n".join(lines), dict(files=[Path(test["cmd"][0]) for test in tests], slow_mib=0)
