@@ -20,7 +20,7 @@ RECORDS_BYTES = 8 << 20
 TIMEOUT_S = 800
 
 # The host's other tests take long to emulate, and add little to placement.sh.
-KERNEL_DEPENDENT = ["test_huge", "test_races", "torture"]
+KERNEL_DEPENDENT = ("huge (", "races (", "torture-default-")
 
 # Emulation is tens of times slower, and passes at the host's pace would take up a whole CPU.
 EMULATED_INTERVAL = "250ms"
@@ -48,7 +48,7 @@ def redis(build, engine, work):
 
 def is_wanted(test, engine):
     """TEST_HIDE imitates an older kernel, and here there is a real one."""
-    return (Path(test["cmd"][0]).name in KERNEL_DEPENDENT and "TIER_POLICY" not in test["env"]
+    return (test["name"].startswith(KERNEL_DEPENDENT)
             and test["env"].get("TIER_ENGINE") == engine and "TEST_HIDE" not in test["env"])
 
 
