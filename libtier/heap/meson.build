@@ -1,22 +1,23 @@
 # A private copy of jemalloc. The program may have one of its own, so ours shows no name, reads none
-# of jemalloc's settings, and reaches the kernel through jemalloc.c rather than through our wrappers.
+# of jemalloc's settings, and reaches the kernel through jemalloc.c, not through our wrappers.
 jemalloc_dep = dependency('jemalloc', version: '>=5.3')
 jemalloc_archive = jemalloc_dep.get_variable('libdir') / 'libjemalloc_pic.a'
 if not import('fs').is_file(jemalloc_archive)
-  error(jemalloc_archive + ' is missing. Install jemalloc\'s static library: libjemalloc-dev on Debian.')
+  error(jemalloc_archive + ' is missing. Install static jemalloc: libjemalloc-dev on Debian.')
 endif
 
-jemalloc_exports = ['malloc', 'calloc', 'realloc', 'free', 'malloc_usable_size', 'mallocx', 'rallocx',
-                    'dallocx', 'mallctl']
+jemalloc_exports = ['malloc', 'calloc', 'realloc', 'free', 'malloc_usable_size', 'mallocx',
+                    'rallocx', 'dallocx', 'mallctl']
 jemalloc_imports = ['mmap', 'munmap', 'madvise', 'syscall', 'pthread_atfork', 'readlink',
                     'secure_getenv', '_Unwind_Backtrace', '_Unwind_GetIP']
 
 # Linking by need leaves out operator new, and with it libstdc++.
-jemalloc_linked = custom_target('jemalloc-linked', input: jemalloc_archive, output: 'jemalloc-linked.o',
+jemalloc_linked = custom_target(input: jemalloc_archive, output: 'jemalloc-linked.o',
   command: [cc.cmd_array(), '-r', '-nostdlib', '-Wl,-u,mallctl', '@INPUT@', '-o', '@OUTPUT@'])
 
 # Without its constructor, jemalloc costs nothing until it is used.
-jemalloc_edits = ['--remove-section=.init_array', '--remove-section=.rela.init_array', '--strip-debug']
+jemalloc_edits = ['--remove-section=.init_array', '--remove-section=.rela.init_array',
+                  '--strip-debug']
 foreach name : jemalloc_exports + ['malloc_conf', 'je_opt_cache_oblivious']
   jemalloc_edits += ['--redefine-sym', '@0@=jemalloc_own_@0@'.format(name),
                      '--keep-global-symbol=jemalloc_own_' + name]
@@ -24,7 +25,7 @@ endforeach
 foreach name : jemalloc_imports
   jemalloc_edits += ['--redefine-sym', '@0@=jemalloc_@1@'.format(name, name.strip('_').to_lower())]
 endforeach
-outer_objects += custom_target('jemalloc-private', input: jemalloc_linked, output: 'jemalloc-private.o',
+outer_objects += custom_target(input: jemalloc_linked, output: 'jemalloc-private.o',
   command: [find_program('objcopy'), jemalloc_edits, '@INPUT@', '@OUTPUT@'])
 
 outer_sources += files('arena.c', 'bytemap.c', 'domain.c', 'heap.c', 'jemalloc.c', 'owner.c')

@@ -2,10 +2,11 @@
 heap_args = ['-fno-builtin']
 heap_library = libtier.full_path()
 same_output = find_program('same_output.sh')
-shared_jemalloc = declare_dependency(link_args: ['-Wl,--no-as-needed', '-ljemalloc', '-Wl,--as-needed'],
+shared_jemalloc = declare_dependency(
+  link_args: ['-Wl,--no-as-needed', '-ljemalloc', '-Wl,--as-needed'],
   compile_args: '-DWITH_JEMALLOC')
 static_jemalloc = declare_dependency(
-  dependencies: [cc.find_library('jemalloc', static: true), cc.find_library('m'), dependency('threads')],
+  dependencies: [cc.find_library('jemalloc', static: true), cc.find_library('m')],
   compile_args: ['-DWITH_JEMALLOC', '-DOWN_MALLOC'])
 
 foreach name, deps : {'glibc': [], 'jemalloc': shared_jemalloc}
@@ -19,7 +20,8 @@ test('ignores-malloc-conf', same_output, args: [libtier, 'ls', '/'],
 
 if add_languages('cpp', required: false, native: false)
   test('operator-new', same_output, suite: 'heap',
-    args: [libtier, executable('operator-new', 'operator_new.cpp', override_options: 'cpp_std=c++17')])
+    args: [libtier, executable('operator-new', 'operator_new.cpp',
+                               override_options: 'cpp_std=c++17')])
 endif
 
 heap_programs = {}
@@ -28,9 +30,10 @@ foreach name : ['linked', 'domains', 'go_note']
                                      dependencies: [tier_dep, support_dep])}
 endforeach
 whole_heaps = {}
-foreach name, deps : {'glibc': [], 'shared-jemalloc': shared_jemalloc, 'static-jemalloc': static_jemalloc}
+foreach name, deps : {'glibc': [], 'shared-jemalloc': shared_jemalloc,
+                      'static-jemalloc': static_jemalloc}
   whole_heaps += {name: executable('whole-heap-' + name, 'whole_heap.c', c_args: heap_args,
-                                   dependencies: [tier_dep, support_dep, dependency('threads'), deps])}
+    dependencies: [tier_dep, support_dep, dependency('threads'), deps])}
 endforeach
 
 foreach engine : engines

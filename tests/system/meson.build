@@ -12,7 +12,7 @@ torture_settings = {
   'static': {'TIER_POLICY': 'static', 'TIER_MIGRATION': 'blocking', 'TIER_SHADOW': 'off'},
   'nomad': {'TIER_POLICY': 'nomad', 'TIER_TIERS': 'ram,ram:4M,lz4/zbud'},
   'waterfall': {'TIER_POLICY': 'waterfall',
-                'TIER_TIERS': 'ram,lz4/z3fold:1M,lz4/zsmalloc:2M,deflate-1/zbud:2M,zstd-1/zsmalloc'},
+    'TIER_TIERS': 'ram,lz4/z3fold:1M,lz4/zsmalloc:2M,deflate-1/zbud:2M,zstd-1/zsmalloc'},
   'retuned': {'TIER_TIERS': 'ram,ram:2M,zstd-1/z3fold'},
 }
 
@@ -28,8 +28,8 @@ system_scripts = {
 foreach engine : engines
   system_env = {'TIER_ENGINE': engine, 'TIER_HEAP': 'all'}
   foreach name, settings : torture_settings
-    test('torture-@0@-@1@'.format(name, engine), torture, suite: ['system', 'torture'], timeout: 180,
-      args: name == 'retuned' ? ['--retune'] : [],
+    test('torture-@0@-@1@'.format(name, engine), torture, suite: ['system', 'torture'],
+      timeout: 180, args: name == 'retuned' ? ['--retune'] : [],
       env: system_env + {'TIER_FAST': '4M', 'TIER_INTERVAL': '10ms'} + settings)
   endforeach
   foreach name, program : system_programs
