@@ -9,6 +9,13 @@
 /* A sequential reader gets twice as much with each fault, up to this. */
 #define MAX_AHEAD_PAGES 32
 
+/* How many of its pages a domain without a cap may have shadowed. */
+#define SHADOW_DIVISOR 16
+#define MIN_SHADOWED_BYTES (64 * MIB)
+
+/* Beyond this a fault was preempted, which the thread would have been without us too. */
+#define MAX_CHARGE_NS NS_PER_MS
+
 /* Eight steps for each power of two of nanoseconds, up to about a minute. */
 #define LATENCY_STEP_BITS 3
 #define LATENCY_BUCKETS (36 << LATENCY_STEP_BITS)
@@ -115,7 +122,7 @@ static void open_gated(struct run run, bool write)
     struct run gated = spread(run, IS_GATED);
     enum want want = WANT_WRITE;
 
-    run_open(spare_vmas(gated, &want), want);
+    run_open(spare_vmas(gated, &want), WANT_WRITE);
     chunk->promised_pages += (uint16_t)gated.count;
     chunk->domain->promised_pages += gated.count;
     if (chunk->promised_pages > CHUNK_PAGES)
@@ -127,12 +134,27 @@ static void open_gated(struct run run, bool write)
         fill_first_touch(run, write);
 }
 
+/* Without a cap most pages that come back stay, and their copies would make the process grow. */
+static enum want want_for(const struct chunk *chunk, enum page_state state, enum want want)
+{
+    const struct domain *domain = chunk->domain;
+
+    if (state != PAGE_STORED || !domain->adaptive || domain->clean_limit_pages ||
+        domain_is_capped(domain))
+        return want;
+    return domain_clean_pages(domain) < max_u64(domain_in_use_pages(domain) / SHADOW_DIVISOR,
+                                                MIN_SHADOWED_BYTES / page_size)
+               ? want
+               : WANT_WRITE;
+}
+
 static void open_in_use(struct run run, enum want want)
 {
     struct domain_counters *counters = &run.chunk->domain->counters;
 
     counters->faults++;
     counters->tier_faults[page_tier(run.chunk, run.first)]++;
+    want = want_for(run.chunk, page_state(run.chunk, run.first), want);
     if (page_state(run.chunk, run.first) == PAGE_STORED)
         run = read_ahead(run);
     chunk_note_access(run, false);
@@ -187,9 +209,10 @@ static bool serve(uintptr_t addr, bool write, uint32_t *version)
     struct domain *domain = NULL;
     struct chunk *chunk;
     unsigned tier = 0;
-    uint64_t took_ns;
+    uint64_t admitted_ns, took_ns;
 
     admit(addr);
+    admitted_ns = sys_now_ns();
     chunks_read_lock();
     chunk = chunk_find(addr);
     if (chunk && engine) {
@@ -210,7 +233,7 @@ static bool serve(uintptr_t addr, bool write, uint32_t *version)
         map_unlock();
     }
     took_ns = sys_now_ns() - began_ns + fault_delivery_ns;
-    domain->counters.lost_ns += took_ns;
+    domain->counters.lost_ns += min_u64(took_ns, admitted_ns - began_ns + MAX_CHARGE_NS);
     if (state_in(state, IS_IN_USE)) {
         record_latency(took_ns);
         update_mean(&tiers.list[tier].fault_ns, took_ns);
@@ -229,6 +252,8 @@ static void prefetch_run(struct run run, enum want want)
     for_each_alike (part, run.chunk, &pages) {
         struct domain_counters *counters = &run.chunk->domain->counters;
         enum page_state state = page_state(run.chunk, part.first);
+        struct run opened;
+        enum want granted;
 
         if (!state_in(state, closed))
             continue;
@@ -237,7 +262,9 @@ static void prefetch_run(struct run run, enum want want)
             counters->tier_faults[page_tier(run.chunk, part.first)]++;
             chunk_note_access(part, false);
         }
-        run_open(spare_vmas(part, &want), want);
+        granted = want_for(run.chunk, state, want);
+        opened = spare_vmas(part, &granted);
+        run_open(opened, granted);
     }
 }
 

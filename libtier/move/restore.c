@@ -62,7 +62,8 @@ __attribute__((noinline)) static void load(struct run run, bool keep_shadow, uns
         drop_copies(run, PAGE_MAPPED, tier);
         return;
     }
-    chunk->shadowed_ns = sys_now_ns();
+    if (!chunk_count(chunk, IS_SHADOWED))
+        chunk->shadowed_ns = sys_now_ns();
     for (unsigned index = run.first; index < run_end(run); index++) {
         struct page page = page_get(chunk, index);
 

@@ -189,7 +189,7 @@ static void run_mover(void *unused)
     error = engine->start();
     announce(error);
     if (!error) {
-        thread_spawn("tier-control", control_serve, NULL);
+        thread_spawn(CONTROL_THREAD, control_serve, NULL);
         engine_measure_delivery();
         log_info("tiering with the %s engine", engine->name);
     }

@@ -88,7 +88,7 @@ static int replace_tiers(struct settings *settings, char error[SETTINGS_ERROR_BY
     int result = settings_resolve(settings, &config.topology, error);
     bool paused;
 
-    if (result)
+    if (result || (result = runtime_check_room(error)) < 0)
         return result;
     paused = atomic_compare_exchange_strong(&tiers.mode, &mode, TIERING_OFF);
     runtime_release_all();

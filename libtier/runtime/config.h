@@ -35,6 +35,9 @@ int config_apply_tiers(const struct settings *settings);
 /* Opens the engine that the settings name, or the best one. On failure `error` says why. */
 int config_apply_engine(enum engine_choice choice, char error[SETTINGS_ERROR_BYTES]);
 
+/* -ENOMEM, with `error`, unless every page would fit in memory. */
+int runtime_check_room(char error[SETTINGS_ERROR_BYTES]);
+
 /* Brings back every page, and removes every trace of the engine. Tiering is not on. */
 void runtime_release_all(void);
 

@@ -107,9 +107,8 @@ void runtime_vacate_fd(int fd)
     guard_call(vacate, (struct call){.arg = {fd}});
 }
 
-static long turn_off(const struct call *call)
+int runtime_check_room(char error[SETTINGS_ERROR_BYTES])
 {
-    enum tiering_mode mode = TIERING_ON;
     uint64_t free_bytes = headroom_free_bytes();
     uint64_t needed_bytes;
     struct status status;
@@ -117,13 +116,22 @@ static long turn_off(const struct call *call)
     status_collect(STATUS_ALL_DOMAINS, &status);
     needed_bytes = excess_u64(status.managed_bytes + status.metadata_bytes, status.resident_bytes);
     /* The program goes on allocating, and a pool page is freed only with its last object. */
-    if (needed_bytes + needed_bytes / 8 > free_bytes) {
-        snprintf((char *)call->start, SETTINGS_ERROR_BYTES,
-                 "the compressed pages need %s more, and %s is free. Free some memory or raise the "
-                 "limit first",
-                 figure_bytes(needed_bytes).text, figure_bytes(free_bytes).text);
-        return -ENOMEM;
-    }
+    if (needed_bytes + needed_bytes / 8 <= free_bytes)
+        return 0;
+    snprintf(error, SETTINGS_ERROR_BYTES,
+             "the compressed pages need %s more, and %s is free. Free some memory or raise the "
+             "limit first",
+             figure_bytes(needed_bytes).text, figure_bytes(free_bytes).text);
+    return -ENOMEM;
+}
+
+static long turn_off(const struct call *call)
+{
+    enum tiering_mode mode = TIERING_ON;
+    int result = runtime_check_room((char *)call->start);
+
+    if (result)
+        return result;
     map_lock();
     atomic_compare_exchange_strong(&tiers.mode, &mode, TIERING_OFF);
     runtime_release_all();

@@ -36,7 +36,6 @@ static void refresh_pages(struct chunk *chunk)
     region->in_use_pages = (uint16_t)chunk_count(chunk, IS_IN_USE);
     region->watched_pages = (uint16_t)chunk_count(chunk, IS_WATCHED);
     region->mapped_pages = (uint16_t)chunk_count(chunk, IS_RESIDENT & ~IS_WATCHED);
-    region->stored_bytes = chunk->stored_bytes;
 }
 
 static void update_heat(struct chunk *chunk)

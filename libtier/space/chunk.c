@@ -104,9 +104,7 @@ static void count_copy(struct chunk *chunk, struct page page, int sign)
         bytes = page.filled ? 0 : store_object_bytes(store, page.handle) * (uint64_t)sign;
         domain->object_bytes[page.copy_tier] += bytes;
     }
-    if (page.state == PAGE_STORED) {
-        chunk->stored_bytes += (uint32_t)bytes;
-    } else {
+    if (page.state != PAGE_STORED) {
         domain->shadow_pages[page.copy_tier] += (uint64_t)sign;
         domain->shadow_bytes += bytes;
     }

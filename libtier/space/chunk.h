@@ -34,7 +34,6 @@ struct chunk {
     _Atomic uint16_t state_pages[PAGE_STATES];
     _Atomic uint16_t tier_pages[MAX_TIERS];
     _Atomic uint16_t copy_pages[MAX_TIERS];
-    uint32_t stored_bytes;
     uint32_t changes; /* counts up with every change of a page */
 
     /* From the mappings. */
@@ -58,7 +57,7 @@ struct chunk {
     struct backoff busy, incompressible;
     _Atomic uint16_t promised_pages;
     uint16_t ahead_next, ahead_pages; /* where a sequential reader faults next; its last helping */
-    uint64_t shadowed_ns;             /* when a fault last left a compressed shadow */
+    uint64_t shadowed_ns;             /* when the oldest compressed shadow was left */
 
     /* Observed since the last pass. */
     struct pageset touched, fresh;

@@ -154,7 +154,6 @@ struct region {
     uint16_t watched_pages;
     uint16_t referenced_pages;  /* of those mapped, used since the bits were last cleared */
     uint16_t referenced_epochs; /* how many epochs ago that was */
-    uint32_t stored_bytes;      /* pool space of its compressed pages */
     bool huge;    /* one huge page: referenced is all or nothing, and watching splits it */
     bool changed; /* the runtime's part of some page_view differs from the last pass */
     struct pageset touched; /* faulted on, or first used, since the last pass */
