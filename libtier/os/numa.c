@@ -131,6 +131,18 @@ int nodes_gather(void *start, size_t pages, uint64_t nodes)
     return checked(sys(SYS_move_pages, 0, count, strays, targets, found, MPOL_MF_MOVE));
 }
 
+/* The kernel keeps memory free up to its high watermark, shared among the nodes by size. */
+static uint64_t kernel_reserve_bytes(uint64_t node_bytes)
+{
+    char text[128];
+    uint64_t min_kib;
+
+    sys_read_file("/proc/sys/vm/min_free_kbytes", text, sizeof(text));
+    min_kib = sys_field(text, "");
+    sys_read_file("/proc/meminfo", text, sizeof(text));
+    return node_bytes / max_u64(sys_field(text, "MemTotal:"), 1) * min_kib * 3 / 2;
+}
+
 /* numa_node_size64() would count the page cache as taken. */
 int nodes_capacity(uint64_t nodes, uint64_t *available_bytes, uint64_t *total_bytes)
 {
@@ -151,5 +163,6 @@ int nodes_capacity(uint64_t nodes, uint64_t *available_bytes, uint64_t *total_by
                             KIB * sys_field(text, "Inactive(file):") +
                             KIB * sys_field(text, "Active(file):");
     }
+    *available_bytes = excess_u64(*available_bytes, kernel_reserve_bytes(*total_bytes));
     return 0;
 }

@@ -33,7 +33,7 @@
 #define START_BYTES (16 * MIB)
 
 /* So that the first large mapping is gated before it is filled. */
-#define START_PATIENCE_NS (200 * NS_PER_MS)
+#define START_PATIENCE_NS NS_PER_S
 
 /* Most children exec within this time, and need no more threads. */
 #define EXEC_GRACE_NS (5 * NS_PER_MS)
@@ -167,8 +167,10 @@ static void announce(int error)
     else
         atomic_compare_exchange_strong(&tiers.mode, &mode, TIERING_ON);
     map_unlock();
-    if (tiering_is_on())
+    if (tiering_is_on()) {
+        survey_limits();
         survey_capped();
+    }
     background.serving = true;
     event_signal(&background.now_serving);
 }
