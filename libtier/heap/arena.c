@@ -139,9 +139,8 @@ static unsigned create(int domain)
                                          .purge_forced = extent_purge,
                                          .split = extent_split,
                                          .merge = extent_merge};
-    jemalloc_watch_forks();
-    if (jemalloc_own_mallctl("experimental.arenas_create_ext", &arena, &arena_bytes, &config,
-                             sizeof(config)) != 0)
+    if (!jemalloc_prepare() || jemalloc_own_mallctl("experimental.arenas_create_ext", &arena,
+                                                    &arena_bytes, &config, sizeof(config)) != 0)
         return 0;
     control(arena, "retain_grow_limit", &(size_t){GROWTH_LIMIT_BYTES});
     control(arena, "oversize_threshold", &(size_t){PURGE_AT_ONCE_BYTES});

@@ -12,6 +12,9 @@
 #include "os/sys.h"
 #include "runtime/fork.h"
 
+/* More address space than jemalloc takes for its first metadata. */
+#define START_BYTES (16 * MIB)
+
 void *jemalloc_mmap(void *addr, size_t bytes, int prot, int flags, int fd, off_t offset);
 int jemalloc_munmap(void *addr, size_t bytes);
 int jemalloc_madvise(void *addr, size_t bytes, int advice);
@@ -45,10 +48,6 @@ void jemalloc_enter(void)
 {
     lock_acquire(&lock);
     saved_errno = errno;
-
-    /* A large block then starts on a page, and takes no page more than it needs. */
-    if (!handlers.prepare)
-        jemalloc_own_je_opt_cache_oblivious = false;
 }
 
 void jemalloc_leave(void)
@@ -81,6 +80,25 @@ static void after_fork_child(void)
 void jemalloc_watch_forks(void)
 {
     fork_set_allocator(before_fork, after_fork_parent, after_fork_child);
+}
+
+bool jemalloc_prepare(void)
+{
+    void *room;
+
+    if (handlers.prepare)
+        return true;
+
+    /* jemalloc does not survive a mapping that fails while it starts. */
+    room = mem_map(START_BYTES);
+    if (!room)
+        return false;
+    mem_unmap(room, START_BYTES);
+
+    /* A large block then starts on a page, and takes no page more than it needs. */
+    jemalloc_own_je_opt_cache_oblivious = false;
+    jemalloc_watch_forks();
+    return true;
 }
 
 int jemalloc_pthread_atfork(void (*prepare)(void), void (*parent)(void), void (*child)(void))

@@ -27,5 +27,8 @@ int jemalloc_own_mallctl(const char *name, void *old, size_t *old_bytes, void *v
 void jemalloc_enter(void);
 void jemalloc_leave(void);
 
+/* Call this between those two, first. If it fails, jemalloc must not be called. */
+bool jemalloc_prepare(void);
+
 /* Call this before the program can have a second thread. */
 void jemalloc_watch_forks(void);

@@ -21,7 +21,7 @@
 
 #define COUNT(array) (sizeof(array) / sizeof((array)[0]))
 #define PAGE ((size_t)4096)
-#define PAGES ((size_t)6144)
+#define PAGES ((size_t)3072)
 #define BYTES (PAGES * PAGE)
 #define PRIVATE (MAP_PRIVATE | MAP_ANONYMOUS)
 #define NOBODY 65534
@@ -177,11 +177,14 @@ static void without_address_space(void)
     assert_int_equal(errno, ENOMEM);
     verify_here_and_in_a_child(text);
     tier_if_possible(warm);
+
+    setrlimit(RLIMIT_AS, &(struct rlimit){RLIM_INFINITY, RLIM_INFINITY});
+    assert_non_null(tier_malloc(BYTES));
 }
 
 static void little_address_space(void)
 {
-    setrlimit(RLIMIT_AS, &(struct rlimit){16 * BYTES, 16 * BYTES});
+    setrlimit(RLIMIT_AS, &(struct rlimit){32 * BYTES, 32 * BYTES});
 }
 
 static void with_incompressible_data(void)
