@@ -29,9 +29,9 @@ EXIT_SKIP = 77
 # Five-level paging and `rep movsb` are slow to emulate, so the guest is told that it lacks them.
 CPU = "max,la57=off,erms=off"
 
-# On a busy host, the kernel's check of its timer fails and it panics.
+# A busy host upsets the kernel's check of its timer. KASLR would vary the layout of the nodes.
 KERNEL_ARGUMENTS = ("console=ttyS0 loglevel=5 panic=-1 no_timer_check mitigations=off "
-                    "cryptomgr.notests")
+                    "cryptomgr.notests nokaslr")
 
 # zram finds its allocator and its codecs by name, so they are not all among its dependencies.
 ZRAM_MODULES = ["zsmalloc", "lz4", "zstd", "zram"]
