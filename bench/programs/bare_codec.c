@@ -27,6 +27,12 @@ static const char *text_of(size_t index)
     return records_piece(&records, index, page_bytes());
 }
 
+/* A few pages of the text are checksums only, and grow a little. */
+static size_t room_bytes(void)
+{
+    return page_bytes() + page_bytes() / 8;
+}
+
 static void train(void)
 {
     char *samples = checked(calloc(TRAINING_PAGES, page_bytes()));
@@ -51,7 +57,7 @@ static void move(char **arguments)
     for (; encoded_pages < end; encoded_pages++) {
         size_t at = object_starts[encoded_pages];
         long bytes =
-            codec->encode(encoder, dictionary, text_of(encoded_pages), objects + at, page_bytes());
+            codec->encode(encoder, dictionary, text_of(encoded_pages), objects + at, room_bytes());
 
         if (bytes < 0)
             errx(1, "page %zu does not compress", encoded_pages);
@@ -95,7 +101,7 @@ int main(int argc, char **argv)
     page_count = parse_count(argv[2]) * MIB / page_bytes();
 
     /* Touched now, so that the kernel's work of supplying frames is not taken for the codec's. */
-    objects = memset(map_anonymous(page_count * page_bytes()), 1, page_count * page_bytes());
+    objects = memset(map_anonymous(page_count * room_bytes()), 1, page_count * room_bytes());
     object_starts = checked(calloc(page_count + 1, sizeof(*object_starts)));
     page = map_anonymous(page_bytes());
     encoder = checked(codec->encoder_create(codec->info.default_level));
