@@ -7,9 +7,9 @@
 #define MAX_SLACK_PAGES 8192
 
 /*
- * Longer than a batch takes on a loaded machine. No wait is unbounded, since the background thread
- * may be waiting for the caller: for a lock in pthread_create, for instance. Where the OOM killer
- * is the alternative, patience lasts as long as the wait may.
+ * Waits are bounded, since the background thread may be waiting for the caller: for a lock in
+ * pthread_create, for instance. Where the OOM killer is the alternative, only a long stall ends
+ * one.
  */
 #define PATIENCE_NS (100 * NS_PER_MS)
 #define MAX_WAIT_NS (2 * NS_PER_S)
@@ -47,27 +47,29 @@ static uint64_t excess_pages(const struct domain *domain)
 
 void budget_admit(struct domain *domain, bool many)
 {
-    uint64_t deadline_ns = 0;
+    uint64_t began_ns = 0;
+    uint64_t progress_ns = 0;
 
     while (excess_pages(domain) && !domain->reclaim_stuck && tiering_is_on()) {
+        bool dire = ram_room_pages() < (int64_t)domain->promised_pages;
         unsigned seen = event_read(&progress);
-        uint64_t began_ns;
+        uint64_t now_ns = sys_now_ns();
 
         event_signal(&background_wanted);
         if (excess_pages(domain) <= budget_slack_pages(domain, 0) || world_stopper() ||
-            (!many && stalled_at == seen + 1))
+            (!many && !dire && stalled_at == seen + 1))
             return;
-        began_ns = sys_now_ns();
-        if (!deadline_ns)
-            deadline_ns = began_ns + MAX_WAIT_NS;
-        if (began_ns > deadline_ns)
-            return;
-        event_wait(&progress, seen, PATIENCE_NS);
-        if (event_read(&progress) == seen && sys_now_ns() - began_ns >= PATIENCE_NS &&
-            ram_room_pages() >= 0) {
+        if (!began_ns)
+            began_ns = progress_ns = now_ns;
+        if (now_ns - progress_ns >= (dire ? MAX_WAIT_NS : PATIENCE_NS)) {
             stalled_at = seen + 1;
             return;
         }
+        if (!dire && now_ns - began_ns >= MAX_WAIT_NS)
+            return;
+        event_wait(&progress, seen, PATIENCE_NS);
+        if (event_read(&progress) != seen)
+            progress_ns = sys_now_ns();
     }
 }
 

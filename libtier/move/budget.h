@@ -19,5 +19,5 @@ uint64_t budget_slack_pages(const struct domain *domain, unsigned tier);
  */
 void budget_admit(struct domain *domain, bool many);
 
-/* From the background thread, whenever it has freed some pages or given up. */
+/* Whenever pages have been moved, or reclaim has given up. */
 void budget_progress(void);

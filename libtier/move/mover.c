@@ -6,6 +6,7 @@
 #include "engine/side.h"
 #include "engine/userfault.h"
 #include "engine/vmas.h"
+#include "move/budget.h"
 #include "move/huge.h"
 #include "move/restore.h"
 #include "move/shadow.h"
@@ -244,6 +245,7 @@ struct move_result mover_move(struct mover *mover, struct chunk *chunk, const st
             refused = move_batch(mover, window, &batch, tier, flags, &result);
         } while (refused && shadows_reclaim(tier, refused, chunk));
         result.full |= refused;
+        budget_progress();
     }
     if (result.moved && !tier_is_compressed(tier)) {
         chunk_claim_locked(chunk);

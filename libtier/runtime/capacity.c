@@ -186,6 +186,7 @@ static struct chunk *lap_next(struct domain *domain, const struct chunk *first,
 static uint64_t spill(struct mover *mover, struct domain *domain, unsigned tier,
                       unsigned first_target, uint64_t wanted)
 {
+    uint64_t deadline_ns = sys_now_ns() + CAPPED_TICK_NS;
     uint64_t moved = 0;
     unsigned least;
 
@@ -202,8 +203,8 @@ static uint64_t spill(struct mover *mover, struct domain *domain, unsigned tier,
             if (!chunk->wants_huge || pageset_count(&pages) < CHUNK_PAGES)
                 keep_first(&pages, wanted - moved);
             moved += demote(mover, chunk, pages, first_target);
-            budget_progress();
-            if (moved >= wanted || pass_lock_is_wanted()) {
+            /* Pools grow meanwhile, so the limits must be read again before long. */
+            if (moved >= wanted || pass_lock_is_wanted() || (moved && sys_now_ns() > deadline_ns)) {
                 state.hands[domain - domains] = chunk->start;
                 break;
             }
@@ -234,7 +235,6 @@ static void limit_clean_pages(struct mover *mover, struct domain *domain)
         pages = chunk_select(chunk, NULL, IS_SHADOWED);
         for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
             demote_clean(mover, chunk, &pages, tier);
-        budget_progress();
         if (domain_clean_pages(domain) + budget_slack_pages(domain, 0) <= domain->clean_limit_pages)
             return;
     }
@@ -244,17 +244,20 @@ static void limit_clean_pages(struct mover *mover, struct domain *domain)
 
 /* Near the limit of the cgroup or of all nodes, only compression helps, and the slowest `ram` tier
  * goes first. */
-static void relieve_ram(struct mover *mover, struct domain *domain)
+static uint64_t relieve_ram(struct mover *mover, struct domain *domain)
 {
+    uint64_t moved = 0;
+
     for (unsigned tier = tiers.count; tier-- > 1 && ram_room_pages() < 0;)
         shadows_reclaim(tier, (uint64_t)-ram_room_pages(), NULL);
     for (unsigned tier = tiers.ram_count; tier-- > 0;) {
         int64_t room = ram_room_pages() - (int64_t)domain->promised_pages;
 
         if (room < 0)
-            spill(mover, domain, tier, tiers.ram_count,
-                  (uint64_t)-room + budget_slack_pages(domain, tier));
+            moved += spill(mover, domain, tier, tiers.ram_count,
+                           (uint64_t)-room + budget_slack_pages(domain, tier));
     }
+    return moved;
 }
 
 /* Without this count, pages that cannot leave would have the working set evicted without end. */
@@ -288,13 +291,13 @@ static void count_immovable(struct domain *domain)
 static bool reclaim_domain(struct mover *mover, struct domain *domain)
 {
     uint64_t *retry_ns = &state.retry_ns[domain - domains];
-    uint64_t moved = 0;
+    uint64_t moved;
 
     limit_clean_pages(mover, domain);
     if (sys_now_ns() < *retry_ns)
         return false;
     count_immovable(domain);
-    relieve_ram(mover, domain);
+    moved = relieve_ram(mover, domain);
     for (unsigned tier = tiers.ram_count; tier-- > 0;) {
         int64_t room = domain_room_pages(domain, tier);
 

@@ -170,6 +170,7 @@ static void full_nodes_spill_to_a_compressed_tier(void **state)
     for (size_t block = 0; block < blocks; block++) {
         memcpy(text, &block, sizeof(block));
         assert_true(memcmp(memory + block * MIB, text, MIB) == 0);
+        assert_int_equal(tier_unmap(memory + block * MIB, MIB), 0);
     }
     free(text);
 }
