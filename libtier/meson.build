@@ -9,7 +9,6 @@ library_deps = [
   dependency('liblz4'),
   dependency('libzstd'),
   dependency('libdeflate'),
-  dependency('libxxhash').partial_dependency(compile_args: true, includes: true),
   cc.find_library('m'),
 ]
 

@@ -52,3 +52,6 @@ extern FILE *codec_stderr;
 /* mem_alloc() for libraries that do not give the size again on release. */
 void *codec_alloc(size_t bytes);
 void codec_free(void *block);
+
+/* The CRC-32 of a page. libdeflate computes it with carry-less multiplication. */
+uint32_t codec_checksum(const void *page);

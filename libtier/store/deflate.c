@@ -6,6 +6,11 @@
 #include "os/sys.h"
 #include "store/codec.h"
 
+uint32_t codec_checksum(const void *page)
+{
+    return libdeflate_crc32(0, page, sys_page_bytes());
+}
+
 /* The allocator is global to the library, but this copy of the library is ours alone. */
 static void use_private_memory(void)
 {

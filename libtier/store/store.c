@@ -9,8 +9,6 @@
 
 #include <errno.h>
 #include <string.h>
-#define XXH_INLINE_ALL
-#include <xxhash.h>
 
 #include "os/mem.h"
 #include "os/sys.h"
@@ -38,7 +36,7 @@ struct object {
 
 struct encoder {
     void *codec_state;
-    char *page; /* a private copy: no codec is safe on input that changes under it */
+    char *page; /* where an object from another store is decoded */
     char *object;
 };
 
@@ -72,11 +70,6 @@ static struct object unpack(uint64_t handle)
 static char *address_of(const struct store *store, struct object object)
 {
     return arena_address(&store->pool->arena, object.offset);
-}
-
-static uint32_t checksum(const void *page)
-{
-    return (uint32_t)XXH3_64bits(page, sys_page_bytes());
 }
 
 /* Racing threads may lose a sample, which does no harm. */
@@ -197,17 +190,16 @@ static int insert(struct store *store, const void *content, size_t bytes, unsign
     return 0;
 }
 
-/* Stores the page that is in the encoder. */
-static int encode(struct store *store, struct encoder *encoder, uint64_t *handle)
+static int encode(struct store *store, struct encoder *encoder, const void *page, uint64_t *handle)
 {
     const struct codec *codec = store->spec.codec;
     unsigned dictionary = codec->takes_dictionary ? dictionary_hold_current() : NO_DICTIONARY;
     uint64_t start_ns = sys_now_ns();
-    uint32_t sum = checksum(encoder->page);
+    uint32_t sum = codec_checksum(page);
     long result;
 
     memcpy(encoder->object, &sum, CHECKSUM_BYTES);
-    result = codec->encode(encoder->codec_state, dictionary_get(dictionary), encoder->page,
+    result = codec->encode(encoder->codec_state, dictionary_get(dictionary), page,
                            encoder->object + CHECKSUM_BYTES, sys_page_bytes() - CHECKSUM_BYTES);
     add_time_since(&store->mean_encode_ns, start_ns);
     store->encodes++;
@@ -221,14 +213,11 @@ static int encode(struct store *store, struct encoder *encoder, uint64_t *handle
 int store_put(struct store *store, const void *page, uint64_t *handle)
 {
     struct context *context = context_borrow(&store->encoders);
-    struct encoder *encoder;
     int result;
 
     if (!context)
         return -ENOMEM;
-    encoder = context->state;
-    memcpy(encoder->page, page, sys_page_bytes());
-    result = encode(store, encoder, handle);
+    result = encode(store, context->state, page, handle);
     context_return(context);
     return result;
 }
@@ -253,7 +242,7 @@ int store_get(struct store *store, uint64_t handle, void *page)
 
 bool store_matches(struct store *store, uint64_t handle, const void *page)
 {
-    uint32_t sum = checksum(page);
+    uint32_t sum = codec_checksum(page);
 
     return !memcmp(address_of(store, unpack(handle)), &sum, CHECKSUM_BYTES);
 }
@@ -291,7 +280,7 @@ int store_copy(struct store *from, uint64_t handle, struct store *to, uint64_t *
     encoder = context->state;
     result = store_get(from, handle, encoder->page);
     if (result == 0)
-        result = encode(to, encoder, copy);
+        result = encode(to, encoder, encoder->page, copy);
     context_return(context);
     return result;
 }

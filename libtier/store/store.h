@@ -42,7 +42,10 @@ void store_destroy(struct store *store);
 /* Whether the page repeats one 64-bit word. Such a page needs no store. */
 bool store_page_is_filled(const void *page, uint64_t *word);
 
-/* -E2BIG: the page would save too little here. -ENOSPC: at the limit. -ENOMEM. */
+/*
+ * `page` must not change meanwhile. -E2BIG: it would save too little here. -ENOSPC: at the limit.
+ * -ENOMEM.
+ */
 int store_put(struct store *store, const void *page, uint64_t *handle);
 
 /* -EBADMSG if the object does not decode or fails its checksum. */
