@@ -1,7 +1,9 @@
 """Throughput, latency and memory of Redis and Memcached under load."""
 
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from threading import Event
 from typing import NamedTuple
 
 from ..context import PLAIN, TWIN, Context, counters
@@ -14,6 +16,7 @@ KEYS = 1_000_000
 LARGE_KEYS = 250_000
 ROUNDS = 60
 SETTLE_TURN_MS = 500
+BURST_MS = 150
 SETTLED_SHARE = 0.95
 
 STATIC = "static"
@@ -27,17 +30,18 @@ class Step(NamedTuple):
     idle_s: int  # before it
     settle_s: int
     with_static: bool = False
+    keeps_warm: bool = False  # the workload goes on in bursts during the idle time
 
 
 # The same servers go through these in turn. The last two change the data, and so come last.
 STEPS = {
-    "uniform": Step("uniform", 0, 12),
-    "uniform-after-idle": Step("uniform", 20, 12),
-    "newest": Step("newest", 20, 10, with_static=True),
-    "ycsb-c-after-idle": Step("ycsb-c", 15, 12, with_static=True),
-    "ycsb-b": Step("ycsb-b", 0, 5),
-    "ycsb-a": Step("ycsb-a", 0, 5),
-    "ycsb-d": Step("ycsb-d", 0, 6),
+    "uniform": Step("uniform", 0, 4),
+    "newest": Step("newest", 24, 3, with_static=True, keeps_warm=True),
+    "uniform-after-idle": Step("uniform", 15, 14),
+    "ycsb-c-after-idle": Step("ycsb-c", 20, 14, with_static=True),
+    "ycsb-b": Step("ycsb-b", 0, 3),
+    "ycsb-a": Step("ycsb-a", 0, 3),
+    "ycsb-d": Step("ycsb-d", 0, 3),
 }
 QUICK_STEPS = ["newest", "ycsb-c-after-idle", "ycsb-a"]
 
@@ -123,6 +127,25 @@ def verify_tiered(context: Context, arms: Arms) -> None:
             verify(context, server)
 
 
+@contextmanager
+def keep_warm(servers: list[Server], workload: str) -> Iterator[None]:
+    """Gives the running servers a burst each, round and round, so that they all age at once."""
+    done = Event()
+
+    def bursts() -> None:
+        while servers and not done.is_set():
+            for server in servers:
+                server.run(workload, BURST_MS)
+
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(bursts)
+        try:
+            yield
+        finally:
+            done.set()
+        running.result()
+
+
 def run_workloads(context: Context) -> None:
     steps = {name: step for name, step in STEPS.items() if name in context.workloads}
     tiered = {engine: context.settings(engine) for engine in context.engines}
@@ -137,8 +160,9 @@ def run_workloads(context: Context) -> None:
             if step.idle_s:
                 for server in everyone:
                     server.resume()
-                context.idle(step.idle_s)
-                context.wait_until_quiet(everyone)
+                with keep_warm(everyone if step.keeps_warm else [], step.workload):
+                    context.idle(step.idle_s)
+                    context.wait_until_quiet(everyone)
                 for server in everyone:
                     server.stop()
             for kind, arms in groups.items():
