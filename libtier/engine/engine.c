@@ -46,11 +46,12 @@ void engine_measure_delivery(void)
     if (!rehearsal_page)
         return;
     for (unsigned done = 0; done < REHEARSALS; done++) {
-        uint64_t began_ns = sys_now_ns();
-        uint64_t took_ns;
+        uint64_t began_ns, took_ns;
         unsigned at = done;
 
-        engine->rehearse(rehearsal_page);
+        engine->set_trap(rehearsal_page);
+        began_ns = sys_now_ns();
+        (void)*(volatile char *)rehearsal_page;
         took_ns = sys_now_ns() - began_ns;
         for (; at > 0 && sorted_ns[at - 1] > took_ns; at--)
             sorted_ns[at] = sorted_ns[at - 1];

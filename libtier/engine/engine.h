@@ -64,8 +64,8 @@ struct engine {
     /* Undoes the last traces on open pages. */
     void (*release)(struct run run);
 
-    /* Causes one fault on `page`, which holds no data. */
-    void (*rehearse)(char *page);
+    /* Makes the next read of `page`, which holds no data, a fault. */
+    void (*set_trap)(char *page);
 };
 
 extern const struct engine uffd_engine;

@@ -243,10 +243,9 @@ static void release(struct run run)
     (void)run;
 }
 
-static void rehearse(char *page)
+static void set_trap(char *page)
 {
-    if (sys(SYS_mprotect, page, page_size, PROT_NONE) == 0)
-        (void)*(volatile char *)page;
+    sys(SYS_mprotect, page, page_size, PROT_NONE);
 }
 
 const struct engine mprotect_engine = {
@@ -262,5 +261,5 @@ const struct engine mprotect_engine = {
     .evict = evict,
     .settle = settle,
     .release = release,
-    .rehearse = rehearse,
+    .set_trap = set_trap,
 };

@@ -233,10 +233,10 @@ static int after_fork(void)
     return error;
 }
 
-static void rehearse(char *page)
+static void set_trap(char *page)
 {
-    if (userfault_register(page, page_size, true) == 0 && mem_discard(page, page_size) == 0)
-        (void)*(volatile char *)page;
+    if (userfault_register(page, page_size, true) == 0)
+        mem_discard(page, page_size);
 }
 
 const struct engine uffd_engine = {
@@ -251,5 +251,5 @@ const struct engine uffd_engine = {
     .evict = evict,
     .settle = settle,
     .release = release,
-    .rehearse = rehearse,
+    .set_trap = set_trap,
 };

@@ -3,15 +3,12 @@
 #include "engine/vmas.h"
 #include "move/budget.h"
 #include "move/census.h"
+#include "move/shadow.h"
 #include "os/sys.h"
 #include "space/directory.h"
 
 /* A sequential reader gets twice as much with each fault, up to this. */
 #define MAX_AHEAD_PAGES 32
-
-/* How many of its pages a domain without a cap may have shadowed. */
-#define SHADOW_DIVISOR 16
-#define MIN_SHADOWED_BYTES (64 * MIB)
 
 /* Beyond this a fault was preempted, which the thread would have been without us too. */
 #define MAX_CHARGE_NS NS_PER_MS
@@ -134,29 +131,16 @@ static void open_gated(struct run run, bool write)
         fill_first_touch(run, write);
 }
 
-/* Without a cap most pages that come back stay, and their copies would make the process grow. */
-static enum want want_for(const struct chunk *chunk, enum page_state state, enum want want)
-{
-    const struct domain *domain = chunk->domain;
-
-    if (state != PAGE_STORED || !domain->adaptive || domain->clean_limit_pages ||
-        domain_is_capped(domain))
-        return want;
-    return domain_clean_pages(domain) < max_u64(domain_in_use_pages(domain) / SHADOW_DIVISOR,
-                                                MIN_SHADOWED_BYTES / page_size)
-               ? want
-               : WANT_WRITE;
-}
-
 static void open_in_use(struct run run, enum want want)
 {
     struct domain_counters *counters = &run.chunk->domain->counters;
 
     counters->faults++;
     counters->tier_faults[page_tier(run.chunk, run.first)]++;
-    want = want_for(run.chunk, page_state(run.chunk, run.first), want);
-    if (page_state(run.chunk, run.first) == PAGE_STORED)
+    if (page_state(run.chunk, run.first) == PAGE_STORED) {
         run = read_ahead(run);
+        want = shadows_have_room(run.chunk->domain) ? want : WANT_WRITE;
+    }
     chunk_note_access(run, false);
     run = spare_vmas(run, &want);
     run_open(run, want);
@@ -262,7 +246,7 @@ static void prefetch_run(struct run run, enum want want)
             counters->tier_faults[page_tier(run.chunk, part.first)]++;
             chunk_note_access(part, false);
         }
-        granted = want_for(run.chunk, state, want);
+        granted = state != PAGE_STORED || shadows_have_room(run.chunk->domain) ? want : WANT_WRITE;
         opened = spare_vmas(part, &granted);
         run_open(opened, granted);
     }

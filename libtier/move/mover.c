@@ -139,10 +139,11 @@ static int recompress(struct chunk *chunk, unsigned index, unsigned tier, char *
 
 /* Entered and left with the chunk locked. Lets faults in between the pages. */
 static void move_stored(struct mover *mover, struct chunk *chunk, const struct pageset *stored,
-                        unsigned tier, struct move_result *result)
+                        unsigned tier, unsigned flags, struct move_result *result)
 {
     if (!tier_is_compressed(tier)) {
-        enum want want = vmas_spare() > 0 ? WANT_READ : WANT_WRITE;
+        bool has_room = (flags & MOVE_ASKED) || shadows_have_room(chunk->domain);
+        enum want want = has_room && vmas_spare() > 0 ? WANT_READ : WANT_WRITE;
 
         if (vmas_allow(chunk, stored, want == WANT_READ ? PAGE_SHADOWED : PAGE_MAPPED)) {
             pages_open(chunk, stored, want, tier);
@@ -204,7 +205,7 @@ static unsigned move_batch(struct mover *mover, struct run window, const struct 
         unshare(chunk, asked);
     lock_acquire(&chunk->lock);
     pages = elsewhere(chunk, asked, tier, flags, &placeless);
-    if (!tier_is_compressed(tier) && !(tier == 0 && (flags & MOVE_PAST_CAP)))
+    if (!tier_is_compressed(tier) && !(tier == 0 && (flags & MOVE_ASKED)))
         left_out = fit(chunk, &pages, &placeless, tier);
     stored = chunk_select(chunk, &pages, IS_STORED);
     tx.pages = pageset_without(&pages, &stored);
@@ -212,7 +213,7 @@ static unsigned move_batch(struct mover *mover, struct run window, const struct 
     tx.keep_shadows = tiers.shadow && vmas_spare() > BATCH_PAGES;
     move_resident(&tx, &batch);
     stored = chunk_select(chunk, &stored, IS_STORED);
-    move_stored(mover, chunk, &stored, tier, &batch);
+    move_stored(mover, chunk, &stored, tier, flags, &batch);
     lock_release(&chunk->lock);
     transaction_end(&tx);
     chunk_unclaim(chunk);

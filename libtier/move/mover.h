@@ -14,8 +14,8 @@ struct mover {
 void mover_finish(struct mover *mover);
 
 enum move_flag {
-    MOVE_PAST_CAP = 1 << 0, /* tier 0 takes the pages even if others must leave it afterwards */
-    MOVE_IF_IDLE = 1 << 1,  /* skip pages that faulted since the last pass, if they would go down */
+    MOVE_ASKED = 1 << 0, /* by the program: shadows stay, and tier 0 takes the pages past its cap */
+    MOVE_IF_IDLE = 1 << 1, /* skip pages that faulted since the last pass, if they would go down */
     MOVE_RECOMPRESS = 1 << 2, /* also pages that are in the tier, but without today's dictionary */
 };
 

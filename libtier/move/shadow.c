@@ -5,6 +5,17 @@
 
 #define RECLAIM_FACTOR 10
 
+/* Without a cap most pages that come back stay, and their copies would make the process grow. */
+#define UNCAPPED_DIVISOR 32
+#define UNCAPPED_MIN_BYTES (64 * MIB)
+
+bool shadows_have_room(const struct domain *domain)
+{
+    return !domain->adaptive || domain->clean_limit_pages || domain_is_capped(domain) ||
+           domain_clean_pages(domain) < max_u64(domain_in_use_pages(domain) / UNCAPPED_DIVISOR,
+                                                UNCAPPED_MIN_BYTES / page_size);
+}
+
 unsigned chunk_drop_shadows(struct chunk *chunk, unsigned tier, uint64_t limit)
 {
     struct pageset candidates = chunk_select(chunk, NULL, IS_SHADOWED | IS_WATCHED);

@@ -1,7 +1,10 @@
-/* Reclaiming shadows. */
+/* Limiting and reclaiming shadows. */
 #pragma once
 
 #include "space/chunk.h"
+
+/* Whether a page that comes back from a compressed tier unasked should keep its copy. */
+bool shadows_have_room(const struct domain *domain);
 
 /* Drops the chunk's shadows in `tier`, up to `limit` of them. It is locked. Returns how many. */
 unsigned chunk_drop_shadows(struct chunk *chunk, unsigned tier, uint64_t limit);

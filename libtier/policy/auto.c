@@ -26,6 +26,9 @@
 #define RESERVE_MAX 48
 #define RESERVE_DRAW_MAX 8
 
+/* Of the allowance, for reading accessed bits. */
+#define READING_SHARE 0.2
+
 #define IDLE_MAX_EPOCHS 100
 #define CONFLICT_EPOCHS 8
 
@@ -49,7 +52,7 @@ struct auto_state {
     uint64_t arrived_pages;      /* in tier 0, in the last epoch */
     unsigned overspent_epochs;   /* in a row */
     unsigned strained_epochs;    /* in a row, over budget because of the cap */
-    unsigned quiet_epochs;
+    unsigned quiet_epochs, unread_epochs;
 };
 
 static const struct auto_state *state_of(const struct policy *policy)
@@ -247,15 +250,25 @@ static bool window_goes_on(const struct policy *policy, const struct auto_state 
 static unsigned reading_gap_epochs(const struct policy *policy, const struct auto_state *state)
 {
     bool uses_slow_ram = policy->ram_tiers > 1 && policy->used_pages[1];
+    const struct policy_input *input = policy->input;
     uint64_t pages = 0;
+    double gap_epochs;
 
-    for (unsigned tier = 0; tier < policy->input->tier_count; tier++)
+    for (unsigned tier = 0; tier < input->tier_count; tier++)
         pages += policy->used_pages[tier];
     if (!state->tight && !uses_slow_ram && policy->used_pages[0] < pages / 64)
         return 16;
-    if (state->tight || uses_slow_ram || state->terms.idle_epochs < WINDOW_EPOCHS)
+    if (state->tight || uses_slow_ram)
         return 1;
-    return state->quiet_epochs > QUIET_EPOCHS ? 5 : 2;
+    gap_epochs = state->terms.idle_epochs < WINDOW_EPOCHS ? 1
+                 : state->quiet_epochs > QUIET_EPOCHS     ? 5
+                                                          : 2;
+
+    /* A busy program competes with the reading for its cores. */
+    if (2 * input->program_cpu_ns > input->elapsed_ns)
+        gap_epochs = fmax(gap_epochs,
+                          (double)input->reading_ns / fmax(state->allowance_ns * READING_SHARE, 1));
+    return (unsigned)fmin(gap_epochs, WINDOW_MAX_EPOCHS);
 }
 
 static const char *choice(const struct policy *policy, const struct auto_state *state)
@@ -292,7 +305,9 @@ static void auto_plan(struct policy *policy)
     quiet = policy->work_ns < input->interval_ns / 256 &&
             16 * input->program_cpu_ns < input->elapsed_ns;
     state->quiet_epochs = quiet ? state->quiet_epochs + 1 : 0;
-    policy->result.wants_referenced = policy->epoch % reading_gap_epochs(policy, state) == 0;
+    policy->result.wants_referenced = ++state->unread_epochs >= reading_gap_epochs(policy, state);
+    if (policy->result.wants_referenced)
+        state->unread_epochs = 0;
     policy->result.choice = choice(policy, state);
 }
 

@@ -130,7 +130,7 @@ static unsigned move_run(struct mover *mover, struct run run, unsigned tier)
     struct pageset pages = outside(run, tier);
 
     for (unsigned round = 0; round < MOVE_ROUNDS && !pageset_is_empty(&pages); round++) {
-        if (mover_move(mover, chunk, &pages, tier, MOVE_PAST_CAP).full)
+        if (mover_move(mover, chunk, &pages, tier, MOVE_ASKED).full)
             break;
         chunk_claim_locked(chunk);
         pages = outside(run, tier);

@@ -100,7 +100,7 @@ static void fetch(struct mover *mover)
         chunk_unclaim_locked(chunk);
         if (pageset_is_empty(&pages))
             continue;
-        mover_move(mover, chunk, &pages, 0, MOVE_PAST_CAP);
+        mover_move(mover, chunk, &pages, 0, MOVE_ASKED);
         mover_unwatch(chunk, &pages);
         capacity_enforce(mover);
     }

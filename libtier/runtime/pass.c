@@ -157,6 +157,7 @@ static void plan(unsigned number, const struct domain_config *own)
         .elapsed_ns = now.now_ns - planner->last.now_ns,
         .lost_ns = now.lost_ns - planner->last.lost_ns,
         .background_ns = now.background_ns - planner->last.background_ns,
+        .reading_ns = survey_reading_ns(),
         .faults = now.faults - planner->last.faults,
         .forced_pages = now.forced_pages - planner->last.forced_pages,
     };

@@ -36,7 +36,7 @@
 static struct survey {
     uintptr_t discovered_to;
     long program_faults;
-    uint64_t next_census_ns, next_scan_ns;
+    uint64_t next_census_ns, next_scan_ns, reading_ns;
     double pressure;
     bool saw_io_uring;
 } survey;
@@ -166,13 +166,19 @@ bool survey_accessed_bits(void)
     }
     began_ns = sys_thread_cpu_ns();
     vmas = smaps_read(fd_get(FD_SMAPS), note_vma);
-    survey.next_scan_ns = sys_now_ns() + (sys_thread_cpu_ns() - began_ns) * SCAN_REST_FACTOR;
+    survey.reading_ns = sys_thread_cpu_ns() - began_ns;
+    survey.next_scan_ns = sys_now_ns() + survey.reading_ns * SCAN_REST_FACTOR;
     if (vmas <= 0)
         return false;
     vmas_calibrate((uint64_t)vmas);
     if (survey.saw_io_uring)
         runtime_note_unseen_io("io_uring");
     return true;
+}
+
+uint64_t survey_reading_ns(void)
+{
+    return survey.reading_ns;
 }
 
 /* Unlike /proc/self/clear_refs, this takes a range, flushes the TLB, and works after setuid. */

@@ -12,6 +12,9 @@ bool survey_capped(void);
 /* Fills in the chunks' `scanned_` fields. False if that is impossible, or too soon to afford. */
 bool survey_accessed_bits(void);
 
+/* The CPU time that the last of those took. */
+uint64_t survey_reading_ns(void);
+
 /* Clears the accessed bits of these pages. */
 void survey_clear_accessed(struct chunk *chunk, const struct pageset *pages);
 
