@@ -17,11 +17,16 @@
 
 #define DISCOVER_BATCH_CHUNKS 32
 
+static bool is_on_node(unsigned tier, int node)
+{
+    return !tiers.list[tier].nodes || node >= MAX_NODES || (tiers.list[tier].nodes >> node & 1);
+}
+
 /* When tier 0's nodes are full, the kernel takes new frames from others. */
 static unsigned tier_of_node(int node)
 {
-    for (unsigned tier = 0; node >= 0 && node < MAX_NODES && tier < tiers.ram_count; tier++)
-        if (!tiers.list[tier].nodes || (tiers.list[tier].nodes >> node & 1))
+    for (unsigned tier = 0; node >= 0 && tier < tiers.ram_count; tier++)
+        if (is_on_node(tier, node))
             return tier;
     return 0;
 }
@@ -38,6 +43,32 @@ static void welcome(struct run run)
             run.chunk, run.first + at,
             (struct page){.state = PAGE_MAPPED, .tier = located ? tier_of_node(nodes[at]) : 0});
     chunk_note_access(run, true);
+}
+
+unsigned chunk_recount_strays(struct chunk *chunk, const struct pageset *pages, unsigned tier)
+{
+    struct pageset mapped =
+        chunk_select(chunk, pages, tiers.bind_mappings ? IS_MAPPED | IS_SHADOWED : 0);
+    unsigned strays = 0;
+
+    for_each_run (run, chunk, &mapped) {
+        int nodes[CHUNK_PAGES];
+
+        if (nodes_locate(run_start(run), run.count, nodes) < 0)
+            break;
+        for (unsigned at = 0; at < run.count; at++) {
+            struct run page = {chunk, run.first + at, 1};
+
+            if (page_tier(chunk, page.first) != tier || nodes[at] < 0 ||
+                is_on_node(tier, nodes[at]))
+                continue;
+            run_open(page, WANT_WRITE);
+            page_set(chunk, page.first,
+                     (struct page){.state = PAGE_MAPPED, .tier = tier_of_node(nodes[at])});
+            strays++;
+        }
+    }
+    return strays;
 }
 
 static unsigned count_in(struct chunk *chunk, unsigned states)

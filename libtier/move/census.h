@@ -11,6 +11,12 @@
 unsigned chunk_census(struct chunk *chunk);
 void chunk_gate(struct chunk *chunk);
 
+/*
+ * A full node does not refuse a page that is copied in: the kernel takes the frame from another.
+ * Counts those of `pages` in `tier` where they really lie, and returns how many there were.
+ */
+unsigned chunk_recount_strays(struct chunk *chunk, const struct pageset *pages, unsigned tier);
+
 /* The rest needs the map lock. */
 
 /*

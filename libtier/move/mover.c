@@ -7,6 +7,7 @@
 #include "engine/userfault.h"
 #include "engine/vmas.h"
 #include "move/budget.h"
+#include "move/census.h"
 #include "move/huge.h"
 #include "move/restore.h"
 #include "move/shadow.h"
@@ -214,6 +215,13 @@ static unsigned move_batch(struct mover *mover, struct run window, const struct 
     move_resident(&tx, &batch);
     stored = chunk_select(chunk, &stored, IS_STORED);
     move_stored(mover, chunk, &stored, tier, flags, &batch);
+    if (batch.moved && !tier_is_compressed(tier) &&
+        (!userfault_can_move() || !pageset_is_empty(&stored))) {
+        unsigned strays = chunk_recount_strays(chunk, &pages, tier);
+
+        batch.moved -= strays;
+        batch.full |= strays;
+    }
     lock_release(&chunk->lock);
     transaction_end(&tx);
     chunk_unclaim(chunk);

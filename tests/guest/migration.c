@@ -140,15 +140,20 @@ static void shadows_shrink_near_capacity(void **state)
 /* A page that libtier counts in the slow tier must not have fallen back to the fast node. */
 static void a_full_node_takes_no_more(void **state)
 {
-    size_t bytes = node_bytes(1) + 16 * MIB, counted = 0;
+    size_t bytes = node_bytes(1) + 16 * MIB, counted = 0, strays = 0;
     char *memory = map_text(bytes);
 
     (void)state;
     assert_true(tier_move(memory, bytes, 1) >= 0);
-    for (size_t at = 0; at < bytes; at += page_bytes())
-        counted += tier_where(memory + at) == 1;
+    /* Meanwhile the background thread may compress some, to leave the node its reserve. */
+    for (size_t at = 0; at < bytes; at += page_bytes()) {
+        if (tier_where(memory + at) == 1) {
+            counted++;
+            strays += pages_on(0, memory + at, page_bytes());
+        }
+    }
     assert_in_range(counted * page_bytes(), node_bytes(1) / 2, node_bytes(1));
-    assert_true(pages_on(1, memory, bytes) >= counted * 99 / 100);
+    assert_in_range(strays, 0, counted / 100);
     assert_true(is_text(memory, bytes, 0));
 }
 
