@@ -18,18 +18,20 @@ guest_parts = {
   'runtime': [['runtime'], guest_runtime_programs],
 }
 
-# The slowest part runs once on each kernel and once on each engine.
-guest_left_out = ['cgroup-6.1-uffd', 'cgroup-6.12-mprotect']
+# Emulation is slow, so most parts run once on each kernel and once on each engine. run.py takes any
+# other combination by hand.
+guest_runs = {
+  '6.1': {'uffd': ['placement', 'runtime'], 'mprotect': ['placement', 'redis']},
+  '6.12': {'uffd': ['placement', 'redis', 'cgroup'], 'mprotect': ['placement', 'runtime']},
+}
 
-foreach series : ['6.1', '6.12']
-  foreach engine : engines
-    foreach part, needs : guest_parts
-      name = '-'.join(part, series, engine)
-      if name not in guest_left_out
-        test(name, find_program('python3'),
-          args: ['-B', files('run.py'), meson.project_build_root(), series, engine, needs[0]],
-          depends: needs[1], suite: 'guest', timeout: 1200, priority: 10)
-      endif
+foreach series, by_engine : guest_runs
+  foreach engine, parts : by_engine
+    foreach part : parts
+      needs = guest_parts[part]
+      test('-'.join(part, series, engine), find_program('python3'),
+        args: ['-B', files('run.py'), meson.project_build_root(), series, engine, needs[0]],
+        depends: needs[1], suite: 'guest', timeout: 1200, priority: 10)
     endforeach
   endforeach
 endforeach

@@ -22,8 +22,8 @@ TIMEOUT_S = 800
 # The host's other tests take long to emulate, and add little to placement.sh.
 KERNEL_DEPENDENT = ("huge (", "races (", "torture-default-")
 
-# Emulation is tens of times slower, and passes at the host's pace would take up a whole CPU.
-EMULATED_INTERVAL = "250ms"
+# Emulation is tens of times slower, and the host's passes and cap would take up a whole CPU.
+EMULATED_PACE = {"TIER_INTERVAL": "250ms", "TIER_FAST": "12M"}
 
 
 def placement(build, engine, work):
@@ -60,7 +60,7 @@ def runtime(build, engine, work):
         sys.exit(f"meson lists no tests of the runtime for the {engine} engine")
     lines = []
     for test in tests:
-        settings = test["env"] | {"TIER_INTERVAL": EMULATED_INTERVAL}
+        settings = {name: EMULATED_PACE.get(name, value) for name, value in test["env"].items()}
         variables = [f"{name}={value}" for name, value in settings.items()
                      if name.startswith("TIER_")]
         lines.append(shlex.join(["check", "env", *variables, *test["cmd"]]))

@@ -12,6 +12,9 @@ runtime_programs = {
 # An engine, and what kernel.c hides from it.
 lesser_kernels = [['uffd', 'move'], ['mprotect', 'move'], ['mprotect', 'userfaultfd']]
 
+# ThreadSanitizer allows no threads in a forked child.
+forking_programs = ['failures', 'races']
+
 fixture = static_library('tier-test-fixture', 'fixture.c', 'host.c', 'kernel.c',
   dependencies: [core_dep, support_dep])
 
@@ -26,7 +29,7 @@ foreach name, wrapped : runtime_programs
   runtime_tests += {name: program}
   foreach engine : engines
     test('@0@ (@1@)'.format(name, engine), program, env: {'TIER_ENGINE': engine},
-      suite: ['runtime', 'sanitize'], timeout: 240)
+      suite: ['runtime', name in forking_programs ? 'address' : 'sanitize'], timeout: 240)
   endforeach
   foreach kernel : name in ['failures', 'huge', 'migration', 'races'] ? lesser_kernels : []
     test('@0@ (@1@, no @2@)'.format(name, kernel[0], kernel[1]), program,

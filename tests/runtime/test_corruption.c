@@ -26,6 +26,11 @@ int64_t alloc(struct pool *pool, size_t bytes)
     return offset;
 }
 
+RACES_BY_DESIGN __attribute__((noinline)) static void damage_newest_object(void)
+{
+    newest_object[newest_bytes - 1] ^= 1;
+}
+
 /* Exits with 0 only if the damaged page could be read. */
 static int use_damaged_page(const char *how)
 {
@@ -36,7 +41,7 @@ static int use_damaged_page(const char *how)
     memory = map_text(page_bytes(), 1);
     assert_int_equal(tier_move(memory, 1, LZ4), 0);
     assert_int_equal(resident_pages(memory, 1), 0);
-    newest_object[newest_bytes - 1] ^= 1;
+    damage_newest_object();
     if (strcmp(how, "recompress") == 0)
         tier_move(memory, 1, ZSTD);
     (void)*(volatile char *)memory;

@@ -88,6 +88,11 @@ static void shadows_are_real_frames(void **state)
     size_t before;
 
     (void)state;
+#ifdef __SANITIZE_THREAD__
+    print_message("ThreadSanitizer's own memory counts in RSS\n");
+    assert_int_equal(tier_unmap(memory, 8 * BYTES), 0);
+    skip();
+#endif
     assert_int_equal(tier_move(memory, 8 * BYTES, SLOW), 0);
     before = rss_bytes();
     assert_int_equal(tier_move(memory, 8 * BYTES, 0), 0);
