@@ -13,9 +13,6 @@
 #define SETTLE_EVERY_EPOCHS 8
 #define WARY_MAX_EPOCHS 1024
 
-/* Until a tier holds this many pages its ratio is a guess, or mostly the pool's own overhead. */
-#define MEASURED_PAGES 8192
-
 /* Accessed bits and faults do not show what a page loses in slow `ram`. This stands for it. */
 #define SLOW_RAM_NS 2000
 
@@ -40,12 +37,11 @@ static unsigned best_tier(const struct policy *policy, double rate, double weigh
             option->compressed ? option->fault_ns + option->move_ns / 4.0 : SLOW_RAM_NS;
         double saving, gain;
 
-        /* Tiers are listed fastest first, so presume that a slower one is there for being denser.
+        /*
+         * Tiers are listed fastest first, so a slower one is there for being denser. Their measured
+         * ratios cannot show otherwise: each is that of whatever pages the tier got last.
          */
-        if (option->compressed && option->used_pages < MEASURED_PAGES)
-            ratio = fmax(option->ratio, ratio * 1.1);
-        else
-            ratio = fmax(option->ratio, 1);
+        ratio = option->compressed ? fmax(option->ratio, ratio * 1.1) : 1;
         saving = 1 - option->price / ratio / input->tiers[0].price;
         gain = saving - rate * weight * loss_ns / fault_ns;
         if (saving > 0 && gain > best_gain && plan_room_pages(policy, tier)) {
