@@ -11,7 +11,6 @@
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 
 #include "engine/engine.h"
 #include "engine/userfault.h"
@@ -61,9 +60,8 @@ static int cpu_of_thread(unsigned tid)
     const char *field;
 
     snprintf(path, sizeof(path), "/proc/self/task/%u/stat", tid);
-    field = sys_read_file(path, text, sizeof(text)) > 0 ? strrchr(text, ')') : NULL;
-    for (int skipped = 0; field && skipped < STAT_CPU_FIELD; skipped++)
-        field = strchr(field + 1, ' ');
+    field =
+        sys_read_file(path, text, sizeof(text)) > 0 ? sys_stat_field(text, STAT_CPU_FIELD) : NULL;
     return field ? (int)strtol(field, NULL, 10) : -1;
 }
 

@@ -71,6 +71,15 @@ uint64_t sys_field(const char *text, const char *key)
     return found ? strtoull(found + strlen(key), NULL, 10) : 0;
 }
 
+const char *sys_stat_field(const char *text, unsigned number)
+{
+    const char *field = strrchr(text, ')');
+
+    for (; field && number > 0; number--)
+        field = strchr(field + 1, ' ');
+    return field ? field + 1 : NULL;
+}
+
 long sys_read_file(const char *path, char *text, size_t capacity)
 {
     long fd = sys(SYS_openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC);

@@ -36,6 +36,9 @@ long sys_read_file(const char *path, char *text, size_t capacity);
 /* The number that follows `key` in `text`, or 0. */
 uint64_t sys_field(const char *text, const char *key);
 
+/* A field of /proc/PID/stat and what follows it, counted from the end of the name. NULL if none. */
+const char *sys_stat_field(const char *text, unsigned number);
+
 /* CPU time of the calling thread, and of the whole process. */
 uint64_t sys_thread_cpu_ns(void);
 uint64_t sys_process_cpu_ns(void);

@@ -40,8 +40,8 @@
 
 #define IDLE_TICK_NS (250 * NS_PER_MS)
 
-/* The field of /proc/PID/stat that holds the number of threads, counted from the end of the name.
- */
+/* For sys_stat_field(). */
+#define STAT_STATE_FIELD 1
 #define STAT_THREADS_FIELD 18
 
 _Atomic uint64_t background_cpu_ns;
@@ -110,15 +110,13 @@ static void fetch(struct mover *mover)
 static bool only_we_are_left(void)
 {
     char text[512] = "";
-    const char *field = sys(SYS_pread64, fd_get(FD_STAT), text, sizeof(text) - 1, 0) > 0
-                            ? strrchr(text, ')')
-                            : NULL;
+    const char *state, *threads;
 
-    if (!field || field[2] != 'Z')
-        return false;
-    for (int skipped = 0; field && skipped < STAT_THREADS_FIELD; skipped++)
-        field = strchr(field + 1, ' ');
-    return field && strtoul(field, NULL, 10) == thread_own_count() + 1;
+    sys(SYS_pread64, fd_get(FD_STAT), text, sizeof(text) - 1, 0);
+    state = sys_stat_field(text, STAT_STATE_FIELD);
+    threads = sys_stat_field(text, STAT_THREADS_FIELD);
+    return state && *state == 'Z' && threads &&
+           strtoul(threads, NULL, 10) == thread_own_count() + 1;
 }
 
 _Noreturn static void loop(void)
