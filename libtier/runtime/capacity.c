@@ -1,13 +1,11 @@
 #include "runtime/capacity.h"
 
 #include "move/budget.h"
-#include "move/census.h"
 #include "move/shadow.h"
 #include "os/log.h"
 #include "os/sys.h"
 #include "runtime/background.h"
-#include "runtime/dictionary.h"
-#include "runtime/pass.h"
+#include "runtime/spill.h"
 #include "runtime/survey.h"
 #include "space/directory.h"
 
@@ -17,22 +15,12 @@
 #define STUCK_REST_NS (100 * NS_PER_MS)
 #define UNLIMITED_REST_NS NS_PER_S
 
-/* Victims come from about the coldest sixteenth of a tier, judged from this many of its chunks. */
-#define SAMPLE_CHUNKS 32
-#define VICTIM_DIVISOR 16
-
-/* The policy's coldness, from SCORE_KNOWN up. Below and around that, pages that just came. */
-#define SCORE_KNOWN 3
-#define SCORES (SCORE_KNOWN + 256 + 1)
-
-/* A child keeps an eighth decompressed, and twice as much each time that it has thrashed this long.
- */
+/* A child keeps an eighth decompressed, and twice as much whenever it has thrashed this long. */
 #define CLEAN_DIVISOR 8
 #define MIN_CLEAN_BYTES (4 * MIB)
 #define THRASHING_FAULTS_PER_PAGE 32
 
 static struct capacity {
-    uintptr_t hands[MAX_DOMAINS]; /* where the search for victims goes on */
     uint64_t retry_ns[MAX_DOMAINS], counted_ns[MAX_DOMAINS];
     uint64_t next_limits_ns;
     bool watching_limits;
@@ -40,181 +28,6 @@ static struct capacity {
     long parent_pid; /* 0 unless clean pages are limited */
     uint64_t faults_at_limit[MAX_DOMAINS];
 } state;
-
-static unsigned score(const struct chunk *chunk, unsigned page, unsigned recency)
-{
-    if (pageset_has(&chunk->hot, page) || pageset_has(&chunk->busy.pages, page))
-        return 0;
-    if (pageset_has(&chunk->cold, page))
-        return SCORES - 1;
-    if (pageset_has(&chunk->touched, page))
-        return recency;
-    return SCORE_KNOWN + pass_coldness(chunk, page);
-}
-
-/* The pages that may leave `tier` and score at least `least`. Adds all scores to `histogram`. */
-static struct pageset victims(struct chunk *chunk, unsigned tier, unsigned first_target,
-                              unsigned least, uint64_t *histogram)
-{
-    uint64_t idle_ms = excess_u64(sys_now_ns(), chunk->touched_ns) / NS_PER_MS;
-    unsigned recency = idle_ms ? 64 - (unsigned)__builtin_clzll(idle_ms) : 0;
-    struct pageset pages;
-
-    chunk_claim_locked(chunk);
-    pages = chunk_select(chunk, NULL, IS_RESIDENT);
-    pages = pageset_without(&pages, &chunk->pinned);
-    if (tier_is_compressed(first_target))
-        pages = pageset_without(&pages, &chunk->incompressible.pages);
-    for_each_page (page, &pages) {
-        unsigned points = page_tier(chunk, page) == tier ? score(chunk, page, recency) : SCORES;
-
-        if (histogram && points < SCORES)
-            histogram[points]++;
-        if (points < least || points == SCORES)
-            pageset_remove(&pages, page);
-    }
-    chunk_unclaim_locked(chunk);
-    return pages;
-}
-
-static unsigned victim_score(struct domain *domain, unsigned tier, unsigned first_target,
-                             uint64_t wanted)
-{
-    uint64_t histogram[SCORES] = {0};
-    uint64_t chunks = 0;
-    uint64_t sampled = 0;
-    uint64_t seen = 0;
-    uint64_t stride, quota;
-    unsigned least = SCORES - 1;
-
-    for_each_chunk (chunk, 0, ADDRESS_END)
-        chunks += chunk->domain == domain && chunk->tier_pages[tier];
-    stride = chunks / SAMPLE_CHUNKS + 1;
-    for_each_chunk (chunk, 0, ADDRESS_END)
-        if (chunk->domain == domain && chunk->tier_pages[tier] && seen++ % stride == 0)
-            victims(chunk, tier, first_target, 0, histogram);
-    for (unsigned points = 0; points < SCORES; points++)
-        sampled += histogram[points];
-    quota = max_u64(wanted / stride, sampled / VICTIM_DIVISOR) + 1;
-    for (; least > 0 && histogram[least] < quota; least--)
-        quota -= histogram[least];
-    return least;
-}
-
-/* Takes out of `pages` those whose copy lies in `tier`, and sends them there. */
-static unsigned demote_clean(struct mover *mover, struct chunk *chunk, struct pageset *pages,
-                             unsigned tier)
-{
-    struct pageset clean = {{0}};
-
-    if (!chunk->copy_pages[tier])
-        return 0;
-    chunk_claim_locked(chunk);
-    for_each_page (page, pages)
-        if (chunk->copy_tiers[page] == tier)
-            pageset_add(&clean, page);
-    chunk_unclaim_locked(chunk);
-    *pages = pageset_without(pages, &clean);
-    return pageset_is_empty(&clean) ? 0 : mover_move(mover, chunk, &clean, tier, 0).moved;
-}
-
-static unsigned demote(struct mover *mover, struct chunk *chunk, struct pageset pages,
-                       unsigned first_target)
-{
-    unsigned moved = 0;
-
-    for (unsigned tier = first_target; tier < tiers.count; tier++)
-        moved += demote_clean(mover, chunk, &pages, tier);
-    for (unsigned tier = first_target; tier < tiers.count && !pageset_is_empty(&pages); tier++) {
-        struct move_result result;
-
-        if (tier_is_compressed(tier))
-            dictionary_request();
-        result = mover_move(mover, chunk, &pages, tier, 0);
-        moved += result.moved;
-        /* What one codec refuses, the next may take. What a `ram` tier aborted is busy, not cold.
-         */
-        if (!result.full && !tier_is_compressed(tier))
-            break;
-        for_each_page (page, &pages)
-            if (page_tier(chunk, page) >= first_target)
-                pageset_remove(&pages, page);
-    }
-    return moved;
-}
-
-static void keep_first(struct pageset *pages, uint64_t count)
-{
-    for_each_page (page, pages) {
-        if (count)
-            count--;
-        else
-            pageset_remove(pages, page);
-    }
-}
-
-/* The next chunk of the domain, round and round. */
-static struct chunk *advance_hand(struct domain *domain)
-{
-    uintptr_t *hand = &state.hands[domain - domains];
-
-    for (unsigned lap = 0; lap < 2; lap++, *hand = 0) {
-        for_each_chunk (chunk, *hand, ADDRESS_END) {
-            if (chunk->domain == domain) {
-                *hand = chunk->start + chunk_size;
-                return chunk;
-            }
-        }
-    }
-    return NULL;
-}
-
-#define for_each_in_lap(name, domain)                                                              \
-    for (struct chunk * (name) = advance_hand(domain), *first = (name); name;                      \
-         (name) = lap_next(domain, first, name))
-
-/* NULL once the hand has come round to `first`, or past it. */
-static struct chunk *lap_next(struct domain *domain, const struct chunk *first,
-                              const struct chunk *last)
-{
-    struct chunk *next = advance_hand(domain);
-
-    return next && next->start - first->start > last->start - first->start ? next : NULL;
-}
-
-/* Moves the coldest `wanted` pages out of `tier`. Returns how many went. */
-static uint64_t spill(struct mover *mover, struct domain *domain, unsigned tier,
-                      unsigned first_target, uint64_t wanted)
-{
-    uint64_t deadline_ns = sys_now_ns() + CAPPED_TICK_NS;
-    uint64_t moved = 0;
-    unsigned least;
-
-    if (first_target >= tiers.count || !domain->pages[tier])
-        return 0;
-    for (least = victim_score(domain, tier, first_target, wanted);; least = 0) {
-        for_each_in_lap (chunk, domain) {
-            struct pageset pages;
-
-            if (!chunk->tier_pages[tier])
-                continue;
-            pages = victims(chunk, tier, first_target, least, NULL);
-            /* A huge page that is all cold moves as a whole. */
-            if (!chunk->wants_huge || pageset_count(&pages) < CHUNK_PAGES)
-                keep_first(&pages, wanted - moved);
-            moved += demote(mover, chunk, pages, first_target);
-            /* Pools grow meanwhile, so the limits must be read again before long. */
-            if (moved >= wanted || pass_lock_is_wanted() || (moved && sys_now_ns() > deadline_ns)) {
-                state.hands[domain - domains] = chunk->start;
-                break;
-            }
-        }
-        if (moved || !least)
-            break;
-    }
-    domain->counters.forced_pages += moved;
-    return moved;
-}
 
 static void limit_clean_pages(struct mover *mover, struct domain *domain)
 {
@@ -227,19 +40,10 @@ static void limit_clean_pages(struct mover *mover, struct domain *domain)
         *faults_at_limit = domain->counters.faults;
         domain->clean_limit_pages = 2 * domain->clean_limit_pages;
     }
-    for_each_in_lap (chunk, domain) {
-        struct pageset pages;
-
-        if (!chunk_count(chunk, IS_SHADOWED))
-            continue;
-        pages = chunk_select(chunk, NULL, IS_SHADOWED);
-        for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
-            demote_clean(mover, chunk, &pages, tier);
-        if (domain_clean_pages(domain) + budget_slack_pages(domain, 0) <= domain->clean_limit_pages)
-            return;
-    }
     /* What is left cannot go, so nobody should wait for it. */
-    domain->clean_limit_pages = max_u64(domain->clean_limit_pages, domain_clean_pages(domain));
+    if (!spill_clean(mover, domain,
+                     excess_u64(domain->clean_limit_pages, budget_slack_pages(domain, 0))))
+        domain->clean_limit_pages = max_u64(domain->clean_limit_pages, domain_clean_pages(domain));
 }
 
 /* Near the limit of the cgroup or of all nodes, only compression helps, and the slowest `ram` tier

@@ -14,6 +14,7 @@ core_sources += files(
   'ranges.c',
   'request.c',
   'settings.c',
+  'spill.c',
   'start.c',
   'status.c',
   'survey.c',

@@ -82,6 +82,27 @@ static void advice_decides_who_leaves(void **state)
     assert_int_equal(tier_unmap(memory, 12 * MIB), 0);
 }
 
+/* Pages that were used a moment ago still go first, wherever the search for victims stands. */
+static void hot_pages_leave_last(void **state)
+{
+    (void)state;
+    set("interval", "1h");
+    for (size_t hot = 0; hot < 3; hot++) {
+        char *memory = map_text(12 * MIB, hot);
+        char *advised = memory + hot * 4 * MIB;
+
+        assert_int_equal(counter("managed_bytes"), 12 * MIB);
+        assert_int_equal(tier_advise(advised, 4 * MIB, TIER_HOT), 0);
+        set("fast", "3M");
+        await(resident_pages(memory, 12 * MIB) * page_bytes() <= 3 * MIB);
+        assert_int_equal(resident_pages(memory, hot * 4 * MIB), 0);
+        assert_int_equal(resident_pages(advised + 4 * MIB, (2 - hot) * 4 * MIB), 0);
+        assert_in_range(resident_pages(advised, 4 * MIB) * page_bytes(), 2 * MIB, 3 * MIB);
+        set("fast", "none");
+        assert_int_equal(tier_unmap(memory, 12 * MIB), 0);
+    }
+}
+
 static void incompressible_data_does_not_crowd_out_the_rest(void **state)
 {
     char *noise = tier_map(8 * MIB);
@@ -150,6 +171,7 @@ int main(void)
         cmocka_unit_test_setup(a_cap_holds_during_a_load, setup),
         cmocka_unit_test_setup(full_tiers_spill_into_the_next, setup),
         cmocka_unit_test_setup(advice_decides_who_leaves, setup),
+        cmocka_unit_test_setup(hot_pages_leave_last, setup),
         cmocka_unit_test_setup(incompressible_data_does_not_crowd_out_the_rest, setup),
         cmocka_unit_test_setup(a_reading_child_does_not_inflate, setup),
         cmocka_unit_test_setup(pools_shrink_when_most_objects_go, setup),

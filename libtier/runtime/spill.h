@@ -1,0 +1,11 @@
+/* Choosing the pages that leave a tier which is over its size. For the background thread. */
+#pragma once
+
+#include "move/mover.h"
+
+/* Moves the coldest `wanted` pages of `tier` to `first_target` or beyond. Returns how many went. */
+uint64_t spill(struct mover *mover, struct domain *domain, unsigned tier, unsigned first_target,
+               uint64_t wanted);
+
+/* Evicts pages that have a compressed copy, down to `keep_pages`. False if too few would go. */
+bool spill_clean(struct mover *mover, struct domain *domain, uint64_t keep_pages);
