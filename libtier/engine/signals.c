@@ -40,7 +40,7 @@ static __thread struct {
     struct action actions[2];
 } vfork_child;
 
-static _Atomic(signals_fault_handler *) fault_handler;
+HOT_DATA static _Atomic(signals_fault_handler *) fault_handler;
 static long (*stack_watcher)(const struct call *);
 
 /* libc's, because debuggers and unwinders know its way of returning from a handler. */
@@ -292,7 +292,7 @@ int signals_install(signals_fault_handler *handler)
     return 0;
 }
 
-bool signals_installed(void)
+HOT_CODE bool signals_installed(void)
 {
     return atomic_load_explicit(&fault_handler, memory_order_relaxed) != NULL;
 }

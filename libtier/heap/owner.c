@@ -5,6 +5,7 @@
 _Static_assert(OWNER_DOMAINS + MAX_DOMAINS <= UCHAR_MAX, "an owner fits a byte");
 
 struct bytemap owner_map;
+HOT_DATA atomic_bool owner_hints[OWNER_HINTS];
 
 bool owner_claim(void *start, size_t bytes, unsigned owner)
 {
@@ -15,6 +16,7 @@ bool owner_claim(void *start, size_t bytes, unsigned owner)
             owner_release(start, at);
             return false;
         }
+        *owner_hint((char *)start + at) = true;
         atomic_store_explicit(byte, (unsigned char)owner, memory_order_release);
     }
     return true;

@@ -24,6 +24,18 @@ static inline unsigned owner_of(const void *block)
     return bytemap_get(&owner_map, (uintptr_t)block, OWNER_GRANULE_SHIFT);
 }
 
+/*
+ * A summary that stays in the cache. A granule whose entry is false has never held a block that
+ * libtier handed out, and so a block there needs no look-up.
+ */
+#define OWNER_HINTS 1024
+extern atomic_bool owner_hints[OWNER_HINTS] __attribute__((visibility("hidden")));
+
+static inline atomic_bool *owner_hint(const void *block)
+{
+    return &owner_hints[((uintptr_t)block >> OWNER_GRANULE_SHIFT) % OWNER_HINTS];
+}
+
 /* Ranges are whole granules. Release one before unmapping it: the address may be reused at once. */
 bool owner_claim(void *start, size_t bytes, unsigned owner);
 void owner_release(void *start, size_t bytes);

@@ -17,10 +17,14 @@
 
 #define LIBC WRAP_SHAPED
 #define BOTH WRAP_SHAPED
+#define BUSY_LIBC WRAP_BUSY
+#define BUSY_BOTH WRAP_BUSY
 #define KERNEL(name, ...)
 #include "interpose/calls.def"
 #undef LIBC
 #undef BOTH
+#undef BUSY_LIBC
+#undef BUSY_BOTH
 #undef KERNEL
 
 const struct shape *calls_shape(long number)
@@ -30,6 +34,8 @@ const struct shape *calls_shape(long number)
     switch (number) {
 #define LIBC(name, ...)
 #define BOTH KERNEL
+#define BUSY_LIBC LIBC
+#define BUSY_BOTH KERNEL
 #define KERNEL(name, ...)                                                                          \
     case SYS_##name: {                                                                             \
         static const struct shape shape = SHAPE(__VA_ARGS__);                                      \

@@ -43,6 +43,11 @@ static inline const struct allocator *origin(const void *block)
     return plain_owns(block) ? &plain_beside_next : &route.next;
 }
 
+static inline bool is_surely_of_next(const void *block)
+{
+    return !*owner_hint(block) && route.known;
+}
+
 /* Kept out of line, so that its callers need no stack frame. */
 __attribute__((noinline)) static void *malloc_by_route(size_t bytes, const void *caller)
 {
@@ -51,31 +56,31 @@ __attribute__((noinline)) static void *malloc_by_route(size_t bytes, const void 
     return other ? other->malloc(bytes) : heap_malloc(bytes);
 }
 
-__attribute__((noinline)) static void free_by_route(void *block, unsigned owner)
+__attribute__((noinline)) static void free_by_route(void *block)
 {
+    unsigned owner = owner_of(block);
+
     if (owner != OWNER_NONE)
         heap_free(block, owner);
     else if (block)
         origin(block)->free(block);
 }
 
-EXPORT void *malloc(size_t size)
+EXPORT HOT_CODE void *malloc(size_t size)
 {
     if (is_for(thread_on_heap, CALLER))
         return heap_malloc(size);
     return is_for(thread_on_next, CALLER) ? route.next.malloc(size) : malloc_by_route(size, CALLER);
 }
 
-EXPORT void free(void *ptr)
+EXPORT HOT_CODE void free(void *ptr)
 {
-    unsigned owner = owner_of(ptr);
-
-    if (__builtin_expect(owner == OWNER_DEFAULT, 1))
-        jemalloc_own_free(ptr);
-    else if (owner == OWNER_NONE && route.known && !plain_owns(ptr))
+    if (is_surely_of_next(ptr))
         route.next.free(ptr);
+    else if (__builtin_expect(owner_of(ptr) == OWNER_DEFAULT, 1))
+        jemalloc_own_free(ptr);
     else
-        free_by_route(ptr, owner);
+        free_by_route(ptr);
 }
 
 EXPORT void *calloc(size_t nmemb, size_t size)
@@ -95,8 +100,10 @@ EXPORT void *realloc(void *ptr, size_t size)
     return owner == OWNER_NONE ? origin(ptr)->realloc(ptr, size) : heap_realloc(ptr, size, owner);
 }
 
-EXPORT size_t malloc_usable_size(void *ptr)
+EXPORT HOT_CODE size_t malloc_usable_size(void *ptr)
 {
+    if (ptr && is_surely_of_next(ptr))
+        return route.next.usable_size(ptr);
     if (owner_of(ptr) != OWNER_NONE)
         return jemalloc_own_malloc_usable_size(ptr);
     return ptr ? origin(ptr)->usable_size(ptr) : 0;

@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <string.h>
 
+#include "heap/owner.h"
+
 struct bytemap plain_starts;
 
 static void *record(void *block)
@@ -12,6 +14,8 @@ static void *record(void *block)
 
     if (count) {
         ++*count;
+        if (!*owner_hint(block))
+            *owner_hint(block) = true;
         return block;
     }
     if (block) {

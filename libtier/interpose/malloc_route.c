@@ -15,7 +15,7 @@
 /* Finds libc's own definition: other allocators give their symbols no version. */
 #define GLIBC(function, version) ((__typeof__(&(function)))dlvsym(RTLD_NEXT, #function, version))
 
-struct route route;
+HOT_DATA struct route route;
 
 static struct allocator find_next(void)
 {

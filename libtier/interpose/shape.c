@@ -23,14 +23,8 @@ struct prepared {
     } pair;
 };
 
-/* The upper half of an int's register is undefined. The kernel refuses a negative count. */
-static size_t count_of(long argument)
-{
-    return (int)argument > 0 ? (size_t)(int)argument : 0;
-}
-
-static void hold_vector(struct user *user, const struct iovec *vector, size_t count,
-                        enum hold_access access)
+HOT_CODE void shape_hold_vector(struct user *user, const struct iovec *vector, size_t count,
+                                enum hold_access access)
 {
     if (count > IOV_MAX || !user_open(user, vector, count * sizeof(*vector), HOLD_READ))
         return;
@@ -38,13 +32,14 @@ static void hold_vector(struct user *user, const struct iovec *vector, size_t co
         user_hold(user, vector[i].iov_base, vector[i].iov_len, access);
 }
 
-static bool hold_message(struct user *user, const struct msghdr *message, enum hold_access access)
+HOT_CODE bool shape_hold_message(struct user *user, const struct msghdr *message,
+                                 enum hold_access access)
 {
     if (!user_open(user, message, sizeof(*message), access))
         return false;
     user_hold(user, message->msg_name, min_u64(message->msg_namelen, SMALL_BYTES), access);
     user_hold(user, message->msg_control, message->msg_controllen, access);
-    hold_vector(user, message->msg_iov, message->msg_iovlen, access);
+    shape_hold_vector(user, message->msg_iov, message->msg_iovlen, access);
     return true;
 }
 
@@ -52,7 +47,7 @@ static void hold_messages(struct user *user, const struct mmsghdr *messages, siz
                           enum hold_access access)
 {
     user_hold(user, messages, count * sizeof(*messages), HOLD_WRITE);
-    for (size_t i = 0; i < count && hold_message(user, &messages[i].msg_hdr, access); i++)
+    for (size_t i = 0; i < count && shape_hold_message(user, &messages[i].msg_hdr, access); i++)
         continue;
 }
 
@@ -92,34 +87,25 @@ static void prepare_part(struct prepared *call, const struct part *part)
 
     switch ((enum part_kind)part->kind) {
     case PART_END:
-        break;
     case PART_FIXED:
-        user_hold(user, pointer, part->unit, access);
-        break;
     case PART_BYTES:
-        user_hold(user, pointer, (size_t)count + part->unit, access);
-        break;
     case PART_ARRAY:
-        user_hold(user, pointer, count_of(count) * part->unit, access);
+    case PART_VECTOR:
+    case PART_MESSAGE:
+        shape_hold_plain(user, *part, call->args);
         break;
     case PART_SIZED:
         if (user_open(user, (const int *)count, sizeof(int), HOLD_WRITE))
-            user_hold(user, pointer, count_of(*(const int *)count), access);
+            user_hold(user, pointer, shape_count(*(const int *)count), access);
         break;
     case PART_BITS:
-        user_hold(user, pointer, align_up(count_of(count), LONG_BIT) / CHAR_BIT, access);
+        user_hold(user, pointer, align_up(shape_count(count), LONG_BIT) / CHAR_BIT, access);
         break;
     case PART_PER_PAGE:
         user_hold(user, pointer, (size_t)count / sys_page_bytes() + 1, access);
         break;
-    case PART_VECTOR:
-        hold_vector(user, pointer, count_of(count), access);
-        break;
-    case PART_MESSAGE:
-        hold_message(user, pointer, access);
-        break;
     case PART_MESSAGES:
-        hold_messages(user, pointer, count_of(count), access);
+        hold_messages(user, pointer, shape_count(count), access);
         break;
     case PART_STRING:
         user_hold_string(user, pointer);
@@ -134,7 +120,7 @@ static void prepare_part(struct prepared *call, const struct part *part)
         shape_hold_linked(user, pointer, part->unit);
         break;
     case PART_LINKED_ARRAY:
-        shape_hold_linked(user, pointer, count_of(count) * part->unit);
+        shape_hold_linked(user, pointer, shape_count(count) * part->unit);
         break;
     case PART_PINNED:
         vm_pin(pointer, part->unit);
@@ -166,7 +152,7 @@ static void prepare_part(struct prepared *call, const struct part *part)
         request_hold_spawn_actions(user, pointer);
         break;
     case PART_IOCBS:
-        request_hold_iocbs(user, pointer, count_of(count));
+        request_hold_iocbs(user, pointer, shape_count(count));
         break;
     }
 }

@@ -5,6 +5,7 @@
 #pragma once
 
 #include <limits.h>
+#include <sys/socket.h>
 
 #include "interpose/user.h"
 #include "interpose/wrap.h"
@@ -111,6 +112,66 @@ long shape_call_next(long a, long b, long c, long d, long e, long f, const struc
         static struct next next = {.name = #function};                                             \
                                                                                                    \
         return shape_call_next(a, b, c, d, e, f, &shape, &next);                                   \
+    }
+
+/* The upper half of an int's register is undefined. The kernel refuses a negative count. */
+static inline size_t shape_count(long argument)
+{
+    return (int)argument > 0 ? (size_t)(int)argument : 0;
+}
+
+void shape_hold_vector(struct user *user, const struct iovec *vector, size_t count,
+                       enum hold_access access);
+bool shape_hold_message(struct user *user, const struct msghdr *message, enum hold_access access);
+
+/* Holds a part of one of these kinds. With a constant part, only its own case is left. */
+__attribute__((always_inline)) static inline void
+shape_hold_plain(struct user *user, struct part part, const long args[CALL_ARGS])
+{
+    const void *pointer = (const void *)args[part.pointer];
+    long count = args[part.count];
+
+    if (part.kind == PART_FIXED)
+        user_hold(user, pointer, part.unit, part.access);
+    else if (part.kind == PART_BYTES)
+        user_hold(user, pointer, (size_t)count + part.unit, part.access);
+    else if (part.kind == PART_ARRAY)
+        user_hold(user, pointer, shape_count(count) * part.unit, part.access);
+    else if (part.kind == PART_VECTOR)
+        shape_hold_vector(user, pointer, shape_count(count), part.access);
+    else if (part.kind == PART_MESSAGE)
+        shape_hold_message(user, pointer, part.access);
+}
+
+/*
+ * WRAP_SHAPED for a call that servers make with each request, and that has up to three plain parts.
+ * It touches no table, and where nothing needs holding it jumps straight to libc.
+ */
+#define WRAP_BUSY(function, ...)                                                                   \
+    HOT_DATA static struct next next_##function = {.name = #function};                             \
+                                                                                                   \
+    HOT_CODE __attribute__((noinline)) static long held_##function(long a, long b, long c, long d, \
+                                                                   long e, long f)                 \
+    {                                                                                              \
+        const struct part parts[3] = {__VA_ARGS__};                                                \
+        const long args[CALL_ARGS] = {a, b, c, d, e, f};                                           \
+        struct user user;                                                                          \
+        long result;                                                                               \
+                                                                                                   \
+        user_begin(&user);                                                                         \
+        shape_hold_plain(&user, parts[0], args);                                                   \
+        shape_hold_plain(&user, parts[1], args);                                                   \
+        shape_hold_plain(&user, parts[2], args);                                                   \
+        result = call_any(next_address(&next_##function), args);                                   \
+        user_end(&user);                                                                           \
+        return result;                                                                             \
+    }                                                                                              \
+                                                                                                   \
+    HOT_CODE WRAPPER(long, function, long a, long b, long c, long d, long e, long f)               \
+    {                                                                                              \
+        if (wrap_holds())                                                                          \
+            return held_##function(a, b, c, d, e, f);                                              \
+        return ((any_function *)next_address(&next_##function))(a, b, c, d, e, f);                 \
     }
 
 /* Holds `bytes`, and a path's worth from wherever any word in them points. */

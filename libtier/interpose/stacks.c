@@ -27,7 +27,7 @@ static void pin_around(uintptr_t stack_pointer)
         vm_pin((void *)(step - BELOW_BYTES), BELOW_BYTES + STEP_BYTES);
 }
 
-void stacks_keep(uintptr_t stack_pointer)
+HOT_CODE void stacks_keep(uintptr_t stack_pointer)
 {
     /* The last steps seen, so that a thread's usual calls cost no look-up. */
     static __thread uintptr_t seen[4];

@@ -18,7 +18,7 @@ static uintptr_t grain_of(const void *address)
     return align_down((uintptr_t)address, GRAIN_BYTES);
 }
 
-void user_begin(struct user *user)
+HOT_CODE void user_begin(struct user *user)
 {
     stacks_keep((uintptr_t)user);
     user->readable_page = grain_of(user);
@@ -41,7 +41,7 @@ static bool is_readable(struct user *user, uintptr_t page)
     return true;
 }
 
-bool user_open(struct user *user, const void *start, size_t bytes, enum hold_access access)
+HOT_CODE bool user_open(struct user *user, const void *start, size_t bytes, enum hold_access access)
 {
     uintptr_t end;
 

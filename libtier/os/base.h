@@ -28,6 +28,13 @@
 #define RACES_BY_DESIGN __attribute__((no_sanitize("thread")))
 #define EXPORT __attribute__((visibility("default")))
 
+/*
+ * For all that a server passes through with each request. The linker puts it together: after a
+ * system call the TLB is cold, and each page touched costs more than the instructions in it.
+ */
+#define HOT_CODE __attribute__((hot))
+#define HOT_DATA __attribute__((section(".tier.hot")))
+
 static inline uint64_t min_u64(uint64_t a, uint64_t b)
 {
     return a < b ? a : b;

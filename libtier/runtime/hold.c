@@ -7,7 +7,8 @@
 #include "space/held.h"
 
 /* Until the engine is known, so that a call which is already blocking then is not missed. */
-atomic_bool hold_needed = true;
+HOT_DATA atomic_bool hold_needed = true;
+HOT_DATA atomic_bool hold_opens;
 
 static long register_guarded(const struct call *call)
 {
@@ -25,7 +26,7 @@ static unsigned depth_of(const struct holder *holder)
     return atomic_load_explicit(&holder->depth, memory_order_relaxed);
 }
 
-void hold_begin(struct hold *hold)
+HOT_CODE void hold_begin(struct hold *hold)
 {
     struct holder *holder = own_holder;
 
@@ -38,7 +39,7 @@ void hold_begin(struct hold *hold)
     hold_end(hold);
 }
 
-void hold_end(struct hold *hold)
+HOT_CODE void hold_end(struct hold *hold)
 {
     if (own_holder && hold->depth < depth_of(own_holder))
         atomic_store_explicit(&own_holder->depth, hold->depth, memory_order_release);
@@ -88,19 +89,18 @@ static long prefetch_guarded(const struct call *call)
     return 0;
 }
 
-void hold_range(struct hold *hold, const void *start, size_t bytes, enum hold_access access)
+HOT_CODE void hold_range(struct hold *hold, const void *start, size_t bytes,
+                         enum hold_access access)
 {
     uintptr_t from = (uintptr_t)start;
     uintptr_t end = from + min_u64(bytes, ADDRESS_END);
-    const struct engine *in_use = engine;
 
     if (!bytes || !hold_is_needed() || !mappings_may_overlap(from, end))
         return;
     if (!own_holder && !guard_call(register_guarded, (struct call){0}))
         return;
     publish(own_holder, hold, from, end);
-    /* The uffd engine serves the kernel's faults too. */
-    if (!in_use || !in_use->protects_mappings)
+    if (!hold_opens)
         return;
     if (!is_open(from, end, access == HOLD_READ ? IS_UNREADABLE : IS_RESTRICTED))
         guard_call(prefetch_guarded,

@@ -27,6 +27,10 @@ struct hold {
 
 extern atomic_bool hold_needed;
 
+/* False where the engine serves the kernel's faults too, so that a hold only keeps pages in place.
+ */
+extern atomic_bool hold_opens;
+
 /* False where the engine is exact without holds. A wrapper then need not look at its arguments. */
 static inline bool hold_is_needed(void)
 {

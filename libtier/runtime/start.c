@@ -118,6 +118,7 @@ int config_apply_engine(enum engine_choice choice, char error[SETTINGS_ERROR_BYT
         userfault_close();
         fd_close(FD_UFFD_DEVICE);
     }
+    hold_opens = chosen->protects_mappings;
     engine = chosen;
     hold_needed = chosen->protects_mappings || !userfault_can_move();
     return 0;

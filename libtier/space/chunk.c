@@ -8,8 +8,8 @@
 #define MAX_BACKOFF_STREAK 10
 #define CALM_PASSES 32
 
-size_t page_size;
-size_t chunk_size;
+HOT_DATA size_t page_size;
+HOT_DATA size_t chunk_size;
 _Atomic int64_t protection_boundaries;
 _Atomic int64_t shadow_boundaries;
 

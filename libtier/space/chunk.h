@@ -30,6 +30,7 @@ struct chunk {
     struct lock move_lock;
     struct lock lock;
     struct domain *_Atomic domain;
+    _Atomic uint8_t places[CHUNK_PAGES]; /* state, and tier in the upper four bits */
 
     _Atomic uint16_t state_pages[PAGE_STATES];
     _Atomic uint16_t tier_pages[MAX_TIERS];
@@ -72,7 +73,6 @@ struct chunk {
     _Atomic uint8_t heat; /* the share of its pages used lately, in 255ths */
     struct region region;
 
-    _Atomic uint8_t places[CHUNK_PAGES]; /* state, and tier in the upper four bits */
     uint8_t copy_tiers[CHUNK_PAGES];
     struct pageset filled;
     uint64_t handles[CHUNK_PAGES];

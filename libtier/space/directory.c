@@ -12,7 +12,7 @@ _Static_assert(sizeof(struct chunk) <= MEM_SMALL_BYTES, "holds read chunks that 
 
 /* Leaves are never freed. */
 static chunk_slot *_Atomic leaves[ADDRESS_END / SMALLEST_CHUNK_BYTES / LEAF_CHUNKS];
-static unsigned chunk_shift;
+HOT_DATA static unsigned chunk_shift;
 
 atomic_bool huge_by_default;
 
@@ -38,7 +38,7 @@ struct chunk *chunk_find(uintptr_t addr)
     return slot ? *slot : NULL;
 }
 
-struct chunk *chunk_next_at(uintptr_t *start, uintptr_t end)
+HOT_CODE struct chunk *chunk_next_at(uintptr_t *start, uintptr_t end)
 {
     mappings_clamp(start, &end);
     while (*start < end) {

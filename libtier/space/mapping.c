@@ -13,7 +13,7 @@ static struct mapping *table;
 static size_t count, capacity;
 static atomic_size_t tierable_bytes;
 static atomic_uint version; /* odd during a change */
-static atomic_uintptr_t lowest = UINTPTR_MAX, highest;
+HOT_DATA static atomic_uintptr_t lowest = UINTPTR_MAX, highest;
 
 bool mappings_reserve(unsigned changes)
 {
@@ -169,7 +169,7 @@ size_t mappings_tierable_bytes(void)
     return tierable_bytes;
 }
 
-bool mappings_may_overlap(uintptr_t start, uintptr_t end)
+HOT_CODE bool mappings_may_overlap(uintptr_t start, uintptr_t end)
 {
     return start < highest && end > lowest;
 }
@@ -189,7 +189,7 @@ RACES_BY_DESIGN bool mappings_contain(uintptr_t addr)
     return false;
 }
 
-void mappings_clamp(uintptr_t *start, uintptr_t *end)
+HOT_CODE void mappings_clamp(uintptr_t *start, uintptr_t *end)
 {
     *start = max_u64(*start, lowest);
     *end = min_u64(*end, highest);
