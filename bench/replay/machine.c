@@ -271,10 +271,12 @@ void machine_access(struct machine *machine, size_t page, double accesses)
     const struct page_view *view = machine_view(machine, page);
     struct machine_page *state = &machine->pages[page];
 
-    if (!is_mapped(machine, view))
+    if (!is_mapped(machine, view)) {
         fault(machine, page);
-    else if (!state->referenced && !region_of(machine, page)->huge)
+    } else if (!state->referenced && !region_of(machine, page)->huge) {
         lose(machine, config->bit_ns);
+        machine->totals.bits_ns += config->bit_ns;
+    }
     state->referenced = true;
     machine->totals.useful_promotions += state->promoted;
     state->promoted = false;
@@ -322,6 +324,7 @@ static struct policy_input describe(const struct machine *machine)
         .program_cpu_ns = (uint64_t)(now->program_ns - then->program_ns),
         .lost_ns = (uint64_t)(now->lost_ns - then->lost_ns),
         .background_ns = (uint64_t)(now->background_ns - then->background_ns),
+        .bit_ns = config->bit_ns,
         .faults = now->faults - then->faults,
         .forced_pages = machine->forced_pages,
     };
@@ -358,6 +361,13 @@ void machine_pass(struct machine *machine)
     struct policy_input input = describe(machine);
     double deadline_ns = machine->totals.background_ns + (double)machine->config.interval_ns;
 
+    /* As in the runtime, what the bits have cost shows only when they are read. */
+    input.lost_ns -= (uint64_t)(machine->totals.bits_ns - machine->at_last_pass.bits_ns);
+    if (read_bits) {
+        input.bits_ns = (uint64_t)(machine->totals.bits_ns - machine->read_bits_ns);
+        input.lost_ns += input.bits_ns;
+        machine->read_bits_ns = machine->totals.bits_ns;
+    }
     for (size_t index = 0; index < machine->config.regions; index++) {
         struct region *region = machine->regions[index];
 

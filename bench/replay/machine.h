@@ -30,6 +30,7 @@ struct machine_totals {
     double accesses, fast_accesses;
     double program_ns; /* lost_ns included */
     double lost_ns, background_ns;
+    double bits_ns; /* a part of lost_ns */
     uint64_t faults, promotions, demotions;
     uint64_t useful_promotions; /* the page was used again before it left tier 0 */
     uint64_t splits;            /* of huge pages */
@@ -52,6 +53,7 @@ struct machine {
     struct machine_totals at_last_pass;
     uint64_t forced_pages;
     unsigned unread_passes;
+    double read_bits_ns; /* totals.bits_ns at the last reading */
 };
 
 /* Costs measured on a 2-core AMD EPYC virtual machine, and a slow node with CXL's latency. */

@@ -3,12 +3,14 @@
  *   1. credits the program with its share of time, and debits what it was measured to lose;
  *   2. spends the credit on taking cold pages out of tier 0 (reclaim.c);
  *   3. exchanges pages between tiers where one is clearly hotter, and likely to stay so (bursts.c);
- *   4. watches pages where accessed bits cannot tell the hot from the cold.
+ *   4. watches pages where accessed bits cannot tell the hot from the cold;
+ *   5. decides whose accessed bits are cleared, and when to read them next (auto_bits.c).
  */
 #include "policy/auto.h"
 
 #include <math.h>
 
+#include "policy/auto_bits.h"
 #include "policy/balance.h"
 #include "policy/bursts.h"
 
@@ -26,15 +28,9 @@
 #define RESERVE_MAX 48
 #define RESERVE_DRAW_MAX 8
 
-/* Of the allowance, for reading accessed bits. */
-#define READING_SHARE 0.2
-
 #define IDLE_MAX_EPOCHS 100
 #define CONFLICT_EPOCHS 8
 
-#define WINDOW_EPOCHS 10
-#define WINDOW_MAX_EPOCHS 80
-#define QUIET_EPOCHS 30
 #define STIRRED_EPOCHS 10
 
 struct auto_state {
@@ -52,7 +48,7 @@ struct auto_state {
     uint64_t arrived_pages;      /* in tier 0, in the last epoch */
     unsigned overspent_epochs;   /* in a row */
     unsigned strained_epochs;    /* in a row, over budget because of the cap */
-    unsigned quiet_epochs, unread_epochs;
+    struct bits_state bits;
 };
 
 static const struct auto_state *state_of(const struct policy *policy)
@@ -68,17 +64,21 @@ static void keep_budget(struct policy *policy, struct auto_state *state)
     double time_ns = (double)max_u64(input->program_cpu_ns, input->elapsed_ns);
     double share = input->slowdown + input->pressure * input->pressure / 2;
     double allowance_ns = AIM * share * time_ns;
-    double spent_ns = (double)input->lost_ns;
+    double spent_ns = (double)excess_u64(input->lost_ns, input->bits_ns);
+    double competing_ns = 0;
     double idle_epochs = fmin(0.5 / fmax(input->slowdown, 1e-6), IDLE_MAX_EPOCHS);
 
     /* A busy program competes with the work of taking faulted pages out again. */
-    if (2 * input->program_cpu_ns > input->elapsed_ns)
+    if (plan_program_is_busy(policy)) {
         spent_ns += fmin((double)input->background_ns, spent_ns) / 8;
+        competing_ns = (double)input->contended_ns;
+    }
     /* An epoch that was cut short must not shrink the limits, and so wipe out credit or debt. */
     state->allowance_ns = fmax(allowance_ns, AIM * share * (double)input->interval_ns);
-    state->credit_ns =
-        fmin(fmax(state->credit_ns + allowance_ns - spent_ns, -DEBT_MAX * state->allowance_ns),
-             CREDIT_MAX * state->allowance_ns);
+    spent_ns += bits_pay(policy, &state->bits, allowance_ns);
+    state->credit_ns = fmin(fmax(state->credit_ns + allowance_ns - spent_ns - competing_ns,
+                                 -DEBT_MAX * state->allowance_ns),
+                            CREDIT_MAX * state->allowance_ns);
     state->drawn_ns = fmin(fmax(state->drawn_ns + spent_ns - allowance_ns, 0),
                            (RESERVE_MAX + DEBT_MAX) * state->allowance_ns);
     policy->budget.faults = state->credit_ns / fmax(input->tiers[0].fault_ns, 1);
@@ -212,65 +212,6 @@ static void describe(const struct policy *policy, const struct region *region,
     request->hold_epochs += state->terms.idle_epochs;
 }
 
-/*
- * Clearing accessed bits costs the program a little for each page that it then uses, and ends the
- * window. So they are cleared only when the window has no more to tell.
- */
-static bool window_goes_on(const struct policy *policy, const struct auto_state *state,
-                           struct region *region)
-{
-    const struct history *seen = &region->seen;
-    const struct window *window = &seen->window;
-    struct auto_notes *notes = &region->notes.adaptive;
-    unsigned least_epochs = (unsigned)max_u64(WINDOW_EPOCHS, state->terms.idle_epochs);
-    bool placing = state->tight && policy->ram_tiers > 1;
-
-    if (window->spoiled || window->later_pages > window->pages / (placing ? 4 : 1))
-        return false;
-    if (seen->use == USE_UNKNOWN)
-        return true;
-    if (seen->use >= USE_MOST) {
-        notes->window_epochs = 0;
-        return !(placing && state->stirred_epochs) &&
-               window->epochs < min_u64(seen->full_epochs / 4, WINDOW_EPOCHS);
-    }
-    if (window->epochs < max_u64(least_epochs, notes->window_epochs))
-        return true;
-
-    /* A mixed group that did not repay hiding may do so over a longer time. */
-    if (seen->use == USE_SOME && !state->tight)
-        notes->window_epochs = (uint16_t)min_u64((uint64_t)2 * window->epochs,
-                                                 max_u64(WINDOW_MAX_EPOCHS, notes->wary_epochs));
-    else
-        notes->window_epochs = 0;
-    return false;
-}
-
-/* Reading the bits is most of the cost of a pass, so it is rare when there is little to gain. */
-static unsigned reading_gap_epochs(const struct policy *policy, const struct auto_state *state)
-{
-    bool uses_slow_ram = policy->ram_tiers > 1 && policy->used_pages[1];
-    const struct policy_input *input = policy->input;
-    uint64_t pages = 0;
-    double gap_epochs;
-
-    for (unsigned tier = 0; tier < input->tier_count; tier++)
-        pages += policy->used_pages[tier];
-    if (!state->tight && !uses_slow_ram && policy->used_pages[0] < pages / 64)
-        return 16;
-    if (state->tight || uses_slow_ram)
-        return 1;
-    gap_epochs = state->terms.idle_epochs < WINDOW_EPOCHS ? 1
-                 : state->quiet_epochs > QUIET_EPOCHS     ? 5
-                                                          : 2;
-
-    /* A busy program competes with the reading for its cores. */
-    if (2 * input->program_cpu_ns > input->elapsed_ns)
-        gap_epochs = fmax(gap_epochs,
-                          (double)input->reading_ns / fmax(state->allowance_ns * READING_SHARE, 1));
-    return (unsigned)fmin(gap_epochs, WINDOW_MAX_EPOCHS);
-}
-
 static const char *choice(const struct policy *policy, const struct auto_state *state)
 {
     if (policy->result.budget_conflict ||
@@ -286,7 +227,6 @@ static void auto_plan(struct policy *policy)
 {
     struct auto_state *state = (struct auto_state *)policy->state;
     const struct policy_input *input = policy->input;
-    bool quiet;
 
     measure_room(policy, state);
     keep_budget(policy, state);
@@ -299,15 +239,13 @@ static void auto_plan(struct policy *policy)
     exchange(policy, state);
     draw_on_reserve(policy, state);
     plan_watches(policy, describe);
-    for_each_region (region, policy)
-        region->keep_referenced = window_goes_on(policy, state, region);
-
-    quiet = policy->work_ns < input->interval_ns / 256 &&
-            16 * input->program_cpu_ns < input->elapsed_ns;
-    state->quiet_epochs = quiet ? state->quiet_epochs + 1 : 0;
-    policy->result.wants_referenced = ++state->unread_epochs >= reading_gap_epochs(policy, state);
-    if (policy->result.wants_referenced)
-        state->unread_epochs = 0;
+    bits_plan(policy, &state->bits,
+              &(struct bits_terms){
+                  .allowance_ns = state->allowance_ns,
+                  .idle_epochs = state->terms.idle_epochs,
+                  .tight = state->tight,
+                  .stirred = state->stirred_epochs,
+              });
     policy->result.choice = choice(policy, state);
 }
 

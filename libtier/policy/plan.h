@@ -75,6 +75,11 @@ static inline bool plan_can_move(const struct page_view *view)
            (!view->planned || view->planned > MAX_TIERS);
 }
 
+static inline bool plan_program_is_busy(const struct policy *policy)
+{
+    return 2 * policy->input->program_cpu_ns > policy->input->elapsed_ns;
+}
+
 uint64_t plan_room_pages(const struct policy *policy, unsigned tier);
 
 /* Whether the moves planned so far leave time for more in this interval. */

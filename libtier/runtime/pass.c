@@ -23,20 +23,18 @@
 #define INSTALL_NS 3000
 #define MIGRATE_NS 4000
 
-/* The page walk that sets a cleared accessed bit again. Too short to time, so it is an estimate. */
-#define ACCESSED_BIT_NS 60
-
 /* With a very short interval, a pass would otherwise get nothing done. */
 #define MIN_MOVING_NS (20 * NS_PER_MS)
 
 struct totals {
-    uint64_t now_ns, process_cpu_ns, background_ns, lost_ns, faults, forced_pages;
+    uint64_t now_ns, process_cpu_ns, background_ns, waiting_ns, lost_ns, faults, forced_pages;
 };
 
 static struct planner {
     struct policy *policy;
     unsigned kind, generation;
     struct totals last;
+    uint64_t bits_ns; /* lost to accessed bits since then */
     struct region **regions;
     size_t region_capacity;
     struct policy_plan plan;
@@ -55,6 +53,7 @@ static struct totals read_totals(const struct domain *domain)
     return (struct totals){sys_now_ns(),
                            sys_process_cpu_ns(),
                            sys_thread_cpu_ns(),
+                           sys_thread_wait_ns(),
                            domain->counters.lost_ns,
                            domain->counters.faults,
                            domain->counters.forced_pages};
@@ -154,6 +153,8 @@ static void plan(unsigned number, const struct domain_config *own)
         .spare_boundaries = !engine->protects_mappings ? UINT32_MAX
                             : vmas_spare() > 0         ? (uint64_t)vmas_spare()
                                                        : 0,
+        .bit_ns = survey_bit_ns(),
+        .bits_ns = planner->bits_ns,
         .elapsed_ns = now.now_ns - planner->last.now_ns,
         .lost_ns = now.lost_ns - planner->last.lost_ns,
         .background_ns = now.background_ns - planner->last.background_ns,
@@ -165,7 +166,10 @@ static void plan(unsigned number, const struct domain_config *own)
     input.regions = planner->regions;
     input.program_cpu_ns =
         excess_u64(now.process_cpu_ns - planner->last.process_cpu_ns, input.background_ns);
+    input.contended_ns =
+        min_u64(input.background_ns, excess_u64(now.waiting_ns, planner->last.waiting_ns));
     planner->last = now;
+    planner->bits_ns = 0;
     map_lock();
     for (unsigned tier = 0; tier < tiers.count; tier++)
         input.tiers[tier] = describe_tier(domain, tier);
@@ -184,8 +188,8 @@ static void plan(unsigned number, const struct domain_config *own)
             continue;
         if (region->referenced_pages)
             survey_clear_accessed(chunk, NULL);
-        domain->counters.lost_ns += (uint64_t)region->referenced_pages * ACCESSED_BIT_NS;
         chunk->uncleared_passes = 0;
+        chunk->explained_pages = 0;
     }
 }
 
@@ -250,8 +254,13 @@ void pass_run(struct mover *mover)
     }
     survey_use(pass_count % PASSES_PER_FULL_CENSUS == 0);
     scanned = scanned && survey_accessed_bits();
-    for_each_chunk (chunk, 0, ADDRESS_END)
-        view_refresh(chunk, scanned);
+    for_each_chunk (chunk, 0, ADDRESS_END) {
+        struct domain *domain = chunk->domain;
+        uint64_t bits_ns = (uint64_t)view_refresh(chunk, scanned) * survey_bit_ns();
+
+        domain->counters.lost_ns += bits_ns;
+        planners[domain - domains].bits_ns += bits_ns;
+    }
     for (unsigned number = 0; number < count; number++)
         if (planners[number].policy)
             plan(number, &configs[number]);

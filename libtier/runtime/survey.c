@@ -7,6 +7,7 @@
 #include "move/census.h"
 #include "os/fd.h"
 #include "os/headroom.h"
+#include "os/mem.h"
 #include "os/smaps.h"
 #include "os/sys.h"
 #include "runtime/config.h"
@@ -32,6 +33,13 @@
 
 /* With more room than this, no burst uses it up between two looks. */
 #define FAR_BYTES (512 * MIB)
+
+/* A page walk. The rehearsal finds its page table in the cache, as a program seldom does. */
+#define MIN_BIT_NS 60
+#define REHEARSAL_PAGES 32
+#define REHEARSALS 5
+
+static uint32_t bit_ns;
 
 static struct survey {
     uintptr_t discovered_to;
@@ -179,6 +187,27 @@ bool survey_accessed_bits(void)
 uint64_t survey_reading_ns(void)
 {
     return survey.reading_ns;
+}
+
+uint32_t survey_bit_ns(void)
+{
+    const size_t bytes = REHEARSAL_PAGES * page_size;
+    volatile char *pages = bit_ns ? NULL : mem_map(bytes);
+    uint64_t least_ns = UINT64_MAX;
+
+    if (!pages)
+        return bit_ns ? bit_ns : MIN_BIT_NS;
+    for (unsigned round = 0; round < REHEARSALS; round++) {
+        uint64_t began_ns = sys_now_ns();
+
+        for (size_t at = 0; at < bytes; at += page_size)
+            pages[at] = 1;
+        least_ns = min_u64(least_ns, sys_now_ns() - began_ns);
+        sys(SYS_madvise, pages, bytes, MADV_COLD);
+    }
+    mem_unmap((void *)pages, bytes);
+    bit_ns = (uint32_t)max_u64(least_ns / REHEARSAL_PAGES, MIN_BIT_NS);
+    return bit_ns;
 }
 
 /* Unlike /proc/self/clear_refs, this takes a range, flushes the TLB, and works after setuid. */

@@ -25,3 +25,9 @@ bool survey_limits(void);
 double survey_pressure(void);
 
 void survey_after_fork_child(void);
+
+/*
+ * What it costs the program to set a cleared accessed bit again; measured at the first call. Under
+ * a hypervisor that shadows the page tables it is a trap, and costs microseconds.
+ */
+uint32_t survey_bit_ns(void);

@@ -53,7 +53,24 @@ static void update_heat(struct chunk *chunk)
                   2);
 }
 
-void view_refresh(struct chunk *chunk, bool scanned)
+static unsigned count_new_bits(struct chunk *chunk)
+{
+    const struct region *region = &chunk->region;
+    uint64_t explained =
+        min_u64(chunk->explained_pages + pageset_count(&region->touched), CHUNK_PAGES);
+
+    if (region->referenced_pages == REFERENCED_UNKNOWN) {
+        chunk->explained_pages = (uint16_t)explained;
+        return 0;
+    }
+    chunk->explained_pages = region->referenced_pages;
+    /* A huge page has one bit, and the kernel clears none on frames that are shared. */
+    if (region->huge || chunk->scanned_shared)
+        return 0;
+    return (unsigned)excess_u64(region->referenced_pages, explained);
+}
+
+unsigned view_refresh(struct chunk *chunk, bool scanned)
 {
     struct region *region = &chunk->region;
 
@@ -78,4 +95,5 @@ void view_refresh(struct chunk *chunk, bool scanned)
                                    ? (uint16_t)min_u64(chunk->scanned_pages, region->mapped_pages)
                                    : REFERENCED_UNKNOWN;
     update_heat(chunk);
+    return count_new_bits(chunk);
 }

@@ -3,5 +3,8 @@
 
 #include "space/chunk.h"
 
-/* Once in each pass. `scanned` says whether the accessed bits were read for it. */
-void view_refresh(struct chunk *chunk, bool scanned);
+/*
+ * Once in each pass. `scanned` says whether the accessed bits were read for it. Returns how many of
+ * them the program was found to have set again.
+ */
+unsigned view_refresh(struct chunk *chunk, bool scanned);

@@ -69,6 +69,7 @@ struct chunk {
     uint32_t changes_seen;
     uint32_t scanned_pages;
     uint16_t uncleared_passes;
+    uint16_t explained_pages; /* accessed bits that were read before, or set by a fault */
     bool scanned_huge, scanned_shared, viewed_shared;
     _Atomic uint8_t heat; /* the share of its pages used lately, in 255ths */
     struct region region;

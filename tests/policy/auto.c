@@ -211,6 +211,23 @@ static void the_budget_holds_without_locality_even_after_an_idle_spell(void **st
     }
 }
 
+/* Under shadow page tables, setting a bit is a trap: clearing them all would cost a third. */
+static void the_budget_holds_where_accessed_bits_are_dear(void **state)
+{
+    struct machine_config config = server();
+    struct machine *machine;
+
+    (void)state;
+    config.bit_ns = 4700;
+    machine = start(&config, "auto");
+    assert_between(serve(machine, uniform, 1, 40).lost_share, 0, config.slowdown);
+    assert_between(serve(machine, uniform, 1, 100).lost_share, 0, config.slowdown / 2);
+    idle(machine, 45);
+    assert_between(share_in(machine, 0, 0, HEAP_PAGES, 1), 0, 0.02);
+    machine_destroy(machine);
+    expect_cold_pages_found_among_hot(config, 45);
+}
+
 static void a_trickle_of_faults_over_the_budget_is_ended(void **state)
 {
     struct machine_config config = server();
@@ -411,6 +428,7 @@ int main(void)
         cmocka_unit_test(a_few_cold_pages_among_many_hot_are_found_in_time),
         cmocka_unit_test(more_slowdown_buys_more_memory),
         cmocka_unit_test(the_budget_holds_without_locality_even_after_an_idle_spell),
+        cmocka_unit_test(the_budget_holds_where_accessed_bits_are_dear),
         cmocka_unit_test(a_trickle_of_faults_over_the_budget_is_ended),
         cmocka_unit_test(a_periodic_sweep_is_learned),
         cmocka_unit_test(no_slowdown_means_no_faults),

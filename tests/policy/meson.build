@@ -8,7 +8,8 @@ endforeach
 
 policy_live = executable('live', 'live.c', dependencies: [tier_dep, support_dep])
 live_settings = {
-  'hot-set': {'TIER_TIERS': 'ram,ram'},
+  # Budgets are shares of the interval. It must pay for 5,000 faults in 60 passes, with plenty left.
+  'hot-set': {'TIER_TIERS': 'ram,ram', 'TIER_INTERVAL': '125ms'},
   'domains': {'TIER_TIERS': 'ram,ram', 'TIER_LOG': 'debug'},
   'waterfall': {'TIER_POLICY': 'waterfall',
                 'TIER_TIERS': 'ram,lz4/zbud,lz4/z3fold,lz4/zsmalloc,zstd-1/zsmalloc,zstd-3/zsmalloc'},
@@ -17,7 +18,7 @@ live_settings = {
 foreach engine : engines
   foreach group, settings : live_settings
     test(group + '-' + engine, policy_live, args: group, suite: 'policy', timeout: 180,
-      env: settings + {'TIER_ENGINE': engine, 'TIER_INTERVAL': '50ms'})
+      env: {'TIER_ENGINE': engine, 'TIER_INTERVAL': '50ms'} + settings)
   endforeach
   test('alpha-' + engine, find_program('python3'), args: files('test_alpha.py'),
     suite: 'policy', timeout: 180, depends: [libtier, bench_load, bench_clock],
