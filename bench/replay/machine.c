@@ -325,6 +325,7 @@ static struct policy_input describe(const struct machine *machine)
         .lost_ns = (uint64_t)(now->lost_ns - then->lost_ns),
         .background_ns = (uint64_t)(now->background_ns - then->background_ns),
         .bit_ns = config->bit_ns,
+        .crowding = config->crowding,
         .faults = now->faults - then->faults,
         .forced_pages = machine->forced_pages,
     };

@@ -20,6 +20,7 @@ struct machine_config {
     uint64_t interval_ns;
     double slowdown, alpha, pressure;
     uint64_t max_boundaries;
+    float crowding;          /* as in policy_input */
     bool blind;              /* accessed bits cannot be read */
     unsigned skipped_passes; /* between two readings of them */
     bool huge;               /* a region is a huge page while all of it is mapped in one tier */

@@ -97,15 +97,6 @@ long sys_read_file(const char *path, char *text, size_t capacity)
     return got < 0 ? got : (long)length;
 }
 
-uint64_t sys_thread_wait_ns(void)
-{
-    char text[80];
-
-    return sys_read_file("/proc/thread-self/schedstat", text, sizeof(text)) > 0
-               ? sys_field(text, " ")
-               : 0;
-}
-
 const char *sys_error_text(long error)
 {
     const char *text = strerrordesc_np((int)(error < 0 ? -error : error));

@@ -43,8 +43,5 @@ const char *sys_stat_field(const char *text, unsigned number);
 uint64_t sys_thread_cpu_ns(void);
 uint64_t sys_process_cpu_ns(void);
 
-/* How long the calling thread has been kept from running by others. 0 if the kernel won't say. */
-uint64_t sys_thread_wait_ns(void);
-
 /* The error's description, in English and without allocating. `error` may have either sign. */
 const char *sys_error_text(long error);

@@ -28,6 +28,9 @@
 #define RESERVE_MAX 48
 #define RESERVE_DRAW_MAX 8
 
+/* Below this share, background work is taken to have a core of its own. */
+#define LEAST_CROWDING 0.05
+
 #define IDLE_MAX_EPOCHS 100
 #define CONFLICT_EPOCHS 8
 
@@ -65,17 +68,16 @@ static void keep_budget(struct policy *policy, struct auto_state *state)
     double share = input->slowdown + input->pressure * input->pressure / 2;
     double allowance_ns = AIM * share * time_ns;
     double spent_ns = (double)excess_u64(input->lost_ns, input->bits_ns);
-    double competing_ns = 0;
+    double crowding = plan_program_is_busy(policy) ? input->crowding : 0;
+    double competing_ns = crowding * (double)input->background_ns;
     double idle_epochs = fmin(0.5 / fmax(input->slowdown, 1e-6), IDLE_MAX_EPOCHS);
 
     /* A busy program competes with the work of taking faulted pages out again. */
-    if (plan_program_is_busy(policy)) {
+    if (plan_program_is_busy(policy))
         spent_ns += fmin((double)input->background_ns, spent_ns) / 8;
-        competing_ns = (double)input->contended_ns;
-    }
     /* An epoch that was cut short must not shrink the limits, and so wipe out credit or debt. */
     state->allowance_ns = fmax(allowance_ns, AIM * share * (double)input->interval_ns);
-    spent_ns += bits_pay(policy, &state->bits, allowance_ns);
+    spent_ns += bits_pay(policy, &state->bits, allowance_ns, state->credit_ns < 0 && !state->tight);
     state->credit_ns = fmin(fmax(state->credit_ns + allowance_ns - spent_ns - competing_ns,
                                  -DEBT_MAX * state->allowance_ns),
                             CREDIT_MAX * state->allowance_ns);
@@ -83,6 +85,8 @@ static void keep_budget(struct policy *policy, struct auto_state *state)
                            (RESERVE_MAX + DEBT_MAX) * state->allowance_ns);
     policy->budget.faults = state->credit_ns / fmax(input->tiers[0].fault_ns, 1);
 
+    state->terms.work_ns =
+        crowding > LEAST_CROWDING && input->pressure == 0 ? state->credit_ns / crowding : INFINITY;
     state->terms.idle_epochs = (unsigned)fmax(round(idle_epochs * (1 - input->pressure)), 1);
     state->terms.overspent = spent_ns > share * time_ns;
     state->overspent_epochs = state->terms.overspent ? state->overspent_epochs + 1 : 0;

@@ -20,6 +20,7 @@ struct reclaim_terms {
     bool overspent;       /* the last epoch lost more than its share */
     double fetch_faults;  /* so many of its faults are to be prevented, by fetching regions */
     float fetch_share;    /* in which at least this share of the hidden pages faulted */
+    double work_ns; /* the most background work, beside a busy program with no core to spare */
     uint64_t headroom_pages;
 };
 

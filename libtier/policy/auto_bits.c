@@ -4,7 +4,8 @@
 
 /* Of the allowance. */
 #define READING_SHARE 0.2
-#define CLEARING_SHARE 0.25
+#define CLEARING_SHARE 0.2
+#define HOLDING_CLEARING_SHARE 0.05
 
 /* The most debt, in allowances. Use that has moved into slow `ram` should not wait for it. */
 #define DEBT_MAX 2
@@ -27,13 +28,15 @@ static bool program_is_idle(const struct policy *policy)
     return 16 * policy->input->program_cpu_ns < policy->input->elapsed_ns;
 }
 
-double bits_pay(const struct policy *policy, struct bits_state *state, double allowance_ns)
+double bits_pay(const struct policy *policy, struct bits_state *state, double allowance_ns,
+                bool holding)
 {
     double paid_ns;
 
     state->debt_ns =
         fmin(state->debt_ns + (double)policy->input->bits_ns, 2 * PLACING_DEBT_MAX * allowance_ns);
-    paid_ns = fmin(state->debt_ns, CLEARING_SHARE * allowance_ns);
+    paid_ns =
+        fmin(state->debt_ns, (holding ? HOLDING_CLEARING_SHARE : CLEARING_SHARE) * allowance_ns);
     state->debt_ns -= paid_ns;
     return paid_ns;
 }

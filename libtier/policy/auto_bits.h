@@ -21,8 +21,12 @@ struct bits_terms {
     bool stirred; /* use has lately begun outside it */
 };
 
-/* Books what the bits have cost. Returns how much of this epoch's allowance goes to pay for it. */
-double bits_pay(const struct policy *policy, struct bits_state *state, double allowance_ns);
+/*
+ * Books what the bits have cost. Returns how much of this epoch's allowance goes to pay for it:
+ * less while `auto` is holding, and could not act on what new windows would show.
+ */
+double bits_pay(const struct policy *policy, struct bits_state *state, double allowance_ns,
+                bool holding);
 
 /* Sets every region's keep_referenced, and the plan's wants_referenced. Call it last. */
 void bits_plan(struct policy *policy, struct bits_state *state, const struct bits_terms *terms);

@@ -43,6 +43,7 @@ struct policy_input {
     uint64_t spare_boundaries;
 
     uint32_t bit_ns; /* the program's loss when it uses a page whose accessed bit was cleared */
+    float crowding;  /* the share of background work that takes a core from other threads */
 
     /* Measured since the last pass. */
     uint64_t elapsed_ns;
@@ -51,7 +52,6 @@ struct policy_input {
     uint64_t bits_ns; /* the part of that which went on accessed bits; known at each reading */
     uint64_t background_ns; /* CPU time of the background thread */
     uint64_t reading_ns;    /* what the last reading of the accessed bits took of that */
-    uint64_t contended_ns; /* the part of it that the thread took from others who wanted the core */
     uint64_t faults;
     uint64_t forced_pages; /* spilled by the runtime to keep a capacity */
 };

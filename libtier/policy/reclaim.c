@@ -67,6 +67,12 @@ bool reclaim_is_possible(const struct policy *policy)
            (tier && policy->input->tiers[0].capacity_pages == CAPACITY_UNLIMITED);
 }
 
+static bool may_work(const struct policy *policy, const struct reclaim_terms *terms,
+                     double later_ns)
+{
+    return plan_has_time(policy) && (double)policy->work_ns + later_ns < terms->work_ns;
+}
+
 static void demote(struct policy *policy, struct region *region, unsigned page, unsigned tier)
 {
     if (tier > region->pages[page].tier && plan_room_pages(policy, tier))
@@ -223,6 +229,8 @@ static void hide_best_groups(struct policy *policy, const struct reclaim_terms *
 {
     double level_faults[YIELD_LEVELS] = {0};
     double spare_faults = policy->budget.faults;
+    double move_ns = policy->input->tiers[reclaim_cheapest_tier(policy)].move_ns;
+    double later_ns = 0;
     unsigned lowest = YIELD_LEVELS;
     unsigned faults = 0;
 
@@ -243,12 +251,15 @@ static void hide_best_groups(struct policy *policy, const struct reclaim_terms *
         uint64_t boundaries = watch_boundaries(region);
 
         if (level < lowest || (level == lowest && spare_faults <= 0) ||
-            boundaries > policy->budget.boundaries || !plan_has_time(policy))
+            boundaries > policy->budget.boundaries || !may_work(policy, terms, later_ns))
             continue;
         spare_faults -= level == lowest ? faults : 0;
         policy->budget.faults -= faults;
         policy->budget.boundaries -= boundaries;
         hide_group(policy, region, terms);
+        /* Pages that are watched now are to be moved later. */
+        if (region->notes.planned_targets >> MOVE_WATCH & 1)
+            later_ns += move_ns * (region->seen.window.pages - region->seen.window.used_pages);
     }
 }
 
@@ -284,7 +295,7 @@ void reclaim(struct policy *policy, const struct reclaim_terms *terms)
             fetch_faults -= region->seen.faulted_pages;
     }
     for_each_region (region, policy)
-        if (plan_has_time(policy))
+        if (may_work(policy, terms, 0))
             take_idle_pages(policy, region, terms);
     hide_best_groups(policy, terms);
 }

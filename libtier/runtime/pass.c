@@ -4,6 +4,7 @@
 
 #include "engine/engine.h"
 #include "engine/vmas.h"
+#include "os/crowd.h"
 #include "os/mem.h"
 #include "os/sys.h"
 #include "policy/policy.h"
@@ -21,14 +22,20 @@
 
 /* Until a fault in the tier has been timed: installing a frame, and copying one between nodes. */
 #define INSTALL_NS 3000
-#define MIGRATE_NS 4000
+#define HANDLING_NS 4000
+
+/* Moves after which earlier ones have lost half of their weight. */
+#define HANDLING_MEMORY_PAGES 1024.0
 
 /* With a very short interval, a pass would otherwise get nothing done. */
 #define MIN_MOVING_NS (20 * NS_PER_MS)
 
 struct totals {
-    uint64_t now_ns, process_cpu_ns, background_ns, waiting_ns, lost_ns, faults, forced_pages;
+    uint64_t now_ns, process_cpu_ns, background_ns, lost_ns, faults, forced_pages;
 };
+
+/* What moving one page takes besides encoding it: to a `ram` tier, and to a compressed one. */
+static double handling_ns[2] = {HANDLING_NS, HANDLING_NS};
 
 static struct planner {
     struct policy *policy;
@@ -53,7 +60,7 @@ static struct totals read_totals(const struct domain *domain)
     return (struct totals){sys_now_ns(),
                            sys_process_cpu_ns(),
                            sys_thread_cpu_ns(),
-                           sys_thread_wait_ns(),
+
                            domain->counters.lost_ns,
                            domain->counters.faults,
                            domain->counters.forced_pages};
@@ -112,7 +119,7 @@ static struct policy_tier describe_tier(const struct domain *domain, unsigned nu
         .ratio = 1,
         .price = settings_price(&config.settings, &config.topology, tier->nodes),
         .fault_ns = fault_delivery_ns + INSTALL_NS,
-        .move_ns = MIGRATE_NS,
+        .move_ns = (uint32_t)handling_ns[tier_is_compressed(number)],
     };
     int64_t room = tier->store ? ROOM_UNLIMITED : domain_room_pages(domain, number);
 
@@ -154,6 +161,7 @@ static void plan(unsigned number, const struct domain_config *own)
                             : vmas_spare() > 0         ? (uint64_t)vmas_spare()
                                                        : 0,
         .bit_ns = survey_bit_ns(),
+        .crowding = crowd_share(),
         .bits_ns = planner->bits_ns,
         .elapsed_ns = now.now_ns - planner->last.now_ns,
         .lost_ns = now.lost_ns - planner->last.lost_ns,
@@ -166,8 +174,7 @@ static void plan(unsigned number, const struct domain_config *own)
     input.regions = planner->regions;
     input.program_cpu_ns =
         excess_u64(now.process_cpu_ns - planner->last.process_cpu_ns, input.background_ns);
-    input.contended_ns =
-        min_u64(input.background_ns, excess_u64(now.waiting_ns, planner->last.waiting_ns));
+
     planner->last = now;
     planner->bits_ns = 0;
     map_lock();
@@ -193,6 +200,24 @@ static void plan(unsigned number, const struct domain_config *own)
     }
 }
 
+static unsigned timed_move(struct mover *mover, struct chunk *chunk, const struct pageset *pages,
+                           unsigned tier)
+{
+    uint64_t began_ns = sys_thread_cpu_ns();
+    unsigned moved = mover_move(mover, chunk, pages, tier, MOVE_IF_IDLE).moved;
+    double *mean_ns = &handling_ns[tier_is_compressed(tier)];
+    struct store_stats stats = {0};
+    uint64_t took_ns;
+
+    if (!moved)
+        return 0;
+    if (tier_is_compressed(tier))
+        store_read_stats(tiers.list[tier].store, &stats);
+    took_ns = excess_u64(sys_thread_cpu_ns() - began_ns, (uint64_t)moved * stats.encode_ns);
+    *mean_ns += ((double)took_ns - *mean_ns * moved) / (moved + HANDLING_MEMORY_PAGES);
+    return moved;
+}
+
 static void carry_out(struct mover *mover, struct chunk *chunk, const struct policy_move *move)
 {
     if (move->target == MOVE_WATCH) {
@@ -209,8 +234,7 @@ static void carry_out(struct mover *mover, struct chunk *chunk, const struct pol
             if (page_tier(chunk, page) == move->target)
                 pageset_remove(&arriving, page);
         /* Copying a page is no access of the program's. */
-        if (mover_move(mover, chunk, &arriving, move->target, MOVE_IF_IDLE).moved &&
-            !tier_is_compressed(move->target))
+        if (timed_move(mover, chunk, &arriving, move->target) && !tier_is_compressed(move->target))
             survey_clear_accessed(chunk, &arriving);
     }
     mover_unwatch(chunk, &move->pages);
@@ -234,6 +258,7 @@ static void carry_out_plans(struct mover *mover, uint64_t deadline_ns)
             }
         }
         capacity_enforce_often(mover);
+        crowd_sample();
     }
 }
 
@@ -265,6 +290,7 @@ void pass_run(struct mover *mover)
         if (planners[number].policy)
             plan(number, &configs[number]);
     pass_duration_ns = sys_now_ns() - began_ns;
+    crowd_sample();
     carry_out_plans(mover, sys_now_ns() + max_u64(interval_ns - interval_ns / 8, MIN_MOVING_NS));
     upkeep(mover, began_ns + interval_ns);
     pass_count++;

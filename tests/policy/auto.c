@@ -49,6 +49,11 @@ static double one_page_in_twenty(size_t page)
     return page % 20 ? 0 : 20.0 / HEAP_PAGES;
 }
 
+static double first_twentieth(size_t page)
+{
+    return page < HEAP_PAGES / 20 ? 20.0 / HEAP_PAGES : 0;
+}
+
 /* Means over the run. `load` is the share of the server's time that the requests would fill. */
 static struct outcome serve(struct machine *machine, workload *share, double load, unsigned epochs)
 {
@@ -226,6 +231,26 @@ static void the_budget_holds_where_accessed_bits_are_dear(void **state)
     assert_between(share_in(machine, 0, 0, HEAP_PAGES, 1), 0, 0.02);
     machine_destroy(machine);
     expect_cold_pages_found_among_hot(config, 45);
+}
+
+static void work_is_paced_where_it_takes_the_core_of_a_busy_program(void **state)
+{
+    struct machine_config config = server();
+    struct machine *machine;
+
+    (void)state;
+    config.crowding = 1;
+    machine = start(&config, "auto");
+    for (unsigned spell = 0; spell < 12; spell++) {
+        double before_ns = machine->totals.background_ns;
+        double lost_share = serve(machine, first_twentieth, 1, 20).lost_share;
+        double work_share =
+            (machine->totals.background_ns - before_ns) / (20.0 * (double)config.interval_ns);
+
+        assert_between(lost_share + work_share, 0, config.slowdown);
+    }
+    assert_between(share_in(machine, 2, 0, HEAP_PAGES, 1), 0.9, 0.951);
+    machine_destroy(machine);
 }
 
 static void a_trickle_of_faults_over_the_budget_is_ended(void **state)
@@ -429,6 +454,7 @@ int main(void)
         cmocka_unit_test(more_slowdown_buys_more_memory),
         cmocka_unit_test(the_budget_holds_without_locality_even_after_an_idle_spell),
         cmocka_unit_test(the_budget_holds_where_accessed_bits_are_dear),
+        cmocka_unit_test(work_is_paced_where_it_takes_the_core_of_a_busy_program),
         cmocka_unit_test(a_trickle_of_faults_over_the_budget_is_ended),
         cmocka_unit_test(a_periodic_sweep_is_learned),
         cmocka_unit_test(no_slowdown_means_no_faults),

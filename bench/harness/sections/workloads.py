@@ -24,6 +24,9 @@ SINGLE_TIER = "ram,lz4/zsmalloc"
 SINGLE_SUFFIX = "-lz4"
 TARGET_SLOWDOWN = "15%"
 
+# Where no core is spare, compressing is paced by `slowdown` too, and takes this long.
+GAUSSIAN_SETTLE_S = {"5%": 12, TARGET_SLOWDOWN: 50, "30%": 25}
+
 
 class Step(NamedTuple):
     workload: str
@@ -177,10 +180,10 @@ def run_workloads(context: Context) -> None:
 def run_gaussian(context: Context) -> None:
     for kind in context.servers[:1] if context.quick else context.servers:
         sweep = kind == "redis" and not context.quick
-        slowdowns = ["5%", TARGET_SLOWDOWN, "30%"] if sweep else [TARGET_SLOWDOWN]
+        slowdowns = list(GAUSSIAN_SETTLE_S) if sweep else [TARGET_SLOWDOWN]
         tiered = {}
         for engine in context.engines:
-            tiered[engine] = context.settings(engine, slowdown=slowdowns[0])
+            tiered[engine] = context.settings(engine)
             if not context.quick:
                 tiered[engine + SINGLE_SUFFIX] = {**tiered[engine], "tiers": SINGLE_TIER}
         if sweep:
@@ -195,7 +198,8 @@ def run_gaussian(context: Context) -> None:
                     with arms[arm].turn() as server:
                         server.tier("set", f"slowdown={slowdown}")
                 # No page counts as cold until the server has run for a while.
-                settle_s = context.timed(9) + (8 if slowdown == slowdowns[0] else 0)
+                settle_s = context.timed(GAUSSIAN_SETTLE_S[slowdown])
+                settle_s += 8 if slowdown == slowdowns[0] else 0
                 for arm, row in measure(context, taking_part, "gaussian", settle_s).items():
                     context.record("gaussian", {"server": kind, "slowdown": slowdown, "arm": arm},
                                    row)
