@@ -9,9 +9,9 @@
 import getpass
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from .process import Build, Failure, Json, Process, Settings
+from .process import TIMEOUT_S, Build, Failure, Json, Process, Settings
 
 SOCKET = "socket"
 START_TIMEOUT_S = 30
@@ -32,11 +32,11 @@ COMMANDS = {
 
 class Server(Process):
     def __init__(self, build: Build, kind: str, settings: Settings | None = None,
-                 value_bytes: int = 0) -> None:
+                 value_bytes: int = 0, options: Sequence[str] = ()) -> None:
         """Values are whole records, or `value_bytes` of their text."""
         records = build.records
         user = ["--user", getpass.getuser()] if kind == "memcached" else []
-        super().__init__(build, COMMANDS[kind] + user, settings)
+        super().__init__(build, [*COMMANDS[kind], *user, *options], settings)
         self.socket = self.directory / SOCKET
         self.keys = 0
         try:
@@ -74,6 +74,16 @@ class Server(Process):
     def verify(self, progress: Callable[[int], None] | None = None) -> None:
         """Reads every value back. Raises Failure unless each is exact."""
         self._sweep("verify", 0, self.keys, progress)
+
+    def switch_crawler(self, on: bool) -> None:
+        """Memcached's. It sweeps all items when it is switched on, and ends that before it stops."""
+        with self.turn(), socket.socket(socket.AF_UNIX) as control:
+            control.settimeout(TIMEOUT_S)
+            control.connect(str(self.socket))
+            for verb in ["enable", "crawl all"] if on else ["disable"]:
+                control.sendall(f"lru_crawler {verb}\r\n".encode())
+                if not (answer := control.recv(200)).startswith((b"OK", b"BUSY")):
+                    raise Failure(f"{self.name}: lru_crawler {verb}: {answer!r}")
 
     def run(self, workload: str, milliseconds: int) -> Json:
         """Runs one of the workloads of bench/programs/load.c."""

@@ -64,17 +64,27 @@ static struct run spread(struct run run, unsigned states)
     return run;
 }
 
+/* Only stored pages are also read downwards: that is how a free list gives out a slab's objects. */
 static struct run read_ahead(struct run run)
 {
     struct chunk *chunk = run.chunk;
-    bool sequential = chunk->ahead_pages && chunk->ahead_next == run.first;
-    unsigned helping =
-        sequential ? (unsigned)min_u64(2UL * chunk->ahead_pages, MAX_AHEAD_PAGES) : 1;
+    enum page_state state = page_state(chunk, run.first);
+    bool up = chunk->ahead_end == run.first;
+    bool down = chunk->ahead_first == run_end(run) && state == PAGE_STORED;
+    unsigned helping = chunk->ahead_pages && (up || down)
+                           ? (unsigned)min_u64(2UL * chunk->ahead_pages, MAX_AHEAD_PAGES)
+                           : 1;
 
-    while (chunk->domain->adaptive && run.count < helping && run_end(run) < CHUNK_PAGES &&
-           page_state(chunk, run_end(run)) == page_state(chunk, run.first))
+    while (chunk->domain->adaptive && run.count < helping) {
+        unsigned next = down ? run.first - 1 : run_end(run);
+
+        if (next >= CHUNK_PAGES || page_state(chunk, next) != state)
+            break;
+        run.first -= down;
         run.count++;
-    chunk->ahead_next = (uint16_t)run_end(run);
+    }
+    chunk->ahead_first = (uint16_t)run.first;
+    chunk->ahead_end = (uint16_t)run_end(run);
     chunk->ahead_pages = (uint16_t)helping;
     return run;
 }

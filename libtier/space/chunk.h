@@ -57,8 +57,8 @@ struct chunk {
     struct pageset wanted;       /* by TIER_WILLNEED */
     struct backoff busy, incompressible;
     _Atomic uint16_t promised_pages;
-    uint16_t ahead_next, ahead_pages; /* where a sequential reader faults next; its last helping */
-    uint64_t shadowed_ns;             /* when the oldest compressed shadow was left */
+    uint16_t ahead_first, ahead_end, ahead_pages; /* what the last fault got, and was to get */
+    uint64_t shadowed_ns;                         /* when the oldest compressed shadow was left */
 
     /* Observed since the last pass. */
     struct pageset touched, fresh;

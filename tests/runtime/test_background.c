@@ -52,6 +52,33 @@ static void a_cap_holds_during_a_load(void **state)
     assert_int_equal(tier_unmap(memory, BYTES), 0);
 }
 
+static void readers_in_order_are_served_ahead(void **state)
+{
+    static const long strides[] = {1, -1, 2, -2};
+    const long pages = (long)(4 * MIB / page_bytes());
+    char *memory = map_text(4 * MIB, 6);
+
+    (void)state;
+    /* Only `static` does without it. No pass is to move the pages meanwhile. */
+    set("interval", "1h");
+    set("policy", "auto");
+    for (size_t at = 0; at < ARRAY_SIZE(strides); at++) {
+        long stride = strides[at];
+        uint64_t faults;
+
+        make_cold(memory, 4 * MIB);
+        faults = counter("faults");
+        for (long page = stride > 0 ? 0 : pages - 1; page >= 0 && page < pages; page += stride)
+            (void)*(volatile char *)(memory + (size_t)page * page_bytes());
+        if (at < 2)
+            assert_in_range(counter("faults") - faults, 1, pages / 8);
+        else
+            assert_in_range(resident_pages(memory, 4 * MIB), 1, pages / 2);
+        assert_true(is_text(memory, 4 * MIB, 6));
+    }
+    assert_int_equal(tier_unmap(memory, 4 * MIB), 0);
+}
+
 static void full_tiers_spill_into_the_next(void **state)
 {
     char *memory;
@@ -169,6 +196,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup(idle_pages_are_compressed, setup),
         cmocka_unit_test_setup(a_cap_holds_during_a_load, setup),
+        cmocka_unit_test_setup(readers_in_order_are_served_ahead, setup),
         cmocka_unit_test_setup(full_tiers_spill_into_the_next, setup),
         cmocka_unit_test_setup(advice_decides_who_leaves, setup),
         cmocka_unit_test_setup(hot_pages_leave_last, setup),

@@ -34,12 +34,14 @@ class Step(NamedTuple):
     settle_s: int
     with_static: bool = False
     keeps_warm: bool = False  # the workload goes on in bursts during the idle time
+    crawls: bool = False  # for Memcached only: its LRU crawler starts a sweep with the workload
 
 
 # The same servers go through these in turn. The last two change the data, and so come last.
 STEPS = {
     "uniform": Step("uniform", 0, 4),
     "newest": Step("newest", 24, 3, with_static=True, keeps_warm=True),
+    "newest-crawled": Step("newest", 0, 14, crawls=True),
     "uniform-after-idle": Step("uniform", 15, 14),
     "ycsb-c-after-idle": Step("ycsb-c", 20, 14, with_static=True),
     "ycsb-b": Step("ycsb-b", 0, 3),
@@ -48,6 +50,9 @@ STEPS = {
 }
 QUICK_STEPS = ["newest", "ycsb-c-after-idle", "ycsb-a"]
 
+# Left to itself, the crawler would sweep during some measurements and not during others.
+OPTIONS = {"memcached": ["--extended", "no_lru_crawler"]}
+
 Arms = Mapping[str, Server]
 
 
@@ -55,9 +60,18 @@ def start(context: Context, stack: ExitStack, kind: str, tiered: Mapping[str, Se
           value_bytes: int = 0) -> Arms:
     arms = {}
     for name in PLAIN, TWIN, *tiered:
-        arms[name] = stack.enter_context(Server(context.build, kind, tiered.get(name), value_bytes))
+        arms[name] = stack.enter_context(
+            Server(context.build, kind, tiered.get(name), value_bytes, OPTIONS.get(kind, [])))
         load(context, arms[name], keys)
     return arms
+
+
+def cap_static(context: Context, arms: Arms, fast: str) -> None:
+    """After the load, which would take many minutes under the cap."""
+    if STATIC in arms:
+        with arms[STATIC].turn() as server:
+            server.tier("set", f"fast={fast}")
+            context.wait_until_quiet([server])
 
 
 def settle(context: Context, arms: Arms, workload: str, seconds: int) -> dict[str, list[Json]]:
@@ -149,15 +163,30 @@ def keep_warm(servers: list[Server], workload: str) -> Iterator[None]:
         running.result()
 
 
+def run_step(context: Context, kind: str, arms: Arms, name: str) -> None:
+    step = STEPS[name]
+    taking_part = {arm: arms[arm] for arm in arms if arm != STATIC or step.with_static}
+    crawling = list(taking_part.values()) if step.crawls else []
+    for server in crawling:
+        server.switch_crawler(True)
+    rows = measure(context, taking_part, step.workload, context.timed(step.settle_s))
+    for arm, row in rows.items():
+        context.record("workloads", {"server": kind, "workload": name, "arm": arm}, row)
+    for server in crawling:
+        server.switch_crawler(False)
+
+
 def run_workloads(context: Context) -> None:
     steps = {name: step for name, step in STEPS.items() if name in context.workloads}
     tiered = {engine: context.settings(engine) for engine in context.engines}
     if not context.quick and any(step.with_static for step in steps.values()):
-        tiered[STATIC] = context.settings(context.engines[0], policy=STATIC, fast="10%")
+        tiered[STATIC] = context.settings(context.engines[0], policy=STATIC)
 
     with ExitStack() as stack:
         groups = {kind: start(context, stack, kind, tiered, context.sized(KEYS))
                   for kind in context.servers}
+        for arms in groups.values():
+            cap_static(context, arms, "10%")
         everyone = [server for arms in groups.values() for server in arms.values()]
         for name, step in steps.items():
             if step.idle_s:
@@ -169,10 +198,8 @@ def run_workloads(context: Context) -> None:
                 for server in everyone:
                     server.stop()
             for kind, arms in groups.items():
-                taking_part = {arm: arms[arm] for arm in arms if arm != STATIC or step.with_static}
-                settle_s = context.timed(step.settle_s)
-                for arm, row in measure(context, taking_part, step.workload, settle_s).items():
-                    context.record("workloads", {"server": kind, "workload": name, "arm": arm}, row)
+                if kind == "memcached" or not step.crawls:
+                    run_step(context, kind, arms, name)
         for arms in groups.values():
             verify_tiered(context, {engine: arms[engine] for engine in context.engines})
 
@@ -187,10 +214,11 @@ def run_gaussian(context: Context) -> None:
             if not context.quick:
                 tiered[engine + SINGLE_SUFFIX] = {**tiered[engine], "tiers": SINGLE_TIER}
         if sweep:
-            tiered[STATIC] = context.settings(context.engines[0], policy=STATIC, fast="60%")
+            tiered[STATIC] = context.settings(context.engines[0], policy=STATIC)
 
         with ExitStack() as stack:
             arms = start(context, stack, kind, tiered, context.sized(LARGE_KEYS), LARGE_VALUE_BYTES)
+            cap_static(context, arms, "60%")
             for slowdown in slowdowns:
                 taking_part = {arm: arms[arm] for arm in arms
                                if arm != STATIC or slowdown == TARGET_SLOWDOWN}
