@@ -96,20 +96,6 @@ void run_commands(const struct command *commands, char **words)
 }
 
 /* SplitMix64. */
-uint64_t random_next(uint64_t *state)
-{
-    uint64_t word = *state += UINT64_C(0x9e3779b97f4a7c15);
-
-    word = (word ^ word >> 30) * UINT64_C(0xbf58476d1ce4e5b9);
-    word = (word ^ word >> 27) * UINT64_C(0x94d049bb133111eb);
-    return word ^ word >> 31;
-}
-
-double random_share(uint64_t *state)
-{
-    return (double)(random_next(state) >> 11) * 0x1p-53;
-}
-
 /* Inverts the integral of x^-0.99 and rounds, which needs no table and lets `count` change. */
 uint64_t random_zipf(uint64_t *state, uint64_t count)
 {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "os/base.h"
+#include "random.h"
 
 /* These end the program, with the cause, where they cannot do as asked. */
 void *checked(void *allocation);
@@ -22,10 +23,6 @@ struct command {
  * and `commands` end with a NULL.
  */
 void run_commands(const struct command *commands, char **words);
-
-/* A seeded generator, so that every arm of a comparison sees the same sequence. */
-uint64_t random_next(uint64_t *state);
-double random_share(uint64_t *state); /* from 0 up to, but not including, 1 */
 
 /* A rank below `count`, 0 being the most popular, by Zipf's law with YCSB's exponent of 0.99. */
 uint64_t random_zipf(uint64_t *state, uint64_t count);

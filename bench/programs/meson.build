@@ -1,6 +1,7 @@
 bench_common = declare_dependency(
-  link_with: static_library('bench-common', 'common.c', include_directories: internal_include),
-  include_directories: internal_include, dependencies: cc.find_library('m'))
+  link_with: static_library('bench-common', 'common.c',
+    include_directories: [bench_include, internal_include]),
+  include_directories: [bench_include, internal_include], dependencies: cc.find_library('m'))
 
 bench_load = executable('load', 'load.c', 'connection.c', dependencies: bench_common)
 bench_clock = shared_module('clock', 'clock.c', name_prefix: '')

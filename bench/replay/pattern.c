@@ -21,20 +21,6 @@ struct moment {
 /* A page's share of the epoch's accesses, to any scale. */
 typedef double weight_fn(const struct moment *now, size_t page);
 
-uint64_t random_next(uint64_t *state)
-{
-    uint64_t mix = *state += UINT64_C(0x9e3779b97f4a7c15);
-
-    mix = (mix ^ mix >> 32) * UINT64_C(0xd6e8feb86659fd93);
-    mix = (mix ^ mix >> 32) * UINT64_C(0xd6e8feb86659fd93);
-    return mix ^ mix >> 32;
-}
-
-double random_share(uint64_t *state)
-{
-    return (double)(random_next(state) >> 11) * 0x1p-53;
-}
-
 uint32_t *random_order(size_t count, uint64_t *state)
 {
     uint32_t *order = must_allocate(count * sizeof(*order));

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "os/base.h"
+#include "random.h"
 
 /* For each epoch and page, how many accesses miss the caches. */
 struct trace {
@@ -23,10 +24,6 @@ const char *pattern_name(unsigned pattern);
 /* False if no pattern has that name. */
 bool trace_create(struct trace *trace, const char *pattern, const struct trace_shape *shape);
 void trace_destroy(struct trace *trace);
-
-/* The same on every machine, unlike rand(). */
-uint64_t random_next(uint64_t *state);
-double random_share(uint64_t *state);
 
 /* 0 to count - 1 in random order. The caller frees it. */
 uint32_t *random_order(size_t count, uint64_t *state);
