@@ -46,7 +46,7 @@ static uint64_t read_number(const char *path, unsigned spaces_before)
 void crowd_sample(void)
 {
     uint64_t cpu_ns = sys_thread_cpu_ns();
-    uint64_t worked_ns = cpu_ns - crowd.cpu_ns;
+    uint64_t worked_ns = cpu_ns - (crowd.cpu_ns <= cpu_ns ? crowd.cpu_ns : 0); /* or a new thread */
     uint64_t waited_ns;
     float share;
 

@@ -129,8 +129,9 @@ static unsigned bits_set(const struct region *region)
 static unsigned urgency(const struct region *region)
 {
     const struct history *seen = &region->seen;
-    float weight = seen->window.spoiled ? 4 : seen->use == USE_SOME ? 2 : 1;
-    float worth = weight * (float)(seen->window.epochs + 1) * CHUNK_PAGES / (float)bits_set(region);
+    unsigned weight = seen->window.spoiled ? 4 : seen->use == USE_SOME ? 2 : 1;
+    float worth =
+        (float)(weight * (seen->window.epochs + 1U) * CHUNK_PAGES) / (float)bits_set(region);
 
     return (unsigned)fminf(4 * log2f(fmaxf(worth, 1)), URGENCY_LEVELS - 1);
 }

@@ -21,11 +21,13 @@
 #include "os/fd.h"
 #include "os/sys.h"
 #include "os/thread.h"
+#include "runtime/accessed.h"
 #include "runtime/capacity.h"
 #include "runtime/config.h"
 #include "runtime/control.h"
 #include "runtime/dictionary.h"
 #include "runtime/pass.h"
+#include "runtime/pressure.h"
 #include "runtime/survey.h"
 #include "space/directory.h"
 
@@ -166,7 +168,7 @@ static void announce(int error)
         atomic_compare_exchange_strong(&tiers.mode, &mode, TIERING_ON);
     map_unlock();
     if (tiering_is_on()) {
-        survey_limits();
+        pressure_update();
         survey_capped();
     }
     background.serving = true;
@@ -293,6 +295,7 @@ bool background_after_fork_child(void)
     rehearsal_page = NULL;
     pass_after_fork_child();
     survey_after_fork_child();
+    accessed_after_fork_child();
     dictionary_after_fork_child();
     return was_started;
 }

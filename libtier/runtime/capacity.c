@@ -5,6 +5,7 @@
 #include "os/log.h"
 #include "os/sys.h"
 #include "runtime/background.h"
+#include "runtime/pressure.h"
 #include "runtime/spill.h"
 #include "runtime/survey.h"
 #include "space/directory.h"
@@ -143,7 +144,7 @@ uint64_t capacity_enforce(struct mover *mover)
     if (capped)
         rest_ns = survey_capped() ? GROWING_TICK_NS : CAPPED_TICK_NS;
     if (sys_now_ns() >= state.next_limits_ns) {
-        state.watching_limits = survey_limits() || tiers.several_nodes;
+        state.watching_limits = pressure_update() || tiers.several_nodes;
         state.next_limits_ns =
             sys_now_ns() +
             (state.watching_limits ? min_u64(rest_ns, CAPPED_TICK_NS) : UNLIMITED_REST_NS);

@@ -1,7 +1,9 @@
 core_sources += files(
+  'accessed.c',
   'api.c',
   'background.c',
   'capacity.c',
+  'carry.c',
   'config.c',
   'control.c',
   'counters.c',
@@ -11,6 +13,7 @@ core_sources += files(
   'parse.c',
   'parse_tiers.c',
   'pass.c',
+  'pressure.c',
   'ranges.c',
   'request.c',
   'settings.c',

@@ -8,10 +8,12 @@
 #include "os/mem.h"
 #include "os/sys.h"
 #include "policy/policy.h"
+#include "runtime/accessed.h"
 #include "runtime/background.h"
 #include "runtime/capacity.h"
+#include "runtime/carry.h"
 #include "runtime/config.h"
-#include "runtime/dictionary.h"
+#include "runtime/pressure.h"
 #include "runtime/survey.h"
 #include "runtime/upkeep.h"
 #include "runtime/view.h"
@@ -20,12 +22,8 @@
 /* A page can also come into use without a fault of ours or the program's, but seldom does. */
 #define PASSES_PER_FULL_CENSUS 16
 
-/* Until a fault in the tier has been timed: installing a frame, and copying one between nodes. */
+/* Until a fault in the tier has been timed: installing a frame. */
 #define INSTALL_NS 3000
-#define HANDLING_NS 4000
-
-/* Moves after which earlier ones have lost half of their weight. */
-#define HANDLING_MEMORY_PAGES 1024.0
 
 /* With a very short interval, a pass would otherwise get nothing done. */
 #define MIN_MOVING_NS (20 * NS_PER_MS)
@@ -33,9 +31,6 @@
 struct totals {
     uint64_t now_ns, process_cpu_ns, background_ns, lost_ns, faults, forced_pages;
 };
-
-/* What moving one page takes besides encoding it: to a `ram` tier, and to a compressed one. */
-static double handling_ns[2] = {HANDLING_NS, HANDLING_NS};
 
 static struct planner {
     struct policy *policy;
@@ -60,7 +55,6 @@ static struct totals read_totals(const struct domain *domain)
     return (struct totals){sys_now_ns(),
                            sys_process_cpu_ns(),
                            sys_thread_cpu_ns(),
-
                            domain->counters.lost_ns,
                            domain->counters.faults,
                            domain->counters.forced_pages};
@@ -119,7 +113,7 @@ static struct policy_tier describe_tier(const struct domain *domain, unsigned nu
         .ratio = 1,
         .price = settings_price(&config.settings, &config.topology, tier->nodes),
         .fault_ns = fault_delivery_ns + INSTALL_NS,
-        .move_ns = (uint32_t)handling_ns[tier_is_compressed(number)],
+        .move_ns = carry_handling_ns(number),
     };
     int64_t room = tier->store ? ROOM_UNLIMITED : domain_room_pages(domain, number);
 
@@ -156,17 +150,17 @@ static void plan(unsigned number, const struct domain_config *own)
         .slowdown = own->slowdown,
         .alpha = own->alpha,
         .interval_ns = interval_ns,
-        .pressure = survey_pressure(),
+        .pressure = pressure_level(),
         .spare_boundaries = !engine->protects_mappings ? UINT32_MAX
                             : vmas_spare() > 0         ? (uint64_t)vmas_spare()
                                                        : 0,
-        .bit_ns = survey_bit_ns(),
+        .bit_ns = accessed_bit_ns(),
         .crowding = crowd_share(),
         .bits_ns = planner->bits_ns,
         .elapsed_ns = now.now_ns - planner->last.now_ns,
         .lost_ns = now.lost_ns - planner->last.lost_ns,
         .background_ns = now.background_ns - planner->last.background_ns,
-        .reading_ns = survey_reading_ns(),
+        .reading_ns = accessed_reading_ns(),
         .faults = now.faults - planner->last.faults,
         .forced_pages = now.forced_pages - planner->last.forced_pages,
     };
@@ -194,50 +188,10 @@ static void plan(unsigned number, const struct domain_config *own)
         if (region->referenced_pages == REFERENCED_UNKNOWN || region->keep_referenced)
             continue;
         if (region->referenced_pages)
-            survey_clear_accessed(chunk, NULL);
+            accessed_clear(chunk, NULL);
         chunk->uncleared_passes = 0;
         chunk->explained_pages = 0;
     }
-}
-
-static unsigned timed_move(struct mover *mover, struct chunk *chunk, const struct pageset *pages,
-                           unsigned tier)
-{
-    uint64_t began_ns = sys_thread_cpu_ns();
-    unsigned moved = mover_move(mover, chunk, pages, tier, MOVE_IF_IDLE).moved;
-    double *mean_ns = &handling_ns[tier_is_compressed(tier)];
-    struct store_stats stats = {0};
-    uint64_t took_ns;
-
-    if (!moved)
-        return 0;
-    if (tier_is_compressed(tier))
-        store_read_stats(tiers.list[tier].store, &stats);
-    took_ns = excess_u64(sys_thread_cpu_ns() - began_ns, (uint64_t)moved * stats.encode_ns);
-    *mean_ns += ((double)took_ns - *mean_ns * moved) / (moved + HANDLING_MEMORY_PAGES);
-    return moved;
-}
-
-static void carry_out(struct mover *mover, struct chunk *chunk, const struct policy_move *move)
-{
-    if (move->target == MOVE_WATCH) {
-        mover_watch(chunk, &move->pages);
-        return;
-    }
-    if (move->target < tiers.count) {
-        struct pageset arriving = move->pages;
-
-        /* What is compressed now would be compressed again. The move will be planned again. */
-        if (tier_is_compressed(move->target) && dictionary_request())
-            return;
-        for_each_page (page, &arriving)
-            if (page_tier(chunk, page) == move->target)
-                pageset_remove(&arriving, page);
-        /* Copying a page is no access of the program's. */
-        if (timed_move(mover, chunk, &arriving, move->target) && !tier_is_compressed(move->target))
-            survey_clear_accessed(chunk, &arriving);
-    }
-    mover_unwatch(chunk, &move->pages);
 }
 
 /* The domains take turns, so that one long plan does not use up the others' time. */
@@ -278,10 +232,10 @@ void pass_run(struct mover *mover)
         scanned = scanned || (planners[number].policy && planners[number].plan.wants_referenced);
     }
     survey_use(pass_count % PASSES_PER_FULL_CENSUS == 0);
-    scanned = scanned && survey_accessed_bits();
+    scanned = scanned && accessed_read();
     for_each_chunk (chunk, 0, ADDRESS_END) {
         struct domain *domain = chunk->domain;
-        uint64_t bits_ns = (uint64_t)view_refresh(chunk, scanned) * survey_bit_ns();
+        uint64_t bits_ns = (uint64_t)view_refresh(chunk, scanned) * accessed_bit_ns();
 
         domain->counters.lost_ns += bits_ns;
         planners[domain - domains].bits_ns += bits_ns;

@@ -1,0 +1,21 @@
+/* The accessed bits of managed memory: reading them, clearing them, and what each costs. */
+#pragma once
+
+#include "space/chunk.h"
+
+/* Fills in the chunks' `scanned_` fields. False if that is impossible, or too soon to afford. */
+bool accessed_read(void);
+
+/* The CPU time that the last reading took. */
+uint64_t accessed_reading_ns(void);
+
+/* With `pages` NULL, of the whole chunk. */
+void accessed_clear(struct chunk *chunk, const struct pageset *pages);
+
+/*
+ * What it costs the program to set a cleared bit again; measured at the first call. Under a
+ * hypervisor that shadows the page tables it is a trap, and costs microseconds.
+ */
+uint32_t accessed_bit_ns(void);
+
+void accessed_after_fork_child(void);

@@ -1,0 +1,10 @@
+/* Pressure from outside: the limits that full nodes and the cgroup set on the `ram` tiers. */
+#pragma once
+
+#include "os/base.h"
+
+/* True if the cgroup has a limit. */
+bool pressure_update(void);
+
+/* As in struct policy_input, at the last update. */
+double pressure_level(void);
