@@ -84,7 +84,7 @@ static struct pageset elsewhere(struct chunk *chunk, const struct pageset *pages
         if ((from == tier && !(flags & MOVE_RECOMPRESS)) ||
             ((flags & MOVE_IF_IDLE) && from < tier && pageset_has(&chunk->touched, page)))
             pageset_remove(&moving, page);
-        else if (!tier || chunk->copy_tiers[page] != tier)
+        else if (!tier || page_copy_tier(chunk, page) != tier)
             pageset_add(placeless, page);
     }
     return moving;

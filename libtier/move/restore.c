@@ -27,7 +27,7 @@ void copy_decode(struct page page, uintptr_t addr, void *bytes)
 
 static void drop_copies(struct run run, enum page_state state, unsigned tier)
 {
-    unsigned copy_tier = run.chunk->copy_tiers[run.first];
+    unsigned copy_tier = page_copy_tier(run.chunk, run.first);
 
     for (unsigned index = run.first; index < run_end(run); index++) {
         struct page was = page_get(run.chunk, index);

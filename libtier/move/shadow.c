@@ -24,7 +24,7 @@ unsigned chunk_drop_shadows(struct chunk *chunk, unsigned tier, uint64_t limit)
     for_each_alike (found, chunk, &candidates) {
         struct run run = run_head(found, (unsigned)min_u64(found.count, limit - dropped));
 
-        if (chunk->copy_tiers[run.first] != tier || !run.count)
+        if (page_copy_tier(chunk, run.first) != tier || !run.count)
             continue;
         if (page_state(chunk, run.first) == PAGE_WATCHED)
             run_drop_copies(run, PAGE_WATCHED);

@@ -144,6 +144,11 @@ void *mem_grow(void *block, size_t old_bytes, size_t new_bytes)
     return grown;
 }
 
+void mem_count_metadata(int64_t bytes)
+{
+    held_bytes += (size_t)bytes;
+}
+
 size_t mem_metadata_bytes(void)
 {
     return held_bytes;

@@ -24,7 +24,10 @@ void mem_free(void *block, size_t bytes);
 /* Replaces `block` with a larger copy. On failure `block` stays valid. */
 void *mem_grow(void *block, size_t old_bytes, size_t new_bytes);
 
-/* Bytes that mem_alloc() holds, with its free lists. */
+/* For metadata in memory from mem_map(), as it is touched; negative when it is unmapped. */
+void mem_count_metadata(int64_t bytes);
+
+/* That, and the bytes that mem_alloc() holds, with its free lists. */
 size_t mem_metadata_bytes(void);
 
 /* Taken last and released first around a fork. */

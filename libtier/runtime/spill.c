@@ -100,7 +100,7 @@ static unsigned demote_clean(struct mover *mover, struct chunk *chunk, struct pa
         return 0;
     chunk_claim_locked(chunk);
     for_each_page (page, pages)
-        if (chunk->copy_tiers[page] == tier)
+        if (page_copy_tier(chunk, page) == tier)
             pageset_add(&clean, page);
     chunk_unclaim_locked(chunk);
     *pages = pageset_without(pages, &clean);

@@ -86,7 +86,7 @@ static void compact(struct mover *mover, unsigned tier)
             continue;
         chunk_claim_locked(chunk);
         for (unsigned page = 0; page < CHUNK_PAGES; page++)
-            if (chunk->copy_tiers[page] == tier && !pageset_has(&chunk->filled, page))
+            if (page_copy_tier(chunk, page) == tier && !pageset_has(&chunk->filled, page))
                 store_relocate(store, &chunk->handles[page]);
         chunk_unclaim_locked(chunk);
         capacity_enforce_often(mover);

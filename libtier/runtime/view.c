@@ -11,7 +11,7 @@ static uint8_t flags_of(const struct chunk *chunk, unsigned page)
            (pageset_has(&chunk->hot, page) ? VIEW_HOT : 0) |
            (pageset_has(&chunk->cold, page) ? VIEW_COLD : 0) |
            (state == PAGE_WATCHED ? VIEW_WATCHED : 0) |
-           (chunk->copy_tiers[page] && state != PAGE_STORED ? VIEW_SHADOWED : 0) |
+           (page_copy_tier(chunk, page) && state != PAGE_STORED ? VIEW_SHADOWED : 0) |
            (pageset_has(&chunk->incompressible.pages, page) ? VIEW_INCOMPRESSIBLE : 0) |
            (busy ? VIEW_BUSY : 0);
 }

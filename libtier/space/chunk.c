@@ -36,7 +36,7 @@ struct run run_next_alike(struct chunk *chunk, const struct pageset *set, unsign
 
     while (run_end(run) < CHUNK_PAGES && pageset_has(set, run_end(run)) &&
            chunk->places[run_end(run)] == chunk->places[run.first] &&
-           chunk->copy_tiers[run_end(run)] == chunk->copy_tiers[run.first])
+           page_copy_tier(chunk, run_end(run)) == page_copy_tier(chunk, run.first))
         run.count++;
     return run;
 }
@@ -64,7 +64,7 @@ static void count_boundaries(const struct chunk *chunk, unsigned page, struct pa
         if (other >= CHUNK_PAGES)
             continue;
         class = protection_class(page_state(chunk, other));
-        ram_copy = is_ram_copy(chunk->copy_tiers[other]);
+        ram_copy = is_ram_copy(page_copy_tier(chunk, other));
         protection +=
             (class != protection_class(next.state)) - (class != protection_class(was.state));
         shadow +=
@@ -130,7 +130,8 @@ void page_set(struct chunk *chunk, unsigned page, struct page next)
         count_copy(chunk, next, 1);
     }
     count_boundaries(chunk, page, was, next);
-    chunk->copy_tiers[page] = (uint8_t)next.copy_tier;
+    chunk->copy_tiers[page / 2] ^=
+        (uint8_t)((page_copy_tier(chunk, page) ^ next.copy_tier) << page % 2 * 4);
     chunk->handles[page] = next.handle;
     (next.filled ? pageset_add : pageset_remove)(&chunk->filled, page);
     atomic_store_explicit(&chunk->places[page], (uint8_t)(next.state | next.tier << 4),

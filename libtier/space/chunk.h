@@ -74,7 +74,7 @@ struct chunk {
     _Atomic uint8_t heat; /* the share of its pages used lately, in 255ths */
     struct region region;
 
-    uint8_t copy_tiers[CHUNK_PAGES];
+    uint8_t copy_tiers[CHUNK_PAGES / 2]; /* four bits for each page */
     struct pageset filled;
     uint64_t handles[CHUNK_PAGES];
 };
@@ -147,10 +147,16 @@ static inline unsigned page_index(uintptr_t addr)
     return (unsigned)(addr >> __builtin_ctzl(page_size)) % CHUNK_PAGES;
 }
 
+static inline unsigned page_copy_tier(const struct chunk *chunk, unsigned page)
+{
+    return chunk->copy_tiers[page / 2] >> page % 2 * 4 & 0xf;
+}
+
 static inline struct page page_get(const struct chunk *chunk, unsigned page)
 {
-    return (struct page){page_state(chunk, page), page_tier(chunk, page), chunk->copy_tiers[page],
-                         chunk->handles[page], pageset_has(&chunk->filled, page)};
+    return (struct page){page_state(chunk, page), page_tier(chunk, page),
+                         page_copy_tier(chunk, page), chunk->handles[page],
+                         pageset_has(&chunk->filled, page)};
 }
 
 /* The only way to change a page. Keeps every count; old and new copy must both exist. */

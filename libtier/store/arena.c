@@ -37,10 +37,15 @@ static size_t side_bytes(const struct arena *arena, unsigned extent)
     return descriptors_bytes(arena, extent) + extent_bytes(extent) / sys_page_bytes();
 }
 
+static int64_t span_side_bytes(const struct arena *arena)
+{
+    return (int64_t)(arena->descriptor_bytes + arena->span_bytes / sys_page_bytes());
+}
+
 static bool map_extent(struct arena *arena, unsigned extent)
 {
     char *pages = mem_map(extent_bytes(extent));
-    char *side = pages ? mem_alloc(side_bytes(arena, extent)) : NULL;
+    char *side = pages ? mem_map(side_bytes(arena, extent)) : NULL;
 
     if (!side) {
         if (pages)
@@ -58,8 +63,9 @@ void arena_destroy(struct arena *arena)
 {
     for (unsigned extent = 0; extent < ARENA_EXTENTS && arena->extents[extent].pages; extent++) {
         mem_unmap(arena->extents[extent].pages, extent_bytes(extent));
-        mem_free(arena->extents[extent].descriptors, side_bytes(arena, extent));
+        mem_unmap(arena->extents[extent].descriptors, side_bytes(arena, extent));
     }
+    mem_count_metadata(-span_side_bytes(arena) * arena->last_span);
 }
 
 void *arena_address(const struct arena *arena, uint64_t offset)
@@ -116,6 +122,7 @@ uint32_t arena_take_span(struct arena *arena)
     extent = extent_at(arena_span_offset(arena, arena->last_span + 1));
     if (extent == ARENA_EXTENTS || (!arena->extents[extent].pages && !map_extent(arena, extent)))
         return NO_SPAN;
+    mem_count_metadata(span_side_bytes(arena));
     return ++arena->last_span;
 }
 
