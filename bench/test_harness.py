@@ -1,6 +1,7 @@
 """What every figure rests on: wrong bytes are noticed, and a stopped arm gets no time."""
 
 import os
+import signal
 import socket
 import sys
 import time
@@ -44,6 +45,13 @@ class HarnessTest(unittest.TestCase):
                     other.sendall(DAMAGE[kind])
                     other.recv(100)
                 self.assertRaises(Failure, server.verify)
+
+    def test_a_program_that_ran_out_of_turn_is_noticed(self) -> None:
+        with Process(BUILD, [sys.executable, "-c", PRINT_CLOCK]) as process:
+            process.stop()
+            process.child.send_signal(signal.SIGCONT)
+            process.ask()
+            self.assertRaises(Failure, process.resume)
 
     def test_the_clock_stops_with_the_program(self) -> None:
         stopped_ns = 200_000_000

@@ -135,8 +135,15 @@ class Process:
                 os.waitid(os.P_PID, self.child.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
             self._stopped_at_ns = time.monotonic_ns()
 
+    def _state(self) -> str:
+        if self.has_ended():
+            return "Z"
+        return Path(f"/proc/{self.child.pid}/stat").read_text().rpartition(")")[2].split()[0]
+
     def resume(self) -> None:
         if self._stopped_at_ns is not None:
+            if self._state() not in "TZ":
+                raise Failure(f"{self.name} ran out of turn: something else sent it SIGCONT")
             self._paused_ns += time.monotonic_ns() - self._stopped_at_ns
             self._stopped_at_ns = None
             self._publish_pause()

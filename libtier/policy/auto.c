@@ -31,6 +31,9 @@
 /* Below this share, background work is taken to have a core of its own. */
 #define LEAST_CROWDING 0.05
 
+/* An epoch that loses more than this is part of a rush on compressed memory. */
+#define RUSH_ALLOWANCES 8
+
 #define IDLE_MAX_EPOCHS 100
 #define CONFLICT_EPOCHS 8
 
@@ -49,7 +52,7 @@ struct auto_state {
     uint64_t waiting_pages;      /* busy outside tier 0, but not for long enough */
     unsigned stirred_epochs;     /* counts down from when use last began somewhere outside tier 0 */
     uint64_t arrived_pages;      /* in tier 0, in the last epoch */
-    unsigned overspent_epochs;   /* in a row */
+    unsigned overspent_epochs;   /* in a row; those of a rush count twice */
     unsigned strained_epochs;    /* in a row, over budget because of the cap */
     struct bits_state bits;
 };
@@ -89,7 +92,10 @@ static void keep_budget(struct policy *policy, struct auto_state *state)
         crowding > LEAST_CROWDING && input->pressure == 0 ? state->credit_ns / crowding : INFINITY;
     state->terms.idle_epochs = (unsigned)fmax(round(idle_epochs * (1 - input->pressure)), 1);
     state->terms.overspent = spent_ns > share * time_ns;
-    state->overspent_epochs = state->terms.overspent ? state->overspent_epochs + 1 : 0;
+    state->overspent_epochs =
+        state->terms.overspent
+            ? state->overspent_epochs + 1 + (spent_ns > RUSH_ALLOWANCES * allowance_ns)
+            : 0;
     state->terms.fetch_faults = 0;
     if (state->terms.overspent && input->pressure == 0)
         state->terms.fetch_faults = (double)input->faults * (1 - allowance_ns / spent_ns);

@@ -14,7 +14,7 @@ from .idle import load, verify
 
 KEYS = 1_000_000
 LARGE_KEYS = 250_000
-ROUNDS = 60
+ROUNDS = 90
 SETTLE_TURN_MS = 500
 BURST_MS = 150
 SETTLED_SHARE = 0.95
@@ -39,11 +39,11 @@ class Step(NamedTuple):
 
 # The same servers go through these in turn. The last two change the data, and so come last.
 STEPS = {
-    "uniform": Step("uniform", 0, 4),
+    "uniform": Step("uniform", 0, 10),
     "newest": Step("newest", 24, 3, with_static=True, keeps_warm=True),
-    "newest-crawled": Step("newest", 0, 14, crawls=True),
-    "uniform-after-idle": Step("uniform", 15, 14),
-    "ycsb-c-after-idle": Step("ycsb-c", 20, 14, with_static=True),
+    "newest-crawled": Step("newest", 0, 10, crawls=True),
+    "uniform-after-idle": Step("uniform", 15, 20),
+    "ycsb-c-after-idle": Step("ycsb-c", 20, 22, with_static=True),
     "ycsb-b": Step("ycsb-b", 0, 3),
     "ycsb-a": Step("ycsb-a", 0, 3),
     "ycsb-d": Step("ycsb-d", 0, 3),
@@ -75,9 +75,15 @@ def cap_static(context: Context, arms: Arms, fast: str) -> None:
 
 
 def settle(context: Context, arms: Arms, workload: str, seconds: int) -> dict[str, list[Json]]:
-    """Servers that have nothing to learn get only short turns, to keep them equally warm."""
+    """Servers that have nothing to learn get only short turns, to keep them equally warm.
+
+    Memcached always has: it sorts its items into hot, warm and cold lists.
+    """
     def work(server: Server, _: int) -> Json:
-        learns = server.settings is not None and server.settings.get("policy") != STATIC
+        if server.settings is None:
+            learns = server.name == "memcached"
+        else:
+            learns = server.settings.get("policy") != STATIC
         turn = server.run(workload, SETTLE_TURN_MS if learns else TURN_MS)
         return turn | {"rss_bytes": server.memory_bytes()}
 
