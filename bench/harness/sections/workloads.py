@@ -16,6 +16,7 @@ KEYS = 1_000_000
 LARGE_KEYS = 250_000
 ROUNDS = 90
 SETTLE_TURN_MS = 500
+WARMING_ROUNDS = 20
 BURST_MS = 150
 SETTLED_SHARE = 0.95
 
@@ -25,7 +26,7 @@ SINGLE_SUFFIX = "-lz4"
 TARGET_SLOWDOWN = "15%"
 
 # Where no core is spare, compressing is paced by `slowdown` too, and takes this long.
-GAUSSIAN_SETTLE_S = {"5%": 12, TARGET_SLOWDOWN: 50, "30%": 25}
+GAUSSIAN_SETTLE_S = {"5%": 12, TARGET_SLOWDOWN: 50, "30%": 20}
 
 
 class Step(NamedTuple):
@@ -75,13 +76,13 @@ def cap_static(context: Context, arms: Arms, fast: str) -> None:
 
 
 def settle(context: Context, arms: Arms, workload: str, seconds: int) -> dict[str, list[Json]]:
-    """Servers that have nothing to learn get only short turns, to keep them equally warm.
+    """Redis has nothing to learn without libtier, but must end up with its page tables as warm.
 
     Memcached always has: it sorts its items into hot, warm and cold lists.
     """
-    def work(server: Server, _: int) -> Json:
+    def work(server: Server, number: int) -> Json:
         if server.settings is None:
-            learns = server.name == "memcached"
+            learns = server.name == "memcached" or number >= rounds - WARMING_ROUNDS
         else:
             learns = server.settings.get("policy") != STATIC
         turn = server.run(workload, SETTLE_TURN_MS if learns else TURN_MS)
