@@ -31,10 +31,12 @@ static bool program_is_idle(const struct policy *policy)
 double bits_pay(const struct policy *policy, struct bits_state *state, double allowance_ns,
                 bool holding)
 {
+    unsigned most = uses_slow_ram(policy) ? PLACING_DEBT_MAX : DEBT_MAX;
     double paid_ns;
 
-    state->debt_ns =
-        fmin(state->debt_ns + (double)policy->input->bits_ns, 2 * PLACING_DEBT_MAX * allowance_ns);
+    /* A change of phase can set every bit at once. Repaying all that would blind `auto` for
+     * minutes. */
+    state->debt_ns = fmin(state->debt_ns + (double)policy->input->bits_ns, 2 * most * allowance_ns);
     paid_ns =
         fmin(state->debt_ns, (holding ? HOLDING_CLEARING_SHARE : CLEARING_SHARE) * allowance_ns);
     state->debt_ns -= paid_ns;

@@ -233,6 +233,21 @@ static void the_budget_holds_where_accessed_bits_are_dear(void **state)
     expect_cold_pages_found_among_hot(config, 45);
 }
 
+static void one_burst_of_dear_bits_does_not_put_saving_off_for_long(void **state)
+{
+    struct machine_config config = server();
+    struct machine *machine;
+
+    (void)state;
+    config.bit_ns = 4700;
+    machine = start(&config, "auto");
+    idle(machine, 4);
+    serve(machine, uniform, 1, 12);
+    serve(machine, first_twentieth, 0.25, 60);
+    assert_between(share_in(machine, 2, 0, HEAP_PAGES, 1), 0.9, 0.951);
+    machine_destroy(machine);
+}
+
 static void work_is_paced_where_it_takes_the_core_of_a_busy_program(void **state)
 {
     struct machine_config config = server();
@@ -454,6 +469,7 @@ int main(void)
         cmocka_unit_test(more_slowdown_buys_more_memory),
         cmocka_unit_test(the_budget_holds_without_locality_even_after_an_idle_spell),
         cmocka_unit_test(the_budget_holds_where_accessed_bits_are_dear),
+        cmocka_unit_test(one_burst_of_dear_bits_does_not_put_saving_off_for_long),
         cmocka_unit_test(work_is_paced_where_it_takes_the_core_of_a_busy_program),
         cmocka_unit_test(a_trickle_of_faults_over_the_budget_is_ended),
         cmocka_unit_test(a_periodic_sweep_is_learned),
