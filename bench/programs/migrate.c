@@ -23,7 +23,8 @@ static void write_page(size_t page)
     uint64_t *words = memory + page * page_words, stamp = stamps[page];
 
     if (words[0] != stamp)
-        errx(1, "page %zu lost a write", page);
+        errx(1, "page %zu, in tier %d, lost a write and holds %s", page, tier_where(words),
+             words[1] ? "older bytes" : "zeros");
     stamps[page] = stamp = random_next(&seed);
     for (size_t i = 0, count = page_words; i < count; i++)
         words[i] = stamp + i;

@@ -15,21 +15,39 @@ static size_t offset_in(struct run whole, unsigned page)
     return (page - whole.first) * page_size;
 }
 
+/*
+ * Mostly mlockall, or a failed discard, has left a stale frame at `to`. But UFFDIO_MOVE also says
+ * EEXIST for a page that it has just moved, and then that frame is the only one. A copy back tells
+ * them apart, since it fills only a hole.
+ */
+static void clear_destination(struct run page, char *to)
+{
+    bool protect = page_state(page.chunk, page.first) != PAGE_MAPPED;
+    unsigned attempts = 0;
+    int error;
+
+    do
+        error = userfault_copy(run_start(page), to, page_size, protect, &(size_t){0});
+    while (error != -EEXIST && engine_must_retry(error, &attempts, "map a page again"));
+    mem_discard(to, page_size);
+}
+
 struct pageset frames_take(struct run run, char *to, const char *expected)
 {
     struct pageset taken = run_pages(run);
+    unsigned cleared = CHUNK_PAGES;
     size_t done_bytes = 0;
-    bool cleared = false;
     int error;
 
     while ((error = userfault_move(to, run_start(run), run_bytes(run), &done_bytes)) < 0) {
         unsigned page = run.first + (unsigned)(done_bytes / page_size);
 
-        if (error == -EEXIST && !cleared) {
-            /* mlockall, or a failed discard, has left frames at the destination. */
-            cleared = true;
-            mem_discard(to + done_bytes, run_bytes(run) - done_bytes);
-            continue;
+        if (error == -EEXIST) {
+            clear_destination((struct run){run.chunk, page, 1}, to + done_bytes);
+            if (cleared != page) {
+                cleared = page;
+                continue;
+            }
         }
         if (error == -EBUSY)
             pageset_add(&run.chunk->maybe_shared, page);
@@ -62,6 +80,14 @@ static void unshare_frame(volatile char *page, unsigned tier)
     nodes_restore_thread(&saved);
 }
 
+static bool is_hole(const char *page)
+{
+    unsigned char present = 1;
+
+    sys(SYS_mincore, page, page_size, &present);
+    return !(present & 1);
+}
+
 void frames_give(struct run run, char *from)
 {
     size_t done_bytes = 0;
@@ -69,6 +95,11 @@ void frames_give(struct run run, char *from)
     int error;
 
     while ((error = userfault_move(run_start(run), from, run_bytes(run), &done_bytes)) < 0) {
+        /* It has moved after all: see clear_destination(). */
+        if (error == -EEXIST && is_hole(from + done_bytes)) {
+            done_bytes += page_size;
+            continue;
+        }
         if (error == -EBUSY || error == -ENOENT) {
             unshare_frame(from + done_bytes, page_tier(run.chunk, run.first));
             attempts = attempts > 1 ? attempts : 0;

@@ -5,6 +5,7 @@ runtime_programs = {
   'corruption': ['pool_alloc'],
   'failures': [],
   'huge': [],
+  'misreported': ['userfault_move'],
   'migration': [],
   'races': ['transaction_begin', 'transaction_copy', 'transaction_commit'],
 }
