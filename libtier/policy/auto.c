@@ -118,7 +118,7 @@ static void draw_on_reserve(struct policy *policy, const struct auto_state *stat
     double reserve_ns = fmin(RESERVE_MAX * state->allowance_ns - state->drawn_ns,
                              RESERVE_DRAW_MAX * state->allowance_ns);
 
-    if (policy->ram_tiers > 1 && policy->used_pages[1])
+    if (plan_uses_slow_ram(policy))
         policy->budget.faults =
             fmax(policy->budget.faults, reserve_ns / fmax(policy->input->tiers[0].fault_ns, 1));
 }

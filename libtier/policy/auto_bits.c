@@ -18,11 +18,6 @@
 #define WINDOW_MAX_EPOCHS 80
 #define QUIET_EPOCHS 30
 
-static bool uses_slow_ram(const struct policy *policy)
-{
-    return policy->ram_tiers > 1 && policy->used_pages[1];
-}
-
 static bool program_is_idle(const struct policy *policy)
 {
     return 16 * policy->input->program_cpu_ns < policy->input->elapsed_ns;
@@ -31,7 +26,7 @@ static bool program_is_idle(const struct policy *policy)
 double bits_pay(const struct policy *policy, struct bits_state *state, double allowance_ns,
                 bool holding)
 {
-    unsigned most = uses_slow_ram(policy) ? PLACING_DEBT_MAX : DEBT_MAX;
+    unsigned most = plan_uses_slow_ram(policy) ? PLACING_DEBT_MAX : DEBT_MAX;
     double paid_ns;
 
     /* A change of phase can set every bit at once. Repaying all that would blind `auto` for
@@ -84,9 +79,9 @@ static unsigned reading_gap_epochs(const struct policy *policy, const struct bit
 
     for (unsigned tier = 0; tier < input->tier_count; tier++)
         pages += policy->used_pages[tier];
-    if (!terms->tight && !uses_slow_ram(policy) && policy->used_pages[0] < pages / 64)
+    if (!terms->tight && !plan_uses_slow_ram(policy) && policy->used_pages[0] < pages / 64)
         return 16;
-    if (terms->tight || uses_slow_ram(policy))
+    if (terms->tight || plan_uses_slow_ram(policy))
         return 1;
     gap_epochs = terms->idle_epochs < WINDOW_EPOCHS   ? 1
                  : state->quiet_epochs > QUIET_EPOCHS ? 5
@@ -104,12 +99,12 @@ static double affordable_pages(const struct policy *policy, struct bits_state *s
                                const struct bits_terms *terms)
 {
     const struct policy_input *input = policy->input;
-    bool placing = uses_slow_ram(policy) && terms->stirred;
+    bool placing = plan_uses_slow_ram(policy) && terms->stirred;
     double spare_ns =
         (placing ? PLACING_DEBT_MAX : DEBT_MAX) * terms->allowance_ns - state->debt_ns;
 
     /* While a large debt is paid off, idle pages must still be found. */
-    if (uses_slow_ram(policy))
+    if (plan_uses_slow_ram(policy))
         spare_ns = fmax(spare_ns, CLEARING_SHARE / 2 * terms->allowance_ns);
 
     /* Bits that are not set again cost nothing. While that is how it goes, twice as many follow. */

@@ -75,6 +75,11 @@ static inline bool plan_can_move(const struct page_view *view)
            (!view->planned || view->planned > MAX_TIERS);
 }
 
+static inline bool plan_uses_slow_ram(const struct policy *policy)
+{
+    return policy->ram_tiers > 1 && policy->used_pages[1];
+}
+
 static inline bool plan_program_is_busy(const struct policy *policy)
 {
     return 2 * policy->input->program_cpu_ns > policy->input->elapsed_ns;

@@ -221,6 +221,7 @@ void pass_run(struct mover *mover)
     struct domain_config configs[MAX_DOMAINS];
     uint64_t began_ns = sys_now_ns();
     unsigned count;
+    uint32_t bit_ns;
     bool scanned = false;
 
     map_lock();
@@ -233,9 +234,10 @@ void pass_run(struct mover *mover)
     }
     survey_use(pass_count % PASSES_PER_FULL_CENSUS == 0);
     scanned = scanned && accessed_read();
+    bit_ns = accessed_bit_ns();
     for_each_chunk (chunk, 0, ADDRESS_END) {
         struct domain *domain = chunk->domain;
-        uint64_t bits_ns = (uint64_t)view_refresh(chunk, scanned) * accessed_bit_ns();
+        uint64_t bits_ns = (uint64_t)view_refresh(chunk, scanned) * bit_ns;
 
         domain->counters.lost_ns += bits_ns;
         planners[domain - domains].bits_ns += bits_ns;
