@@ -76,7 +76,7 @@ class Server(Process):
         self._sweep("verify", 0, self.keys, progress)
 
     def switch_crawler(self, on: bool) -> None:
-        """Memcached's. It sweeps all items when it is switched on, and ends that before it stops."""
+        """Memcached's. It sweeps all items when switched on, and ends that before it stops."""
         with self.turn(), socket.socket(socket.AF_UNIX) as control:
             control.settimeout(TIMEOUT_S)
             control.connect(str(self.socket))

@@ -4,6 +4,7 @@
  *
  *     graph bfs|pagerank SCALE ROUNDS
  */
+#include <assert.h>
 #include <err.h>
 #include <inttypes.h>
 #include <stdio.h>
@@ -60,6 +61,7 @@ static struct graph generate(unsigned scale)
     for (size_t i = 0; i < count; i++)
         graph.targets[--graph.starts[edges[i].from]] = edges[i].to;
     free(edges);
+    assert(graph.vertices > 0);
     return graph;
 }
 
