@@ -1,6 +1,8 @@
 /* UFFDIO_MOVE may move a page and yet fail with EEXIST. Here it does so all the time. */
 #include <errno.h>
 #include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
 
 #include "engine/userfault.h"
 #include "fixture.h"
@@ -35,8 +37,8 @@ static void no_page_is_lost(void **state)
     memory = map_text(BYTES, 1);
     make_cold(memory, BYTES);
     if (!userfault_can_move()) {
-        print_message("skipped: no UFFDIO_MOVE here\n");
-        skip();
+        puts("skipped: no UFFDIO_MOVE here");
+        exit(EXIT_SKIP);
     }
     /* With different periods it falls on frames that leave, and on those that come in. */
     for (period = 2; period <= 5; period++) {

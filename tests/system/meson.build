@@ -27,11 +27,14 @@ system_scripts = {
 
 foreach engine : engines
   system_env = {'TIER_ENGINE': engine, 'TIER_HEAP': 'all'}
+  torture_env = system_env + {'TIER_FAST': '4M', 'TIER_INTERVAL': '10ms'}
   foreach name, settings : torture_settings
     test('torture-@0@-@1@'.format(name, engine), torture, suite: ['system', 'torture'],
       timeout: 180, args: name == 'retuned' ? ['--retune'] : [],
-      env: system_env + {'TIER_FAST': '4M', 'TIER_INTERVAL': '10ms'} + settings)
+      env: torture_env + settings)
   endforeach
+  test('torture-stopped-' + engine, system_python, suite: ['system', 'torture'], timeout: 180,
+    args: [files('stop_and_go.py'), torture], env: torture_env + torture_settings['nomad'])
   foreach name, program : system_programs
     test(name + '-' + engine, program, env: system_env + {'TIER_POLICY': 'static'}, suite: 'system',
       timeout: 300)
