@@ -17,7 +17,9 @@
 /* A page that has stayed this long is no longer on its way out, and its copy only takes room. */
 #define SHADOW_LIFE_NS (30 * NS_PER_S)
 
-#define RECOMPRESS_DIVISOR 20 /* of the interval */
+/* Of the interval. A rush's shadows expire together, and each costs the program a TLB flush. */
+#define EXPIRY_DIVISOR 100
+#define RECOMPRESS_DIVISOR 20
 
 static void retire_chunks(void)
 {
@@ -49,17 +51,34 @@ static void retire_chunks(void)
     }
 }
 
-static void tidy_chunk(struct chunk *chunk, uint64_t now_ns)
+/* Returns the time that it took. */
+static uint64_t expire_shadows(struct chunk *chunk, uint64_t now_ns)
+{
+    uint64_t took_ns = 0;
+
+    if (!chunk->domain->adaptive || chunk->domain->clean_limit_pages ||
+        now_ns <= chunk->shadowed_ns + SHADOW_LIFE_NS)
+        return 0;
+    for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++) {
+        if (chunk_has_shadows(chunk, tier)) {
+            uint64_t began_ns = sys_now_ns();
+
+            chunk_drop_shadows(chunk, tier, CHUNK_PAGES);
+            took_ns += sys_now_ns() - began_ns;
+        }
+    }
+    return took_ns;
+}
+
+static void tidy_chunk(struct chunk *chunk, uint64_t now_ns, uint64_t *expiring_ns)
 {
     struct domain *domain = chunk->domain;
-    bool expired;
 
     chunk_claim_locked(chunk);
-    expired = domain->adaptive && !domain->clean_limit_pages &&
-              now_ns > chunk->shadowed_ns + SHADOW_LIFE_NS;
+    if (*expiring_ns <= interval_ns / EXPIRY_DIVISOR)
+        *expiring_ns += expire_shadows(chunk, now_ns);
     for (unsigned tier = 1; tier < tiers.count; tier++)
-        if (chunk_has_shadows(chunk, tier) && ((!tiers.shadow && !domain->clean_limit_pages) ||
-                                               (expired && tier_is_compressed(tier))))
+        if (chunk_has_shadows(chunk, tier) && !tiers.shadow && !domain->clean_limit_pages)
             chunk_drop_shadows(chunk, tier, CHUNK_PAGES);
     if (!chunk_count(chunk, IS_SHADOWED | IS_WATCHED))
         chunk->copies_unsure = false;
@@ -130,6 +149,7 @@ static void recompress(struct mover *mover, uint64_t deadline_ns)
 void upkeep(struct mover *mover, uint64_t deadline_ns)
 {
     uint64_t now_ns = sys_now_ns();
+    uint64_t expiring_ns = 0;
 
     if (vmas_reserve_was_needed()) {
         map_lock();
@@ -140,7 +160,7 @@ void upkeep(struct mover *mover, uint64_t deadline_ns)
     holders_reap();
     for_each_chunk (chunk, 0, ADDRESS_END)
         if (chunk_count(chunk, IS_MANAGED & ~IS_STORED))
-            tidy_chunk(chunk, now_ns);
+            tidy_chunk(chunk, now_ns, &expiring_ns);
     recompress(mover, min_u64(deadline_ns, sys_now_ns() + interval_ns / RECOMPRESS_DIVISOR));
     for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
         compact(mover, tier);

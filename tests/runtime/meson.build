@@ -1,7 +1,7 @@
 # Each program, with the library's functions that it stands in front of.
 runtime_programs = {
   'api': [],
-  'background': [],
+  'background': ['sys_now_ns'],
   'corruption': ['pool_alloc'],
   'failures': [],
   'huge': [],

@@ -1,4 +1,5 @@
 /* What happens unasked: idle pages are compressed, caps hold, and a child keeps its size. */
+#include <stdatomic.h>
 #include <sys/mman.h>
 #include <sys/random.h>
 
@@ -6,6 +7,16 @@
 #include "runtime/vm.h"
 
 #define BYTES (48 * MIB)
+
+static _Atomic uint64_t skipped_ns;
+
+uint64_t real_now_ns(void) __asm__("__real_sys_now_ns");
+uint64_t now_ns(void) __asm__("__wrap_sys_now_ns");
+
+uint64_t now_ns(void)
+{
+    return real_now_ns() + skipped_ns;
+}
 
 static int setup(void **state)
 {
@@ -191,6 +202,28 @@ static void pools_shrink_when_most_objects_go(void **state)
     assert_int_equal(tier_unmap(memory, BYTES), 0);
 }
 
+/* The interval leaves time for one chunk in each pass. */
+static void old_shadows_expire_little_by_little(void **state)
+{
+    char *memory = map_text(BYTES, 7);
+    uint64_t passes;
+
+    (void)state;
+    set("slowdown", "0%");
+    set("policy", "auto");
+    set("interval", "1ms");
+    make_cold(memory, BYTES);
+    assert_true(is_text(memory, BYTES, 7));
+    assert_true(counter("shadow_bytes") > BYTES / 8);
+    passes = counter("passes");
+    skipped_ns += 60 * NS_PER_S;
+    await(counter("shadow_bytes") == 0);
+    assert_true(counter("passes") - passes >= BYTES / (2 * MIB) / 2);
+    assert_int_equal(resident_pages(memory, BYTES), BYTES / page_bytes());
+    assert_true(is_text(memory, BYTES, 7));
+    assert_int_equal(tier_unmap(memory, BYTES), 0);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -203,6 +236,7 @@ int main(void)
         cmocka_unit_test_setup(incompressible_data_does_not_crowd_out_the_rest, setup),
         cmocka_unit_test_setup(a_reading_child_does_not_inflate, setup),
         cmocka_unit_test_setup(pools_shrink_when_most_objects_go, setup),
+        cmocka_unit_test_setup(old_shadows_expire_little_by_little, setup),
     };
 
     require_engine();
