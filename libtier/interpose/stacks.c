@@ -29,8 +29,11 @@ static void pin_around(uintptr_t stack_pointer)
 
 HOT_CODE void stacks_keep(uintptr_t stack_pointer)
 {
-    /* The last steps seen, so that a thread's usual calls cost no look-up. */
-    static __thread uintptr_t seen[4];
+    /*
+     * The last steps seen, so that a thread's usual calls cost no look-up. A prime number of them,
+     * since calls are often a buffer apart whose size is a power of two.
+     */
+    static __thread uintptr_t seen[7];
     uintptr_t step = stack_pointer / STEP_BYTES;
 
     if (seen[step % ARRAY_SIZE(seen)] == step)
