@@ -8,6 +8,7 @@
 
 #include <linux/userfaultfd.h>
 #include <poll.h>
+#include <pthread.h>
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -34,6 +35,7 @@
 static struct handler {
     atomic_int tid;
     atomic_int cpu;
+    _Atomic clockid_t clock;
     _Atomic uint64_t last_fault; /* the value of `faults` then */
     bool owes_wake;              /* has read faults while the world was stopped */
 } handlers[MAX_HANDLERS];
@@ -140,7 +142,10 @@ static void serve_next(struct handler *self, int timeout_ms)
 static void run_handler(void *argument)
 {
     struct handler *self = argument;
+    clockid_t clock = 0;
 
+    pthread_getcpuclockid(pthread_self(), &clock);
+    self->clock = clock;
     self->tid = (int)sys_certain(SYS_gettid);
     pin(self, self->cpu);
     /* Registers with RCU now, since that takes a lock which a forking thread holds. */
@@ -169,6 +174,15 @@ int handlers_start(void)
         started += !error;
     }
     return started ? 0 : error;
+}
+
+uint64_t handlers_cpu_ns(void)
+{
+    uint64_t total_ns = 0;
+
+    for (const struct handler *at = handlers; at < handlers + handler_count; at++)
+        total_ns += at->clock ? sys_cpu_ns(at->clock) : 0;
+    return total_ns;
 }
 
 static void run_interim(void)

@@ -6,6 +6,9 @@
 /* Spreads them over the CPUs that the calling thread may use. */
 int handlers_start(void);
 
+/* The CPU time that they have used; 0 where there are none. */
+uint64_t handlers_cpu_ns(void);
+
 /* For a new child, where pthread_create cannot be called yet. Serves until handlers_start(). */
 int handlers_start_interim(void);
 

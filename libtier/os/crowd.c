@@ -11,6 +11,12 @@
 /* CPU time after which older samples have lost half of their weight. */
 #define MEMORY_NS (100 * NS_PER_MS)
 
+/*
+ * A thread that is kept from its core soon stalls those that wait for its answers, and they do not
+ * count as runnable. Beside a saturated server and its client, about half of the samples show it.
+ */
+#define SEEN_SHARE 0.5F
+
 static struct {
     uint64_t cpus, cpu_ns, waited_ns;
     float share;
@@ -65,5 +71,5 @@ void crowd_sample(void)
 
 float crowd_share(void)
 {
-    return crowd.share;
+    return fminf(crowd.share / SEEN_SHARE, 1);
 }

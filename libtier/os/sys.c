@@ -46,7 +46,7 @@ uint64_t sys_now_ns(void)
     return ns_of(now);
 }
 
-static uint64_t cpu_ns(clockid_t clock)
+uint64_t sys_cpu_ns(clockid_t clock)
 {
     struct timespec used = {0};
 
@@ -56,12 +56,12 @@ static uint64_t cpu_ns(clockid_t clock)
 
 uint64_t sys_thread_cpu_ns(void)
 {
-    return cpu_ns(CLOCK_THREAD_CPUTIME_ID);
+    return sys_cpu_ns(CLOCK_THREAD_CPUTIME_ID);
 }
 
 uint64_t sys_process_cpu_ns(void)
 {
-    return cpu_ns(CLOCK_PROCESS_CPUTIME_ID);
+    return sys_cpu_ns(CLOCK_PROCESS_CPUTIME_ID);
 }
 
 uint64_t sys_field(const char *text, const char *key)

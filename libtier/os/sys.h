@@ -5,6 +5,7 @@
 #pragma once
 
 #include <sys/syscall.h>
+#include <sys/types.h>
 
 #include "os/base.h"
 
@@ -40,6 +41,7 @@ uint64_t sys_field(const char *text, const char *key);
 const char *sys_stat_field(const char *text, unsigned number);
 
 /* CPU time of the calling thread, and of the whole process. */
+uint64_t sys_cpu_ns(clockid_t clock);
 uint64_t sys_thread_cpu_ns(void);
 uint64_t sys_process_cpu_ns(void);
 

@@ -50,7 +50,7 @@ struct policy_input {
     uint64_t program_cpu_ns; /* on all its threads */
     uint64_t lost_ns;        /* by those threads, to faults and tracking */
     uint64_t bits_ns; /* the part of that which went on accessed bits; known at each reading */
-    uint64_t background_ns; /* CPU time of the background thread */
+    uint64_t background_ns; /* CPU time of our threads that the program did not wait for */
     uint64_t reading_ns;    /* what the last reading of the accessed bits took of that */
     uint64_t faults;
     uint64_t forced_pages; /* spilled by the runtime to keep a capacity */

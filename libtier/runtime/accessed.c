@@ -13,12 +13,16 @@
 /* A reading is repeated only after this many times its cost. */
 #define SCAN_REST_FACTOR 10
 
-/* A page walk. The rehearsal finds its page table in the cache, as a program seldom does. */
+/* A page walk. The rehearsal's pages share one page table, as a program's seldom do. */
 #define MIN_BIT_NS 60
 #define REHEARSAL_PAGES 32
-#define REHEARSALS 5
+#define REHEARSALS 7
 
-static uint32_t bit_ns;
+static struct {
+    volatile char *pages;
+    uint64_t sorted_ns[REHEARSALS];
+    unsigned count;
+} rehearsals;
 
 static struct scan {
     uint64_t next_ns, reading_ns;
@@ -28,6 +32,9 @@ static struct scan {
 void accessed_after_fork_child(void)
 {
     scan = (struct scan){0};
+    /* Frames that the parent shares would be timed for their copying. */
+    if (rehearsals.count < REHEARSALS)
+        rehearsals.pages = NULL;
 }
 
 static void note_vma(const struct smaps_entry *entry)
@@ -82,25 +89,46 @@ uint64_t accessed_reading_ns(void)
     return scan.reading_ns;
 }
 
-uint32_t accessed_bit_ns(void)
+static uint64_t time_touches(void)
+{
+    uint64_t began_ns = sys_now_ns();
+
+    for (size_t page = 0; page < REHEARSAL_PAGES; page++)
+        rehearsals.pages[page * page_size] = 1;
+    return sys_now_ns() - began_ns;
+}
+
+/* One in each pass. Back to back, they would find the caches warm and show half the cost. */
+void accessed_rehearse(void)
 {
     const size_t bytes = REHEARSAL_PAGES * page_size;
-    volatile char *pages = bit_ns ? NULL : mem_map(bytes);
-    uint64_t least_ns = UINT64_MAX;
+    uint64_t took_ns;
+    unsigned at;
 
-    if (!pages)
-        return bit_ns ? bit_ns : MIN_BIT_NS;
-    for (unsigned round = 0; round < REHEARSALS; round++) {
-        uint64_t began_ns = sys_now_ns();
-
-        for (size_t at = 0; at < bytes; at += page_size)
-            pages[at] = 1;
-        least_ns = min_u64(least_ns, sys_now_ns() - began_ns);
-        sys(SYS_madvise, pages, bytes, MADV_COLD);
+    if (rehearsals.count == REHEARSALS)
+        return;
+    if (!rehearsals.pages) {
+        rehearsals.pages = mem_map(bytes);
+        if (!rehearsals.pages)
+            return;
+        time_touches();
+        sys(SYS_madvise, rehearsals.pages, bytes, MADV_COLD);
     }
-    mem_unmap((void *)pages, bytes);
-    bit_ns = (uint32_t)max_u64(least_ns / REHEARSAL_PAGES, MIN_BIT_NS);
-    return bit_ns;
+    took_ns = time_touches();
+    for (at = rehearsals.count++; at > 0 && rehearsals.sorted_ns[at - 1] > took_ns; at--)
+        rehearsals.sorted_ns[at] = rehearsals.sorted_ns[at - 1];
+    rehearsals.sorted_ns[at] = took_ns;
+    if (rehearsals.count < REHEARSALS)
+        sys(SYS_madvise, rehearsals.pages, bytes, MADV_COLD);
+    else
+        mem_unmap((void *)rehearsals.pages, bytes);
+}
+
+uint32_t accessed_bit_ns(void)
+{
+    uint64_t median_ns = rehearsals.sorted_ns[excess_u64(rehearsals.count, 1) / 2];
+
+    return (uint32_t)max_u64(median_ns / REHEARSAL_PAGES, MIN_BIT_NS);
 }
 
 /* Unlike /proc/self/clear_refs, this takes a range, flushes the TLB, and works after setuid. */

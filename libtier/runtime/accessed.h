@@ -12,9 +12,12 @@ uint64_t accessed_reading_ns(void);
 /* With `pages` NULL, of the whole chunk. */
 void accessed_clear(struct chunk *chunk, const struct pageset *pages);
 
+/* Times the setting of a few bits, until accessed_bit_ns() is known well enough. */
+void accessed_rehearse(void);
+
 /*
- * What it costs the program to set a cleared bit again; measured at the first call. Under a
- * hypervisor that shadows the page tables it is a trap, and costs microseconds.
+ * What it costs the program to set a cleared bit again. Under a hypervisor that shadows the page
+ * tables it is a trap, and costs microseconds.
  */
 uint32_t accessed_bit_ns(void);
 

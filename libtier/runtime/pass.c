@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "engine/engine.h"
+#include "engine/handlers.h"
 #include "engine/vmas.h"
 #include "os/crowd.h"
 #include "os/mem.h"
@@ -29,7 +30,7 @@
 #define MIN_MOVING_NS (20 * NS_PER_MS)
 
 struct totals {
-    uint64_t now_ns, process_cpu_ns, background_ns, lost_ns, faults, forced_pages;
+    uint64_t now_ns, process_cpu_ns, background_ns, handlers_ns, lost_ns, faults, forced_pages;
 };
 
 static struct planner {
@@ -55,6 +56,7 @@ static struct totals read_totals(const struct domain *domain)
     return (struct totals){sys_now_ns(),
                            sys_process_cpu_ns(),
                            sys_thread_cpu_ns(),
+                           handlers_cpu_ns(),
                            domain->counters.lost_ns,
                            domain->counters.faults,
                            domain->counters.forced_pages};
@@ -166,6 +168,10 @@ static void plan(unsigned number, const struct domain_config *own)
     };
 
     input.regions = planner->regions;
+
+    /* Every fault wakes all handlers, and the program waits only for one. */
+    input.background_ns += excess_u64(excess_u64(now.handlers_ns, planner->last.handlers_ns),
+                                      excess_u64(input.lost_ns, input.bits_ns));
     input.program_cpu_ns =
         excess_u64(now.process_cpu_ns - planner->last.process_cpu_ns, input.background_ns);
 
@@ -234,6 +240,7 @@ void pass_run(struct mover *mover)
     }
     survey_use(pass_count % PASSES_PER_FULL_CENSUS == 0);
     scanned = scanned && accessed_read();
+    accessed_rehearse();
     bit_ns = accessed_bit_ns();
     for_each_chunk (chunk, 0, ADDRESS_END) {
         struct domain *domain = chunk->domain;

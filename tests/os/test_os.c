@@ -1,16 +1,19 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <pthread.h>
+#include <sched.h>
 #include <signal.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "os/crowd.h"
 #include "os/fd.h"
 #include "os/lock.h"
 #include "os/mem.h"
 #include "os/pageset.h"
 #include "os/smaps.h"
+#include "os/sys.h"
 #include "os/thread.h"
 #include "support/cold.h"
 
@@ -170,6 +173,41 @@ static void smaps_counts_the_pages_that_were_touched(void **state)
     close(fd);
 }
 
+static void *spin(void *stop)
+{
+    while (!*(atomic_bool *)stop)
+        ;
+    return NULL;
+}
+
+/* Rivals on the same core, which they inherit. */
+static void a_crowded_core_is_noticed(void **state)
+{
+    uint64_t began_ns = sys_thread_cpu_ns();
+    cpu_set_t allowed, one = {0};
+    atomic_bool stop = false;
+    pthread_t rivals[2];
+
+    (void)state;
+    if (access("/proc/thread-self/schedstat", R_OK) != 0) {
+        print_message("this kernel does not count a thread's wait for a core\n");
+        skip();
+    }
+    assert_true(crowd_share() == 0);
+    assert_int_equal(sched_getaffinity(0, sizeof(allowed), &allowed), 0);
+    CPU_SET((size_t)sched_getcpu(), &one);
+    assert_int_equal(sched_setaffinity(0, sizeof(one), &one), 0);
+    for (size_t at = 0; at < ARRAY_SIZE(rivals); at++)
+        assert_int_equal(pthread_create(&rivals[at], NULL, spin, &stop), 0);
+    while (crowd_share() < 0.9F && sys_thread_cpu_ns() - began_ns < 2 * NS_PER_S)
+        crowd_sample();
+    stop = true;
+    for (size_t at = 0; at < ARRAY_SIZE(rivals); at++)
+        pthread_join(rivals[at], NULL);
+    assert_int_equal(sched_setaffinity(0, sizeof(allowed), &allowed), 0);
+    assert_true(crowd_share() >= 0.9F);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -179,6 +217,7 @@ int main(void)
         cmocka_unit_test(guarded_calls_nest_and_leave_no_trace),
         cmocka_unit_test(our_threads_keep_what_the_program_closes),
         cmocka_unit_test(smaps_counts_the_pages_that_were_touched),
+        cmocka_unit_test(a_crowded_core_is_noticed),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
