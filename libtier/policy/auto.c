@@ -17,8 +17,11 @@
 /* A page displaces another that is used a little over half as often. */
 #define HEAT_MARGIN (HEAT_OCTAVE * 7 / 8)
 
-/* Not all of a fault's harm is measured: it also costs the program caches and TLB entries. */
-#define AIM 0.8
+/*
+ * Not all of a fault's harm is measured: it also costs the program caches and TLB entries. Redis
+ * and Memcached lose one and a half to two times what is measured.
+ */
+#define AIM 0.6
 
 /* In epochs' allowances: little credit, so that bursts are small; enough debt to even out. */
 #define CREDIT_MAX 2
