@@ -110,6 +110,7 @@ class Package(Installed):
             env={"DEB_BUILD_OPTIONS": f"noautodbgsym parallel={os.cpu_count()}"})
         package = only(self.work.glob("libtier_*.deb"))
         self.assertEqual(package.name.split("_")[1], tree.name.removeprefix("libtier-"))
+        self.assertIn("jemalloc (= ", run("dpkg-deb", "--field", package, "Built-Using").stdout)
         shutil.rmtree(tree)
         run("dpkg-deb", "-x", package, root)
         self.assertTrue((root / "usr/share/doc/libtier/examples/systemd/memcached.conf").exists())
