@@ -42,7 +42,7 @@ soversion = '0'
 symbol_map = files('libtier.map')
 
 # -z now: the lazy binder must never run inside a fault. -z nodelete: threads and handlers stay.
-libtier = shared_library('tier', outer_objects,
+libtier = shared_library('tier', outer_objects, 'interpose/weak_atfork.c',
   link_whole: [core, outer], dependencies: library_deps,
   link_args: ['-Wl,-z,now', '-Wl,-z,nodelete', '-Wl,--gc-sections',
               '-Wl,--version-script=' + meson.current_source_dir() / 'libtier.map'],

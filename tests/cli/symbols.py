@@ -7,6 +7,7 @@ from common import BUILD, SOURCE, Case, main, run
 SHARED = BUILD / "libtier/libtier.so"
 WRAPPED_LIBRARIES = ["libc.so.6", "libjemalloc.so", "libaio.so", "libstdc++.so"]
 WRAPPED_FAMILIES = ("io_uring_", "ibv_")  # of libraries that may be missing or older here
+LOADER_ONLY = {"pthread_atfork@TIER_0.1"}  # see weak_atfork.c
 
 
 def defined(*arguments):
@@ -26,7 +27,8 @@ def mapped():
 
 class Symbols(Case):
     def test_versioned_names_are_the_map(self):
-        self.assertEqual({name for name in defined("-D", SHARED) if "@" in name}, mapped())
+        self.assertEqual({name for name in defined("-D", SHARED) if "@" in name},
+                         mapped() | LOADER_ONLY)
         self.assertIn("[libtier.so.0]", run("readelf", "-d", SHARED).stdout)
 
     def test_header_and_manual_are_the_map(self):
@@ -35,7 +37,7 @@ class Symbols(Case):
             self.assertEqual(set(declared), unversioned(mapped()), path)
 
     def test_the_rest_are_wrappers(self):
-        rest = defined("-D", SHARED) - mapped()
+        rest = defined("-D", SHARED) - mapped() - LOADER_ONLY
         self.assertLessEqual({"malloc", "mmap", "read"}, rest)
         for library in WRAPPED_LIBRARIES:
             path = run("cc", f"-print-file-name={library}").stdout.strip()
@@ -44,7 +46,7 @@ class Symbols(Case):
 
     def test_the_archive_has_the_same(self):
         self.assertEqual(defined("--extern-only", BUILD / "libtier/libtier.a"),
-                         unversioned(defined("-D", SHARED)))
+                         unversioned(defined("-D", SHARED) - LOADER_ONLY))
 
     def test_wrappers_stand_in_for_versioned_references(self):
         done = run(BUILD / "tests/cli/holder", "1",

@@ -2,6 +2,9 @@ wrapper_harness = static_library('wrapper-harness', 'harness.c',
   dependencies: [support_dep, tier_dep])
 wrapper_deps = [support_dep, tier_dep, dependency('threads')]
 
+early = declare_dependency(
+  link_with: shared_library('early', 'early.c', link_args: '-Wl,-z,initfirst'))
+
 # Name, further dependencies, and the ways in which libtier comes into the program.
 wrapper_tests = [
   ['calls', [], ['linked', 'preloaded']],
@@ -9,7 +12,7 @@ wrapper_tests = [
   ['async', [dependency('liburing'), cc.find_library('aio')], ['linked', 'preloaded']],
   ['signals', [], ['linked', 'preloaded']],
   ['stacks', [], ['linked', 'preloaded']],
-  ['processes', [], ['linked', 'preloaded']],
+  ['processes', [early], ['linked', 'preloaded']],
   ['storm', [], ['linked', 'preloaded']],
   ['own_malloc', [cc.find_library('jemalloc_pic', static: true), cc.find_library('m')],
    ['preloaded']],

@@ -18,6 +18,7 @@
 
 #include <tier.h>
 
+#include "early.h"
 #include "harness.h"
 
 #define TEXT_BYTES (256UL << 10)
@@ -103,6 +104,27 @@ static void fork_handlers_touch_cold_memory(void)
     if (child == 0)
         _exit(0);
     assert_int_equal(outcome_of(child), 0);
+}
+
+static unsigned early_reads;
+
+static void read_early(void)
+{
+    read_in_handler();
+    early_reads++;
+}
+
+static void early_fork_handlers_touch_cold_memory(void)
+{
+    pid_t child;
+
+    early_set_fork_action(read_early);
+    make_text();
+    child = fork();
+    if (child == 0)
+        _exit(early_reads != 2);
+    assert_int_equal(outcome_of(child), 0);
+    assert_int_equal(early_reads, 2);
 }
 
 static void nested_forks(void)
@@ -399,6 +421,7 @@ int main(int argc, char **argv)
     static const struct scenario scenarios[] = {
         SCENARIO(every_way_to_fork),
         SCENARIO(fork_handlers_touch_cold_memory),
+        SCENARIO(early_fork_handlers_touch_cold_memory),
         SCENARIO(nested_forks),
         SCENARIO(fork_under_load),
         SCENARIO(a_daemon_outlives_its_parent),
