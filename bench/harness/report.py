@@ -56,7 +56,7 @@ TABLES: dict[str, tuple[str, list[Column]]] = {
     "idle": ("Idle servers", [
         *labels("server", "arm", "keys"), mib("untiered RSS", "plain_rss_bytes"),
         mib("RSS", "rss_bytes"), ratio("relative", "rss_ratio"),
-        mib("anonymous", "anonymous_bytes")]),
+        ratio("`tier estimate`", "estimated_rss_ratio"), mib("anonymous", "anonymous_bytes")]),
     "peak": ("Redis loading under a cap", [
         *labels("arm", "fast"), mib("untiered peak", "plain_peak_bytes"), mib("peak", "peak_bytes"),
         ratio("relative", "peak_ratio"), ratio("load time, relative", "load_time_ratio")]),

@@ -1,9 +1,11 @@
 """Memory of loaded servers that are left alone, and Redis's peak while it loads under a cap."""
 
+import os
+import re
 from contextlib import ExitStack
 
 from ..context import PLAIN, Context, counters
-from ..process import Json
+from ..process import Failure, Json
 from ..servers import Server
 
 KEYS = 500_000
@@ -36,6 +38,13 @@ def measure_peak(context: Context, plain: Server) -> None:
                 "peak_ratio": peak / plain_peak, "load_time_ratio": load_s / plain.running_s()})
 
 
+def estimated_rss_ratio(plain: Server) -> float:
+    text = plain.tier("estimate", "--window", "2s")
+    if not (saving := re.search(r"^saving +([\d.]+)%", text, re.MULTILINE)):
+        raise Failure(f"tier estimate gave no saving: {text}")
+    return 1 - float(saving[1]) / 100
+
+
 def run(context: Context) -> None:
     arms = {PLAIN: None} | {engine: context.settings(engine) for engine in context.engines}
     with ExitStack() as stack:
@@ -54,6 +63,9 @@ def run(context: Context) -> None:
             key: {"rss_bytes": server.memory_bytes(),
                   "anonymous_bytes": server.memory_bytes("RssAnon"),
                   "counters": counters(server)} for key, server in servers.items()}
+        # It takes the right to ptrace.
+        estimates = {kind: {"estimated_rss_ratio": estimated_rss_ratio(servers[kind, PLAIN])}
+                     for kind in context.servers if os.geteuid() == 0}
         for (kind, arm), server in servers.items():
             if arm != PLAIN:
                 plain_bytes = servers[kind, PLAIN].memory_bytes()
@@ -61,4 +73,4 @@ def run(context: Context) -> None:
                 verify(context, server)
                 context.record("idle", {"server": kind, "arm": arm}, rows[kind, arm] | {
                     "keys": server.keys, "idle_s": idle_s, "plain_rss_bytes": plain_bytes,
-                    "rss_ratio": ratio})
+                    "rss_ratio": ratio} | estimates.get(kind, {}))
