@@ -13,7 +13,7 @@
 
 /*
  * A thread that is kept from its core soon stalls those that wait for its answers, and they do not
- * count as runnable. Beside a saturated server and its client, about half of the samples show it.
+ * count as runnable. So the samples are taken to show only this much of the crowding.
  */
 #define SEEN_SHARE 0.5F
 

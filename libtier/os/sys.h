@@ -40,7 +40,7 @@ uint64_t sys_field(const char *text, const char *key);
 /* A field of /proc/PID/stat and what follows it, counted from the end of the name. NULL if none. */
 const char *sys_stat_field(const char *text, unsigned number);
 
-/* CPU time of the calling thread, and of the whole process. */
+/* CPU time: by any such clock, of the calling thread, and of the whole process. */
 uint64_t sys_cpu_ns(clockid_t clock);
 uint64_t sys_thread_cpu_ns(void);
 uint64_t sys_process_cpu_ns(void);

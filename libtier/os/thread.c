@@ -42,7 +42,8 @@ static struct guard_stack {
 } stacks[GUARD_STACKS];
 
 static _Atomic uint64_t fault_signals;
-static atomic_uint own_count;
+static atomic_uint own_count, starting_count;
+static struct event start_ended;
 static void *_Atomic own_thread_pointer;
 
 /* Calls function(call) with the stack pointer at `top`. */
@@ -147,6 +148,18 @@ struct launch {
     bool private_table;
 };
 
+static void end_start(void)
+{
+    starting_count--;
+    event_signal(&start_ended);
+}
+
+void thread_await_starts(void)
+{
+    for (unsigned seen = event_read(&start_ended); starting_count; seen = event_read(&start_ended))
+        event_wait(&start_ended, seen, EVENT_FOREVER);
+}
+
 static void *thread_main(void *argument)
 {
     const struct launch *launch = argument;
@@ -159,6 +172,7 @@ static void *thread_main(void *argument)
     fd_table_inherit(launch->private_table);
     sys(SYS_prctl, PR_SET_NAME, launch->name);
     own_count++;
+    end_start();
     launch->function(launch->argument);
     own_count--;
     return NULL;
@@ -175,6 +189,7 @@ int thread_spawn(const char *name, void (*function)(void *), void *argument)
     if (!launch)
         return -ENOMEM;
     *launch = (struct launch){name, function, argument, fd_table_is_private()};
+    starting_count++;
     thread_inside++;
     pthread_attr_init(&attributes);
     pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
@@ -189,8 +204,10 @@ int thread_spawn(const char *name, void (*function)(void *), void *argument)
     thread_restore_signals(saved);
     pthread_attr_destroy(&attributes);
     thread_inside--;
-    if (error)
+    if (error) {
         mem_unmap(launch, THREAD_STACK_BYTES);
+        end_start();
+    }
     return -error;
 }
 
@@ -241,7 +258,7 @@ void thread_after_fork_child(void)
 {
     char *frame = __builtin_frame_address(0);
 
-    own_count = 0;
+    own_count = starting_count = 0;
     for (struct guard_stack *stack = stacks; stack < stacks + GUARD_STACKS; stack++) {
         bool in_use = stack->base && frame > stack->base && frame < stack->base + GUARD_STACK_BYTES;
 

@@ -37,6 +37,9 @@ void thread_restore_signals(uint64_t saved);
 /* Starts a detached thread that takes no signal and has a private stack. */
 int thread_spawn(const char *name, void (*function)(void *), void *argument);
 
+/* Waits until every thread that was spawned is past libc's start-up code. */
+void thread_await_starts(void);
+
 /*
  * In a new child whose parent had a thread of ours: starts a thread without libc, on the
  * thread-local storage that the fork left of that one. It may use nothing that libc keeps for a

@@ -56,6 +56,9 @@ static struct background {
     atomic_uint pass_waiters;
 } background;
 
+/* Children do not try again: a thread that gave up may have been ending, in an allocator. */
+static atomic_bool start_failed;
+
 /* As at the start: the thread that happens to start ours may be pinned to one CPU. */
 static cpu_set_t process_cpus;
 
@@ -161,6 +164,7 @@ static void announce(int error)
 {
     enum tiering_mode mode = TIERING_DORMANT;
 
+    start_failed = error;
     map_lock();
     if (error)
         runtime_stop("cannot start a thread");
@@ -189,9 +193,12 @@ static void run_mover(void *unused)
     sys_read_file("/sys/kernel/mm/transparent_hugepage/enabled", text, sizeof(text));
     huge_by_default = strstr(text, "[always]");
     error = engine->start();
+    if (!error)
+        control_start();
+    /* A thread's start may be inside an allocator that is not prepared for the program's fork. */
+    thread_await_starts();
     announce(error);
     if (!error) {
-        thread_spawn(CONTROL_THREAD, control_serve, NULL);
         engine_measure_delivery();
         log_info("tiering with the %s engine", engine->name);
     }
@@ -238,7 +245,8 @@ static long activate(const struct call *call)
 
 void runtime_activate(void)
 {
-    if (engine && !background.started && (mappings_tierable_bytes() || config.host.own_malloc))
+    if (engine && !background.started && !start_failed &&
+        (mappings_tierable_bytes() || config.host.own_malloc))
         guard_call(activate, (struct call){0});
 }
 

@@ -13,6 +13,7 @@
 
 #include "os/fd.h"
 #include "os/sys.h"
+#include "os/thread.h"
 #include "runtime/counters.h"
 #include "runtime/request.h"
 #include "runtime/runtime.h"
@@ -218,19 +219,24 @@ static void serve_round(struct server *server)
         admit(server);
 }
 
-void control_serve(void *unused)
+static void serve(void *listener)
 {
-    /* In the program's table, the program could close the socket and get its number. */
-    struct server server = {.listener = fd_table_is_private() ? listen_on_fresh_name() : -EPERM};
+    struct server server = {.listener = (long)listener, .unmapped_uid = find_unmapped_uid()};
 
-    (void)unused;
-    if (server.listener < 0) {
-        log_warn("cannot open the control socket (%s); the tier command will not reach this "
-                 "process",
-                 sys_error_text(server.listener));
-        return;
-    }
-    server.unmapped_uid = find_unmapped_uid();
     for (;;)
         serve_round(&server);
+}
+
+void control_start(void)
+{
+    /* In the program's table, the program could close the socket and get its number. */
+    long listener = fd_table_is_private() ? listen_on_fresh_name() : -EPERM;
+    long error = listener < 0 ? listener : thread_spawn(CONTROL_THREAD, serve, (void *)listener);
+
+    if (!error)
+        return;
+    if (listener >= 0)
+        sys_certain(SYS_close, listener);
+    log_warn("cannot open the control socket (%s); the tier command will not reach this process",
+             sys_error_text(error));
 }

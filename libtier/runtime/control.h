@@ -4,5 +4,5 @@
 /* The name that the thread must have: the command looks for it. */
 #define CONTROL_THREAD "tier-control"
 
-/* The control thread's body. Returns only if it cannot listen. */
-void control_serve(void *unused);
+/* From one of our threads: opens the socket and starts the thread that serves it, or warns. */
+void control_start(void);

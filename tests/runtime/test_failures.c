@@ -14,7 +14,10 @@
 
 #include "fixture.h"
 #include "kernel.h"
+#include "os/lock.h"
 #include "os/sys.h"
+#include "os/thread.h"
+#include "runtime/background.h"
 #include "runtime/fork.h"
 #include "runtime/runtime.h"
 #include "runtime/vm.h"
@@ -105,6 +108,7 @@ static void fork_and_read(char *memory)
     tier_move(memory + BYTES / 4, BYTES - BYTES / 4, ZSTD);
     child = fork();
     if (child == 0) {
+        alarm(SCENARIO_LIMIT_S);
         fork_settle();
         tier_move(memory, BYTES / 2, LZ4);
         _exit(!is_text(memory, BYTES, 1));
@@ -147,12 +151,18 @@ static void let_the_background_work(char *memory)
 
 static int scenario(void)
 {
+    unsigned threads;
     char *memory;
 
     alarm(SCENARIO_LIMIT_S);
     twice(memory = tier_map(BYTES));
     fill_text(memory, BYTES, 1);
+    runtime_activate();
+    background_await(EVENT_FOREVER);
+    threads = thread_own_count();
     move_around(memory);
+    /* A thread that started late could have been in an allocator during a fork. */
+    check(thread_own_count() <= threads);
     fork_and_read(memory);
     memory = change_mappings(memory);
     let_the_background_work(memory);
