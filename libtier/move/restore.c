@@ -75,7 +75,8 @@ __attribute__((noinline)) static void load(struct run run, bool keep_shadow, uns
 
 static void open_stored(struct run run, enum want want, unsigned tier)
 {
-    bool keep_shadow = want == WANT_READ && tiering_is_on() &&
+    /* A forked child is dormant until its threads start, and can shed only pages with a shadow. */
+    bool keep_shadow = want == WANT_READ && (tiering_is_on() || tiers.mode == TIERING_DORMANT) &&
                        (tiers.shadow || run.chunk->domain->clean_limit_pages);
 
     while (run.count) {

@@ -2,8 +2,11 @@
 #include <stdatomic.h>
 #include <sys/mman.h>
 #include <sys/random.h>
+#include <sys/wait.h>
+#include <unistd.h>
 
 #include "fixture.h"
+#include "runtime/fork.h"
 #include "runtime/vm.h"
 
 #define BYTES (48 * MIB)
@@ -170,6 +173,8 @@ static int read_everything(void *memory)
 static void a_reading_child_does_not_inflate(void **state)
 {
     char *memory = map_text(BYTES, 4);
+    int status = 1;
+    pid_t child;
 
     (void)state;
 #ifdef __SANITIZE_THREAD__
@@ -178,6 +183,17 @@ static void a_reading_child_does_not_inflate(void **state)
 #endif
     make_cold(memory, BYTES);
     assert_int_equal(in_child(read_everything, memory), 0);
+
+    /* On a busy machine, a child gets this far before its threads have started. */
+    child = fork();
+    if (child == 0) {
+        bool intact = is_text(memory, BYTES / 2, 4);
+
+        fork_settle();
+        _exit(!intact || read_everything(memory));
+    }
+    assert_int_equal(waitpid(child, &status, 0), child);
+    assert_int_equal(status, 0);
     assert_int_equal(resident_pages(memory, BYTES), 0);
     assert_int_equal(tier_unmap(memory, BYTES), 0);
 }
