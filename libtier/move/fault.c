@@ -194,6 +194,11 @@ static void admit(uintptr_t addr)
     chunks_read_unlock();
     if (state_in(state, IS_EMPTY | IS_GATED | IS_STORED))
         budget_admit(domain, state == PAGE_GATED);
+    /* Before this gate opens: a thread that gets past the last one cannot be slowed any more. */
+    if (state == PAGE_GATED && domain_is_capped(domain) && tiering_is_on() && map_lock_in_fault()) {
+        census_gate_around(addr);
+        map_unlock();
+    }
 }
 
 static bool serve(uintptr_t addr, bool write, uint32_t *version)
@@ -220,12 +225,6 @@ static bool serve(uintptr_t addr, bool write, uint32_t *version)
     chunks_read_unlock();
     if (!domain)
         return false;
-    /* The map lock comes before fault_gate. Should it be taken, the background thread catches up.
-     */
-    if (state == PAGE_GATED && domain_is_capped(domain) && map_try_lock()) {
-        census_gate_around(addr);
-        map_unlock();
-    }
     took_ns = sys_now_ns() - began_ns + fault_delivery_ns;
     domain->counters.lost_ns += min_u64(took_ns, admitted_ns - began_ns + MAX_CHARGE_NS);
     if (state_in(state, IS_IN_USE)) {

@@ -4,11 +4,14 @@
 
 #include "os/sys.h"
 
+#define FAULT_PATIENCE_NS (2 * NS_PER_S)
+
 struct gate mover_gate;
 struct gate fault_gate;
 
 static struct lock map;
 static __thread unsigned map_depth;
+static struct event map_changed; /* released, or its holder stops the world */
 
 static atomic_int stopper_tid;
 static __thread bool stopped_faults;
@@ -22,23 +25,41 @@ void map_lock(void)
         lock_acquire(&map);
 }
 
-bool map_try_lock(void)
-{
-    if (map_depth || !lock_try(&map))
-        return false;
-    map_depth = 1;
-    return true;
-}
-
 void map_unlock(void)
 {
-    if (--map_depth == 0)
+    if (--map_depth == 0) {
         lock_release(&map);
+        event_signal(&map_changed);
+    }
+}
+
+bool map_lock_in_fault(void)
+{
+    /* One more than the count of `map_changed` at which a fault last gave up. */
+    static atomic_uint stalled_at;
+    uint64_t began_ns = sys_now_ns();
+
+    while (!map_depth) {
+        unsigned seen = event_read(&map_changed);
+        uint64_t left_ns = excess_u64(began_ns + FAULT_PATIENCE_NS, sys_now_ns());
+
+        if (lock_try(&map)) {
+            map_depth = 1;
+            return true;
+        }
+        if (!left_ns)
+            stalled_at = seen + 1;
+        if (!left_ns || stopper_tid || stalled_at == seen + 1)
+            break;
+        event_wait(&map_changed, seen, left_ns);
+    }
+    return false;
 }
 
 void world_stop_movers(void)
 {
     stopper_tid = (int)sys_certain(SYS_gettid);
+    event_signal(&map_changed);
     gate_close(&mover_gate);
 }
 

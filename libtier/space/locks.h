@@ -10,7 +10,7 @@
  *   6. chunk->lock                            page states, and the kernel's view of those pages
  *   7. locks inside the stores, side areas and private memory
  *
- * A fault takes only 5 to 7, and nobody touches the program's memory under those. All are taken
+ * A fault needs only 5 to 7, and nobody touches the program's memory under those. All are taken
  * with signals blocked. Whoever holds 2 and has closed both gates is alone with the pages.
  */
 #pragma once
@@ -22,8 +22,13 @@ extern struct gate fault_gate;
 
 /* Recursive, since a fork holds it while other libraries' handlers run. */
 void map_lock(void);
-bool map_try_lock(void);
 void map_unlock(void);
+
+/*
+ * Takes it against the order, inside fault_gate. Fails if the holder is the caller, stops the
+ * world, or takes so long that it may be waiting for this very fault.
+ */
+bool map_lock_in_fault(void);
 
 /* Both gates, closed in order. The caller holds the map lock, and its own faults are still served.
  */

@@ -1,5 +1,7 @@
 /* What happens unasked: idle pages are compressed, caps hold, and a child keeps its size. */
+#include <pthread.h>
 #include <stdatomic.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <sys/random.h>
 #include <sys/wait.h>
@@ -8,6 +10,7 @@
 #include "fixture.h"
 #include "runtime/fork.h"
 #include "runtime/vm.h"
+#include "space/locks.h"
 
 #define BYTES (48 * MIB)
 
@@ -64,6 +67,39 @@ static void a_cap_holds_during_a_load(void **state)
     set("fast", "5%");
     await(resident_pages(memory, BYTES) * page_bytes() <= BYTES / 20);
     assert_int_equal(tier_unmap(memory, BYTES), 0);
+}
+
+/* As a thread does that is preempted inside mmap, for longer than a load takes. */
+static void *dawdle_with_the_map_lock(void *taken)
+{
+    map_lock();
+    *(atomic_bool *)taken = true;
+    usleep(500000);
+    map_unlock();
+    return NULL;
+}
+
+/* The cap is larger than the gated neighbourhood, so nothing but a new gate stops this load. */
+static void a_load_does_not_outrun_the_gates(void **state)
+{
+    const size_t bytes = 160 * MIB;
+    atomic_bool taken = false;
+    size_t peak_pages = 0;
+    pthread_t dawdler;
+    char *memory;
+
+    (void)state;
+    set("fast", "40M");
+    memory = tier_map(bytes);
+    assert_int_equal(pthread_create(&dawdler, NULL, dawdle_with_the_map_lock, &taken), 0);
+    await(taken);
+    for (size_t at = 0; at < bytes; at += MIB) {
+        memset(memory + at, 1, MIB);
+        peak_pages = max_u64(peak_pages, resident_pages(memory, bytes));
+    }
+    assert_int_equal(pthread_join(dawdler, NULL), 0);
+    assert_int_equal(tier_unmap(memory, bytes), 0);
+    assert_in_range(peak_pages * page_bytes(), 20 * MIB, bytes / 2);
 }
 
 static void readers_in_order_are_served_ahead(void **state)
@@ -245,6 +281,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup(idle_pages_are_compressed, setup),
         cmocka_unit_test_setup(a_cap_holds_during_a_load, setup),
+        cmocka_unit_test_setup(a_load_does_not_outrun_the_gates, setup),
         cmocka_unit_test_setup(readers_in_order_are_served_ahead, setup),
         cmocka_unit_test_setup(full_tiers_spill_into_the_next, setup),
         cmocka_unit_test_setup(advice_decides_who_leaves, setup),
