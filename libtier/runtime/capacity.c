@@ -97,6 +97,7 @@ static bool reclaim_domain(struct mover *mover, struct domain *domain)
 {
     uint64_t *retry_ns = &state.retry_ns[domain - domains];
     uint64_t moved;
+    int64_t room = 0;
 
     limit_clean_pages(mover, domain);
     if (sys_now_ns() < *retry_ns)
@@ -104,15 +105,16 @@ static bool reclaim_domain(struct mover *mover, struct domain *domain)
     count_immovable(domain);
     moved = relieve_ram(mover, domain);
     for (unsigned tier = tiers.ram_count; tier-- > 0;) {
-        int64_t room = domain_room_pages(domain, tier);
-
+        room = domain_room_pages(domain, tier);
         if (room < 0 && tier > 0 && shadows_reclaim(tier, (uint64_t)-room, NULL))
             room = domain_room_pages(domain, tier);
         if (room < 0)
             moved += spill(mover, domain, tier, tier + 1,
                            (uint64_t)-room + budget_slack_pages(domain, tier));
     }
-    domain->reclaim_stuck = !moved && domain_room_pages(domain, 0) < 0 && !pass_lock_is_wanted();
+    /* Nobody is slowed while it is stuck. An excess that came after the spill proves nothing. */
+    domain->reclaim_stuck =
+        !moved && room < 0 && domain_room_pages(domain, 0) < 0 && !pass_lock_is_wanted();
     if (domain->reclaim_stuck)
         *retry_ns = sys_now_ns() + STUCK_REST_NS;
     if (domain->immovable_pages > domain_cap_pages(domain) ||
