@@ -36,16 +36,19 @@ class Step(NamedTuple):
     with_static: bool = False
     keeps_warm: bool = False  # the workload goes on in bursts during the idle time
     crawls: bool = False  # for Memcached only: its LRU crawler starts a sweep with the workload
+    rounds: int = ROUNDS
 
 
 # The same servers go through these in turn. The last two change the data, and so come last.
 STEPS = {
     "uniform": Step("uniform", 0, 10),
-    "newest": Step("newest", 24, 3, with_static=True, keeps_warm=True),
+    # Its target is 3% from untiered, which is within the noise of fewer rounds.
+    "newest": Step("newest", 24, 3, with_static=True, keeps_warm=True, rounds=4 * ROUNDS),
     "newest-crawled": Step("newest", 0, 10, crawls=True),
     "uniform-after-idle": Step("uniform", 15, 20),
     "ycsb-c-after-idle": Step("ycsb-c", 20, 22, with_static=True),
-    "ycsb-b": Step("ycsb-b", 0, 3),
+    # The first writes meet the shadows that the reads have left.
+    "ycsb-b": Step("ycsb-b", 0, 14),
     "ycsb-a": Step("ycsb-a", 0, 3),
     "ycsb-d": Step("ycsb-d", 0, 3),
 }
@@ -105,7 +108,8 @@ def snapshot(server: Server) -> Json:
         return counters(server)
 
 
-def measure(context: Context, arms: Arms, workload: str, settle_s: int) -> dict[str, Json]:
+def measure(context: Context, arms: Arms, workload: str, settle_s: int,
+            round_count: int = ROUNDS) -> dict[str, Json]:
     for server in arms.values():
         server.reset_peak()
     settling = settle(context, arms, workload, settle_s)
@@ -120,7 +124,7 @@ def measure(context: Context, arms: Arms, workload: str, settle_s: int) -> dict[
         return server.run(workload, TURN_MS) | {"rss_bytes": server.memory_bytes()}
 
     before = {name: (snapshot(server), server.cpu_ns()) for name, server in arms.items()}
-    rounds = context.progress.steps(context.timed(ROUNDS), f"measure {workload}")
+    rounds = context.progress.steps(context.timed(round_count), f"measure {workload}")
     turns = take_turns(arms, rounds, work)
 
     def mean_rss(name: str) -> float:
@@ -176,7 +180,7 @@ def run_step(context: Context, kind: str, arms: Arms, name: str) -> None:
     crawling = list(taking_part.values()) if step.crawls else []
     for server in crawling:
         server.switch_crawler(True)
-    rows = measure(context, taking_part, step.workload, context.timed(step.settle_s))
+    rows = measure(context, taking_part, step.workload, context.timed(step.settle_s), step.rounds)
     for arm, row in rows.items():
         context.record("workloads", {"server": kind, "workload": name, "arm": arm}, row)
     for server in crawling:
