@@ -18,9 +18,11 @@ CALM_PAGES = 256
 MAX_PASSES = 600
 
 
-def settle(server: Server) -> None:
+def settle(server: Server, alpha: str) -> None:
+    """No page moves while the first dictionary is trained, however many passes that takes."""
     first = calm = now = server.stat()
-    while now["passes"] < calm["passes"] + CALM_PASSES:
+    server.tier("set", f"alpha={alpha}")
+    while now["passes"] < calm["passes"] + CALM_PASSES or (alpha != "1" and calm is first):
         assert now["passes"] < first["passes"] + MAX_PASSES, "the placement does not settle"
         time.sleep(0.05)
         now = server.stat()
@@ -44,8 +46,7 @@ def main() -> int:
         server.load(KEYS)
         sizes = []
         for alpha in ALPHAS:
-            server.tier("set", f"alpha={alpha}")
-            settle(server)
+            settle(server, alpha)
             sizes.append(server.memory_bytes())
             print(f"alpha {alpha}: {sizes[-1] >> 20} MiB resident")
         server.verify()
