@@ -33,7 +33,7 @@ struct sleeper {
     void *argument;
 };
 
-/* Returns once the thread sleeps in system call `number`. */
+/* Returns once the thread sleeps in system call `number`, perhaps still in a fault there. */
 void sleeper_start(struct sleeper *sleeper, long (*function)(void *), void *argument, long number);
 
 /* Makes the kernel restart the call, and so read its arguments again. */

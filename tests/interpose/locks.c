@@ -2,6 +2,7 @@
  * thread. */
 #include <errno.h>
 #include <linux/futex.h>
+#include <sched.h>
 #include <semaphore.h>
 #include <sys/syscall.h>
 #include <threads.h>
@@ -201,9 +202,14 @@ static void semaphore(void)
 
 static void futex(void)
 {
+    long woken;
+
     make_locks();
     put_to_sleep(await_word);
-    assert_int_equal(syscall(SYS_futex, &locks->word, FUTEX_WAKE, 1, NULL, NULL, 0), 1);
+    /* A thread that sleeps in the fault on the word is in the call, but not yet in the queue. */
+    while ((woken = syscall(SYS_futex, &locks->word, FUTEX_WAKE, 1, NULL, NULL, 0)) == 0)
+        sched_yield();
+    assert_int_equal(woken, 1);
     finish();
 }
 
