@@ -84,8 +84,11 @@ int world_stopper(void)
 
 void fault_gate_enter(void)
 {
-    if (!stopped_faults)
-        gate_enter(&fault_gate);
+    if (stopped_faults)
+        return;
+    /* Not inside: registering needs a lock that a fork holds while it waits for the gate. */
+    urcu_bp_register_thread();
+    gate_enter(&fault_gate);
 }
 
 void fault_gate_leave(void)

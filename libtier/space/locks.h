@@ -12,6 +12,7 @@
  *
  * A fault needs only 5 to 7, and nobody touches the program's memory under those. All are taken
  * with signals blocked. Whoever holds 2 and has closed both gates is alone with the pages.
+ * liburcu's own locks lie between 1 and 2: a fork takes them, and so does a thread's first read.
  */
 #pragma once
 

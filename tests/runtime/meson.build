@@ -7,7 +7,7 @@ runtime_programs = {
   'huge': [],
   'misreported': ['userfault_move'],
   'migration': [],
-  'races': ['transaction_begin', 'transaction_copy', 'transaction_commit'],
+  'races': ['transaction_begin', 'transaction_copy', 'transaction_commit', 'chunks_before_fork'],
 }
 
 # An engine, and what kernel.c hides from it.

@@ -28,7 +28,8 @@ enum step {
     AFTER_COPY,
     BEFORE_COMMIT,
     AFTER_COMMIT,
-    STEPS
+    STEPS,
+    BEFORE_FORK /* of no transaction: RCU's locks are taken, and faults are not yet stopped */
 };
 enum action {
     WRITE,
@@ -146,6 +147,18 @@ void commit(struct transaction *tx)
     reach(AFTER_COMMIT, true);
 }
 
+void real_before_fork(void) __asm__("__real_chunks_before_fork");
+void before_fork(void) __asm__("__wrap_chunks_before_fork");
+
+void before_fork(void)
+{
+    real_before_fork();
+    if (race.step != BEFORE_FORK)
+        return;
+    race.go = true;
+    await(race.done || sleeps_on_futex(race.tid));
+}
+
 static void check_contents(void)
 {
     size_t page = page_bytes();
@@ -219,6 +232,31 @@ static void at_each_step(void **state)
     }
 }
 
+static void a_first_fault_during_a_fork(void **state)
+{
+    size_t bytes = PAGES * page_bytes();
+    pthread_t thread;
+    pid_t child;
+
+    (void)state;
+    configure(TWO_RAM_TIERS);
+    memset(&race, 0, sizeof(race));
+    race.memory = map_text(bytes, SEED);
+    race.step = BEFORE_FORK;
+    race.action = WRITE;
+    make_cold(race.memory, bytes);
+    assert_int_equal(pthread_create(&thread, NULL, act, NULL), 0);
+    await(race.tid);
+    child = fork();
+    if (child == 0)
+        _exit(0);
+    assert_int_equal(waitpid(child, NULL, 0), child);
+    assert_true(race.go);
+    pthread_join(thread, NULL);
+    check_contents();
+    assert_int_equal(tier_unmap(race.memory, bytes), 0);
+}
+
 int main(void)
 {
     static enum action actions[ACTIONS] = {WRITE, UNMAP, DISCARD, FORK};
@@ -227,6 +265,7 @@ int main(void)
         {.name = "an_unmap_at_each_step", at_each_step, .initial_state = &actions[UNMAP]},
         {.name = "a_discard_at_each_step", at_each_step, .initial_state = &actions[DISCARD]},
         {.name = "a_fork_at_each_step", at_each_step, .initial_state = &actions[FORK]},
+        cmocka_unit_test(a_first_fault_during_a_fork),
     };
 
     require_engine();
