@@ -47,11 +47,15 @@ static void put_to_sleep(long (*function)(void *))
     try_to_evict(locks, sizeof(*locks));
 }
 
-/* Once nobody waits, the page may go again. */
+/*
+ * Once nobody waits, the page may go again. Where both threads faulted on it and one fault woke
+ * both, a uffd handler may still have the other to serve, and bring the page back once more.
+ */
 static void finish(void)
 {
     assert_int_equal(sleeper_finish(&sleeper), 0);
-    make_cold(locks, sizeof(*locks));
+    while (resident_pages(locks, sizeof(*locks)))
+        try_to_evict(locks, sizeof(*locks));
 }
 
 #define SLEEPER(name, expression)                                                                  \
