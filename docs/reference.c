@@ -2,7 +2,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "runtime/counters.h"
+#include "control/counters.h"
 
 static void print_settings(void)
 {

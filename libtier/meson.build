@@ -1,5 +1,6 @@
 # Layers, lowest first. A file includes only from its own layer and those above it in this list.
-layers = ['os', 'store', 'track', 'policy', 'space', 'engine', 'move', 'runtime']
+layers = ['arch', 'os', 'store', 'track', 'policy', 'settings', 'space', 'engine', 'move',
+          'background', 'vm', 'control', 'runtime']
 
 internal_include = [public_include, include_directories('.')]
 library_deps = [
@@ -16,6 +17,9 @@ library_deps = [
 library_args = ['-ftls-model=initial-exec']
 
 core_sources = []
+# What only a program that is tiered gets: the heap and the wrappers.
+outer_sources = []
+outer_objects = []
 foreach layer : layers
   subdir(layer)
 endforeach
@@ -28,9 +32,6 @@ core = static_library('tier-core', core_sources,
 core_dep = declare_dependency(
   link_with: core, include_directories: internal_include, dependencies: library_deps)
 
-# The heap and the wrappers add to these.
-outer_sources = []
-outer_objects = []
 subdir('heap')
 subdir('interpose')
 

@@ -6,10 +6,20 @@ support = static_library('tier-test-support', 'support/cold.c',
 support_dep = declare_dependency(
   link_with: support, include_directories: include_directories('.'), dependencies: cmocka_dep)
 
+# The library without its wrappers, under a kernel that can be made to fail or to lack features.
+fixture = static_library('tier-test-fixture', 'support/fixture.c', 'support/host.c',
+  'support/kernel.c', dependencies: [core_dep, support_dep])
+fixture_dep = declare_dependency(
+  link_whole: fixture, link_args: '-Wl,--wrap=sys_call', dependencies: [core_dep, support_dep])
+
+# The programs that are built on the fixture, by name. The guest runs some of them too.
+runtime_tests = {}
+
 # Tests of the running library are registered once for each of these, with TIER_ENGINE set.
 engines = ['uffd', 'mprotect']
 
-foreach suite : ['os', 'store', 'policy', 'space', 'runtime', 'heap', 'interpose', 'cli', 'system',
-                 'model', 'guest']
+# A folder for each of the library's, then those that test the whole.
+foreach suite : ['os', 'store', 'policy', 'settings', 'space', 'engine', 'move', 'background', 'vm',
+                 'control', 'runtime', 'heap', 'interpose', 'cli', 'system', 'model', 'guest']
   subdir(suite)
 endforeach

@@ -120,15 +120,15 @@ static struct region *region_of(const struct machine *machine, size_t page)
     return machine->regions[page / CHUNK_PAGES];
 }
 
-struct page_view *machine_view(const struct machine *machine, size_t page)
+struct page_info *machine_view(const struct machine *machine, size_t page)
 {
     return &region_of(machine, page)->pages[page % CHUNK_PAGES];
 }
 
-static bool is_mapped(const struct machine *machine, const struct page_view *view)
+static bool is_mapped(const struct machine *machine, const struct page_info *info)
 {
-    return (view->flags & (VIEW_IN_USE | VIEW_WATCHED)) == VIEW_IN_USE &&
-           !machine->config.tiers[view->tier].terms.compressed;
+    return (info->flags & (INFO_IN_USE | INFO_WATCHED)) == INFO_IN_USE &&
+           !machine->config.tiers[info->tier].terms.compressed;
 }
 
 static bool has_room(const struct machine *machine, unsigned tier)
@@ -140,28 +140,28 @@ static bool has_room(const struct machine *machine, unsigned tier)
 static void set_page(struct machine *machine, size_t page, unsigned tier, unsigned flags)
 {
     struct region *region = region_of(machine, page);
-    struct page_view *view = machine_view(machine, page);
+    struct page_info *info = machine_view(machine, page);
     bool huge = false;
 
-    if (view->flags & VIEW_IN_USE) {
+    if (info->flags & INFO_IN_USE) {
         region->in_use_pages--;
-        region->tier_pages[view->tier]--;
-        region->mapped_pages -= is_mapped(machine, view);
-        region->watched_pages -= (view->flags & VIEW_WATCHED) != 0;
-        machine->used_pages[view->tier]--;
+        region->tier_pages[info->tier]--;
+        region->mapped_pages -= is_mapped(machine, info);
+        region->watched_pages -= (info->flags & INFO_WATCHED) != 0;
+        machine->used_pages[info->tier]--;
     }
-    view->tier = (uint8_t)tier;
-    view->flags = (uint8_t)(flags | VIEW_IN_USE);
+    info->tier = (uint8_t)tier;
+    info->flags = (uint8_t)(flags | INFO_IN_USE);
     region->in_use_pages++;
     region->tier_pages[tier]++;
-    region->mapped_pages += is_mapped(machine, view);
-    region->watched_pages += (flags & VIEW_WATCHED) != 0;
+    region->mapped_pages += is_mapped(machine, info);
+    region->watched_pages += (flags & INFO_WATCHED) != 0;
     machine->used_pages[tier]++;
     region->changed = true;
 
     if (machine->config.huge)
         huge = region->mapped_pages == CHUNK_PAGES && region->tier_pages[tier] == CHUNK_PAGES;
-    machine->totals.splits += region->huge && (flags & VIEW_WATCHED);
+    machine->totals.splits += region->huge && (flags & INFO_WATCHED);
     region->huge = huge;
 }
 
@@ -174,29 +174,29 @@ void machine_place(struct machine *machine, size_t page, unsigned tier)
 
 void machine_set_flags(struct machine *machine, size_t page, uint8_t flags)
 {
-    const struct page_view *view = machine_view(machine, page);
+    const struct page_info *info = machine_view(machine, page);
 
-    set_page(machine, page, view->tier, view->flags | flags);
+    set_page(machine, page, info->tier, info->flags | flags);
 }
 
-static bool can_move(const struct machine *machine, const struct page_view *view, unsigned tier)
+static bool can_move(const struct machine *machine, const struct page_info *info, unsigned tier)
 {
     bool refused =
-        machine->config.tiers[tier].terms.compressed && (view->flags & VIEW_INCOMPRESSIBLE);
+        machine->config.tiers[tier].terms.compressed && (info->flags & INFO_INCOMPRESSIBLE);
 
-    return (view->flags & (VIEW_IN_USE | VIEW_PINNED)) == VIEW_IN_USE && view->tier != tier &&
+    return (info->flags & (INFO_IN_USE | INFO_PINNED)) == INFO_IN_USE && info->tier != tier &&
            !refused && has_room(machine, tier);
 }
 
 static void move_page(struct machine *machine, size_t page, unsigned tier)
 {
-    const struct page_view *view = machine_view(machine, page);
+    const struct page_info *info = machine_view(machine, page);
 
-    machine->totals.promotions += tier < view->tier;
-    machine->totals.demotions += tier > view->tier;
+    machine->totals.promotions += tier < info->tier;
+    machine->totals.demotions += tier > info->tier;
     machine->totals.background_ns += machine->config.tiers[tier].terms.move_ns;
     machine->pages[page].promoted = tier == 0;
-    set_page(machine, page, tier, view->flags & ~VIEW_WATCHED);
+    set_page(machine, page, tier, info->flags & ~INFO_WATCHED);
 }
 
 /* A page that was touched since the last pass is not as cold as its history says. */
@@ -249,9 +249,9 @@ static void lose(struct machine *machine, uint32_t time_ns)
 
 static void fault(struct machine *machine, size_t page)
 {
-    const struct page_view *view = machine_view(machine, page);
-    const struct policy_tier *terms = &machine->config.tiers[view->tier].terms;
-    bool in_use = view->flags & VIEW_IN_USE;
+    const struct page_info *info = machine_view(machine, page);
+    const struct policy_tier *terms = &machine->config.tiers[info->tier].terms;
+    bool in_use = info->flags & INFO_IN_USE;
 
     if ((!in_use || terms->compressed) && !has_room(machine, 0))
         spill(machine);
@@ -261,17 +261,17 @@ static void fault(struct machine *machine, size_t page)
     }
     machine->totals.faults++;
     lose(machine, terms->fault_ns);
-    set_page(machine, page, terms->compressed ? 0 : view->tier, view->flags & ~VIEW_WATCHED);
+    set_page(machine, page, terms->compressed ? 0 : info->tier, info->flags & ~INFO_WATCHED);
     pageset_add(&region_of(machine, page)->touched, page % CHUNK_PAGES);
 }
 
 void machine_access(struct machine *machine, size_t page, double accesses)
 {
     const struct machine_config *config = &machine->config;
-    const struct page_view *view = machine_view(machine, page);
+    const struct page_info *info = machine_view(machine, page);
     struct machine_page *state = &machine->pages[page];
 
-    if (!is_mapped(machine, view)) {
+    if (!is_mapped(machine, info)) {
         fault(machine, page);
     } else if (!state->referenced && !region_of(machine, page)->huge) {
         lose(machine, config->bit_ns);
@@ -281,9 +281,9 @@ void machine_access(struct machine *machine, size_t page, double accesses)
     machine->totals.useful_promotions += state->promoted;
     state->promoted = false;
     machine->totals.accesses += accesses;
-    machine->totals.fast_accesses += view->tier ? 0 : accesses;
+    machine->totals.fast_accesses += info->tier ? 0 : accesses;
     machine->totals.program_ns +=
-        accesses * (config->compute_ns + config->tiers[view->tier].access_ns);
+        accesses * (config->compute_ns + config->tiers[info->tier].access_ns);
 }
 
 static uint16_t count_referenced(const struct machine *machine, const struct region *region)
@@ -325,7 +325,7 @@ static struct policy_input describe(const struct machine *machine)
         .lost_ns = (uint64_t)(now->lost_ns - then->lost_ns),
         .background_ns = (uint64_t)(now->background_ns - then->background_ns),
         .bit_ns = config->bit_ns,
-        .crowding = config->crowding,
+        .contention = config->contention,
         .faults = now->faults - then->faults,
         .forced_pages = machine->forced_pages,
     };
@@ -340,17 +340,17 @@ static struct policy_input describe(const struct machine *machine)
     return input;
 }
 
-static void carry_out(struct machine *machine, const struct policy_move *move)
+static void execute_move(struct machine *machine, const struct policy_move *move)
 {
     for_each_page (offset, &move->pages) {
         size_t page = (size_t)move->region * CHUNK_PAGES + offset;
-        const struct page_view *view = machine_view(machine, page);
+        const struct page_info *info = machine_view(machine, page);
 
         if (move->target == MOVE_UNWATCH)
-            set_page(machine, page, view->tier, view->flags & ~VIEW_WATCHED);
-        else if (move->target == MOVE_WATCH && is_mapped(machine, view))
-            set_page(machine, page, view->tier, view->flags | VIEW_WATCHED);
-        else if (move->target < MAX_TIERS && can_move(machine, view, move->target))
+            set_page(machine, page, info->tier, info->flags & ~INFO_WATCHED);
+        else if (move->target == MOVE_WATCH && is_mapped(machine, info))
+            set_page(machine, page, info->tier, info->flags | INFO_WATCHED);
+        else if (move->target < MAX_TIERS && can_move(machine, info, move->target))
             move_page(machine, page, move->target);
     }
 }
@@ -394,7 +394,7 @@ void machine_pass(struct machine *machine)
     }
     for (size_t at = 0;
          at < machine->plan.move_count && machine->totals.background_ns < deadline_ns; at++)
-        carry_out(machine, &machine->plan.moves[at]);
+        execute_move(machine, &machine->plan.moves[at]);
 }
 
 double machine_memory_share(const struct machine *machine)

@@ -20,7 +20,7 @@ struct machine_config {
     uint64_t interval_ns;
     double slowdown, alpha, pressure;
     uint64_t max_boundaries;
-    float crowding;          /* as in policy_input */
+    float contention;        /* as in policy_input */
     bool blind;              /* accessed bits cannot be read */
     unsigned skipped_passes; /* between two readings of them */
     bool huge;               /* a region is a huge page while all of it is mapped in one tier */
@@ -70,7 +70,7 @@ void machine_set_policy(struct machine *machine, const char *policy);
 void machine_destroy(struct machine *machine);
 
 size_t machine_page_count(const struct machine *machine);
-struct page_view *machine_view(const struct machine *machine, size_t page);
+struct page_info *machine_view(const struct machine *machine, size_t page);
 
 /* Puts a page that is not in use into a tier, at no cost. */
 void machine_place(struct machine *machine, size_t page, unsigned tier);

@@ -6,7 +6,7 @@
 #include <string.h>
 #include <wchar.h>
 
-#include "runtime/parse.h"
+#include "settings/parse.h"
 
 const char *cli_command_name;
 

@@ -1,9 +1,9 @@
-/* The asking end of the protocol in runtime/request.h. */
+/* The asking end of the protocol in control/request.h. */
 #pragma once
 
 #include "cli/process.h"
-#include "runtime/counters.h"
-#include "runtime/request.h"
+#include "control/counters.h"
+#include "control/request.h"
 
 #define CLIENT_PATIENCE_MS 10000
 #define CLIENT_FOREVER (-1)

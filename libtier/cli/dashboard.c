@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "runtime/text.h"
+#include "os/text.h"
 
 /* Below these widths, addresses and the less important figures give way. */
 #define WIDE_COLUMNS 70

@@ -3,7 +3,7 @@
 
 #include "cli/process.h"
 #include "cli/screen.h"
-#include "runtime/status.h"
+#include "control/status.h"
 
 struct dashboard {
     const struct process *process;

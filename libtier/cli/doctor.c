@@ -12,7 +12,7 @@
 #include "cli/process.h"
 #include "engine/probe.h"
 #include "os/sys.h"
-#include "runtime/settings.h"
+#include "settings/settings.h"
 
 #define UFFD_DEVICE "/dev/userfaultfd"
 

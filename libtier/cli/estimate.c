@@ -8,7 +8,8 @@
 #include "cli/cli.h"
 #include "cli/idle.h"
 #include "os/sys.h"
-#include "runtime/parse.h"
+#include "settings/parse.h"
+#include "settings/parse_tiers.h"
 
 /* About as long as the default policy lets a page idle. */
 #define DEFAULT_WINDOW_NS (10 * NS_PER_S)

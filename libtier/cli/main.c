@@ -6,7 +6,7 @@
 #include <string.h>
 
 #include "cli/cli.h"
-#include "runtime/settings.h"
+#include "settings/settings.h"
 
 #define HELP_COLUMNS 80
 

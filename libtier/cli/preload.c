@@ -11,7 +11,7 @@
 #include <unistd.h>
 
 #include "cli/cli.h"
-#include "runtime/text.h"
+#include "os/text.h"
 
 /* The kernel's limits on a script's first line, and on scripts that interpret scripts. */
 #define SHEBANG_BYTES 256

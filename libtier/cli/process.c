@@ -6,8 +6,8 @@
 #include <string.h>
 
 #include "cli/cli.h"
+#include "control/request.h"
 #include "os/sys.h"
-#include "runtime/request.h"
 
 #define PATH_BYTES 96
 

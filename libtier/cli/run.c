@@ -6,7 +6,7 @@
 
 #include "cli/cli.h"
 #include "cli/preload.h"
-#include "runtime/settings.h"
+#include "settings/settings.h"
 
 /* As a shell has them. */
 #define EXIT_CANNOT_RUN 126

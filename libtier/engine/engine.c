@@ -12,15 +12,15 @@
 #define MAX_ATTEMPTS 5000
 #define RETRY_PAUSE_NS 1000000
 
-#define REHEARSALS 15
+#define CALIBRATION_ROUNDS 15
 
-/* A rehearsal that the scheduler held up says nothing about later faults. */
+/* A round that the scheduler held up says nothing about later faults. */
 #define MAX_DELIVERY_NS 30000
 
 const struct engine *_Atomic engine;
 const struct fault_service *fault_service;
 _Atomic uint32_t fault_delivery_ns;
-char *_Atomic rehearsal_page;
+char *_Atomic calibration_page ZEROED_IN_CHILD;
 
 bool engine_must_retry(long result, unsigned *attempts, const char *what)
 {
@@ -40,22 +40,22 @@ bool engine_must_retry(long result, unsigned *attempts, const char *what)
 
 void engine_measure_delivery(void)
 {
-    uint64_t sorted_ns[REHEARSALS];
+    uint64_t sorted_ns[CALIBRATION_ROUNDS];
 
-    rehearsal_page = mem_map(page_size);
-    if (!rehearsal_page)
+    calibration_page = mem_map(page_size);
+    if (!calibration_page)
         return;
-    for (unsigned done = 0; done < REHEARSALS; done++) {
+    for (unsigned done = 0; done < CALIBRATION_ROUNDS; done++) {
         uint64_t began_ns, took_ns;
         unsigned at = done;
 
-        engine->set_trap(rehearsal_page);
+        engine->set_trap(calibration_page);
         began_ns = sys_now_ns();
-        (void)*(volatile char *)rehearsal_page;
+        (void)*(volatile char *)calibration_page;
         took_ns = sys_now_ns() - began_ns;
         for (; at > 0 && sorted_ns[at - 1] > took_ns; at--)
             sorted_ns[at] = sorted_ns[at - 1];
         sorted_ns[at] = took_ns;
     }
-    fault_delivery_ns = (uint32_t)min_u64(sorted_ns[REHEARSALS / 2], MAX_DELIVERY_NS);
+    fault_delivery_ns = (uint32_t)min_u64(sorted_ns[CALIBRATION_ROUNDS / 2], MAX_DELIVERY_NS);
 }

@@ -21,8 +21,8 @@ enum access {
 /* What the mover offers an engine. */
 struct fault_service {
     /*
-     * Called inside fault_gate. True if the page was restricted against this access, and no longer
-     * is. Otherwise `version` tells whether it has changed since an earlier call.
+     * Called with fault_lock shared. True if the page was restricted against this access, and no
+     * longer is. Otherwise `version` tells whether it has changed since an earlier call.
      */
     bool (*serve)(uintptr_t addr, bool write, uint32_t *version);
 };
@@ -54,7 +54,7 @@ struct engine {
 
     /*
      * From ACCESS_READ to ACCESS_ABSENT, for pages that still equal `expected` and that no device
-     * has pinned. Frames may be left in `scratch`, which is part of a side area.
+     * has pinned. Frames may be left in `scratch`, which is part of a staging area.
      */
     struct pageset (*evict)(struct run run, const void *expected, void *scratch);
 
@@ -78,7 +78,7 @@ extern const struct fault_service *fault_service;
 
 /* What the program loses to a fault beyond the time that serving it takes. */
 extern _Atomic uint32_t fault_delivery_ns;
-extern char *_Atomic rehearsal_page;
+extern char *_Atomic calibration_page;
 void engine_measure_delivery(void);
 
 /*

@@ -4,7 +4,8 @@
 #include <string.h>
 #include <sys/mman.h>
 
-#include "engine/side.h"
+#include "engine/chunk_state.h"
+#include "engine/staging.h"
 #include "engine/userfault.h"
 #include "os/mem.h"
 #include "os/numa.h"
@@ -50,7 +51,7 @@ struct pageset frames_take(struct run run, char *to, const char *expected)
             }
         }
         if (error == -EBUSY)
-            pageset_add(&run.chunk->maybe_shared, page);
+            pageset_add(&engine_state(run.chunk)->maybe_shared, page);
         pageset_remove(&taken, page);
         done_bytes += page_size;
     }
@@ -125,7 +126,7 @@ void frames_install(struct run run, const void *bytes, unsigned tier, enum acces
 
 static struct pageset swap_by_move(struct run run, const struct swap *swap)
 {
-    char *outgoing = swap->keep_shadow ? side_shadow(run) : swap->scratch;
+    char *outgoing = swap->keep_shadow ? staging_shadow(run) : swap->scratch;
     struct pageset taken = frames_take(run, outgoing, swap->unfilled ? NULL : swap->incoming);
 
     for_each_run (part, run.chunk, &taken) {
@@ -175,11 +176,12 @@ static unsigned remap(char *from, char *to, unsigned pages)
  */
 static struct pageset remap_from_shadow(struct run run)
 {
-    struct run done = run_head(run, remap(side_shadow(run), run_start(run), run.count));
+    struct run done = run_head(run, remap(staging_shadow(run), run_start(run), run.count));
     struct pageset pages = run_pages(done);
 
-    run.chunk->registered = pageset_without(&run.chunk->registered, &pages);
-    run.chunk->striped = false;
+    engine_state(run.chunk)->registered =
+        pageset_without(&engine_state(run.chunk)->registered, &pages);
+    run.chunk->own_vma = false;
     if (done.count)
         frames_drop_shadows(done);
     return pages;
@@ -187,16 +189,16 @@ static struct pageset remap_from_shadow(struct run run)
 
 static void shadow_by_remap(struct run run, const char *bytes)
 {
-    struct run done = run_head(run, remap(run_start(run), side_shadow(run), run.count));
+    struct run done = run_head(run, remap(run_start(run), staging_shadow(run), run.count));
     struct run rest = run_after(run, done.count);
 
-    sys_insist("keep a shadow", SYS_mprotect, side_shadow(done), run_bytes(done),
+    sys_insist("keep a shadow", SYS_mprotect, staging_shadow(done), run_bytes(done),
                PROT_READ | PROT_WRITE);
     if (!rest.count)
         return;
     /* Out of VMAs. A copy serves as well. */
-    memcpy(side_shadow(rest), bytes + run_bytes(done), run_bytes(rest));
-    nodes_gather(side_shadow(rest), rest.count, nodes_of(page_tier(run.chunk, run.first)));
+    memcpy(staging_shadow(rest), bytes + run_bytes(done), run_bytes(rest));
+    nodes_gather(staging_shadow(rest), rest.count, nodes_of(page_tier(run.chunk, run.first)));
 }
 
 /*
@@ -239,9 +241,9 @@ void frames_drop_shadows(struct run run)
     const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED;
 
     /* A fresh mapping also does away with the VMA that mremap brought here. */
-    if (!userfault_can_move() && !sys_failed(sys(SYS_mmap, side_shadow(run), run_bytes(run),
+    if (!userfault_can_move() && !sys_failed(sys(SYS_mmap, staging_shadow(run), run_bytes(run),
                                                  PROT_READ | PROT_WRITE, flags, -1, 0)))
-        sys(SYS_madvise, side_shadow(run), run_bytes(run), MADV_NOHUGEPAGE);
+        sys(SYS_madvise, staging_shadow(run), run_bytes(run), MADV_NOHUGEPAGE);
     else
-        mem_discard(side_shadow(run), run_bytes(run));
+        mem_discard(staging_shadow(run), run_bytes(run));
 }

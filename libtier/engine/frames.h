@@ -17,7 +17,7 @@ struct swap {
     char *incoming; /* frames of `tier` with the same contents; may be used up */
     char *scratch;  /* may receive the old frames */
     unsigned tier;
-    bool keep_shadow; /* the old frames go to the chunk's side area instead */
+    bool keep_shadow; /* the old frames go to the chunk's staging area instead */
     bool from_shadow; /* `incoming` lies there */
     bool unfilled; /* it gets its contents only now, while the pages are unmapped. Needs UFFDIO_MOVE
                     */

@@ -1,3 +1,15 @@
-core_sources += files('signals.c', 'signals_mask.c', 'signals_stack.c')
-core_sources += files('engine.c', 'frames.c', 'handlers.c', 'mprotect.c', 'probe.c', 'procmem.c',
-  'side.c', 'uffd.c', 'userfault.c', 'vmas.c')
+core_sources += files(
+  'engine.c',
+  'frames.c',
+  'mprotect/mprotect.c',
+  'mprotect/procmem.c',
+  'mprotect/signals.c',
+  'mprotect/signals_mask.c',
+  'mprotect/signals_stack.c',
+  'probe.c',
+  'staging.c',
+  'uffd/handlers.c',
+  'uffd/uffd.c',
+  'userfault.c',
+  'vmas.c',
+)

@@ -1,6 +1,6 @@
 #include "engine/probe.h"
 
-#include "engine/procmem.h"
+#include "engine/mprotect/procmem.h"
 #include "engine/userfault.h"
 #include "os/sys.h"
 

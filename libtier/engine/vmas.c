@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <sys/mman.h>
 
+#include "engine/chunk_state.h"
 #include "engine/engine.h"
 #include "engine/userfault.h"
 #include "os/log.h"
@@ -20,7 +21,7 @@
 #define RESERVE_PAGES 32
 
 static _Atomic int64_t limit = DEFAULT_MAX_MAP_COUNT;
-static _Atomic int64_t stripes;
+static _Atomic int64_t isolated_chunks;
 static _Atomic int64_t unmodelled;
 static atomic_long reserve;
 static atomic_bool reserve_was_needed;
@@ -45,8 +46,8 @@ void vmas_init(void)
 
 static int64_t modelled(void)
 {
-    /* Without UFFDIO_MOVE, a shadow gets to its side area by mremap. */
-    return stripes + (engine && engine->protects_mappings ? protection_boundaries : 0) +
+    /* Without UFFDIO_MOVE, a shadow gets to its staging area by mremap. */
+    return isolated_chunks + (engine && engine->protects_mappings ? protection_boundaries : 0) +
            (userfault_can_move() ? 0 : shadow_boundaries);
 }
 
@@ -80,7 +81,7 @@ void vmas_note_extra(int64_t count)
 void vmas_after_fork_child(void)
 {
     /* Each inherited VMA has an anon_vma of its own, and never merges with its neighbours again. */
-    unmodelled += (modelled() - stripes) / 2;
+    unmodelled += (modelled() - isolated_chunks) / 2;
 }
 
 static bool kernel_refuses_split(void)
@@ -116,37 +117,37 @@ bool vmas_reserve_was_needed(void)
     return reserve_was_needed;
 }
 
-bool chunk_stripe(struct chunk *chunk)
+bool chunk_isolate(struct chunk *chunk)
 {
-    int advice = chunk->region.index % 2 ? MADV_RANDOM : MADV_SEQUENTIAL;
+    int advice = chunk->start / chunk_size % 2 ? MADV_RANDOM : MADV_SEQUENTIAL;
     struct pageset managed;
 
-    if (chunk->striped)
+    if (chunk->own_vma)
         return true;
-    if (!chunk->stripe_counted && vmas_spare() <= 0) {
+    if (!engine_state(chunk)->vma_counted && vmas_spare() <= 0) {
         log_warn_once("short of memory mappings, so less is tiered. Raise vm.max_map_count");
         return false;
     }
-    stripes += !chunk->stripe_counted;
-    chunk->stripe_counted = true;
+    isolated_chunks += !engine_state(chunk)->vma_counted;
+    engine_state(chunk)->vma_counted = true;
     managed = chunk_select(chunk, NULL, IS_MANAGED);
     for_each_run (run, chunk, &managed)
         if (sys(SYS_madvise, run_start(run), run_bytes(run), advice) < 0)
             return false;
-    chunk->striped = true;
+    chunk->own_vma = true;
     return true;
 }
 
-void run_unstripe(struct run run)
+void run_end_isolation(struct run run)
 {
-    if (run.chunk->stripe_counted)
+    if (engine_state(run.chunk)->vma_counted)
         sys(SYS_madvise, run_start(run), run_bytes(run), MADV_NORMAL);
-    run.chunk->striped = false;
+    run.chunk->own_vma = false;
 }
 
-void chunk_forget_stripe(struct chunk *chunk)
+void chunk_forget_isolation(struct chunk *chunk)
 {
-    stripes -= chunk->stripe_counted;
-    chunk->stripe_counted = false;
-    chunk->striped = false;
+    isolated_chunks -= engine_state(chunk)->vma_counted;
+    engine_state(chunk)->vma_counted = false;
+    chunk->own_vma = false;
 }

@@ -36,6 +36,6 @@ bool vmas_reserve_was_needed(void);
  * Makes a locked chunk a VMA of its own, by giving neighbours different read-ahead advice. That
  * lets smaps report its accessed bits, and lets a run of its pages be opened without a split.
  */
-bool chunk_stripe(struct chunk *chunk);
-void run_unstripe(struct run run);
-void chunk_forget_stripe(struct chunk *chunk);
+bool chunk_isolate(struct chunk *chunk);
+void run_end_isolation(struct run run);
+void chunk_forget_isolation(struct chunk *chunk);

@@ -7,7 +7,8 @@
 #include "heap/jemalloc.h"
 #include "heap/owner.h"
 #include "os/sys.h"
-#include "runtime/vm.h"
+#include "vm/advise.h"
+#include "vm/vm.h"
 
 /* Threads take turns over the default domain's arenas, so that few share one. */
 #define ARENAS_PER_CPU 4
@@ -129,18 +130,20 @@ static void control(unsigned arena, const char *what, size_t *value)
 
 static unsigned create(int domain)
 {
-    struct arena_config config = {.hooks = &domain_hooks[domain], .metadata_use_hooks = false};
+    struct arena_config arena_config = {.hooks = &domain_hooks[domain],
+                                        .metadata_use_hooks = false};
     unsigned arena = 0;
     size_t arena_bytes = sizeof(arena);
 
-    if (!config.hooks->alloc)
-        *config.hooks = (extent_hooks_t){.alloc = extent_map,
-                                         .dalloc = extent_unmap,
-                                         .purge_forced = extent_purge,
-                                         .split = extent_split,
-                                         .merge = extent_merge};
-    if (!jemalloc_prepare() || jemalloc_own_mallctl("experimental.arenas_create_ext", &arena,
-                                                    &arena_bytes, &config, sizeof(config)) != 0)
+    if (!arena_config.hooks->alloc)
+        *arena_config.hooks = (extent_hooks_t){.alloc = extent_map,
+                                               .dalloc = extent_unmap,
+                                               .purge_forced = extent_purge,
+                                               .split = extent_split,
+                                               .merge = extent_merge};
+    if (!jemalloc_prepare() ||
+        jemalloc_own_mallctl("experimental.arenas_create_ext", &arena, &arena_bytes, &arena_config,
+                             sizeof(arena_config)) != 0)
         return 0;
     control(arena, "retain_grow_limit", &(size_t){GROWTH_LIMIT_BYTES});
     control(arena, "oversize_threshold", &(size_t){PURGE_AT_ONCE_BYTES});

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "os/base.h"
+#include "runtime/configure.h"
 
 /* Makes the calling thread's jemalloc_own_malloc() use the default domain. Keeps errno. */
 bool arena_bind_thread(void);

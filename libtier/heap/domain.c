@@ -4,10 +4,12 @@
 
 #include <tier.h>
 
+#include "control/status.h"
 #include "heap/arena.h"
 #include "heap/heap.h"
 #include "os/sys.h"
-#include "runtime/vm.h"
+#include "runtime/configure.h"
+#include "vm/vm.h"
 
 /* A handle's place in this table is its domain's number. */
 static struct tier_domain {
@@ -85,5 +87,5 @@ int tier_domain_stat(struct tier_domain *domain, const char *name, uint64_t *val
 {
     int number = number_of(domain);
 
-    return number < 0 ? number : runtime_stat(number, name, value);
+    return number < 0 ? number : status_read(number, name, value);
 }

@@ -5,7 +5,6 @@
 #pragma once
 
 #include "heap/bytemap.h"
-#include "runtime/runtime.h"
 
 #define OWNER_GRANULE_SHIFT 21
 #define OWNER_GRANULE_BYTES ((size_t)1 << OWNER_GRANULE_SHIFT)

@@ -4,8 +4,8 @@
 #include <pthread.h>
 
 #include "interpose/wrap.h"
-#include "runtime/runtime.h"
-#include "runtime/vm.h"
+#include "runtime/switch.h"
+#include "vm/vm.h"
 
 /* libc's AIO threads use all this with every signal blocked. */
 static void pin_event(const struct sigevent *event)

@@ -6,7 +6,7 @@
 
 #include "interpose/shape.h"
 #include "os/fd.h"
-#include "runtime/runtime.h"
+#include "runtime/switch.h"
 
 static bool is_ours(int fd)
 {

@@ -11,10 +11,11 @@
 #include <stdio.h>
 #include <sys/mman.h>
 
-#include "engine/signals_mask.h"
+#include "engine/mprotect/signals_mask.h"
 #include "interpose/shape.h"
-#include "runtime/runtime.h"
-#include "runtime/vm.h"
+#include "runtime/switch.h"
+#include "vm/init.h"
+#include "vm/vm.h"
 
 /* libc exports these, and no longer declares them. */
 ssize_t _IO_file_read(FILE *stream, void *buffer, ssize_t bytes);
@@ -155,7 +156,7 @@ static int patch_object(struct dl_phdr_info *object, size_t info_bytes, void *ar
 __attribute__((constructor)) static void hook_into_libc(void)
 {
     const unsigned stdio = 1U << FILE_READ | 1U << FILE_WRITE;
-    bool own_malloc = runtime_manages_heap() && next_overriding("malloc");
+    bool own_malloc = vm_manages_heap() && next_overriding("malloc");
     struct patch libc = {.hooks = own_malloc ? ALL_HOOKS : STDIO_HOOKS};
 
     hooks[FILE_READ] = (struct hook){"_IO_file_read", file_read, NEXT(_IO_file_read)};

@@ -5,7 +5,7 @@
 #include <pthread.h>
 
 #include "interpose/shape.h"
-#include "runtime/vm.h"
+#include "vm/vm.h"
 
 /* In glibc's pthread_once_t. */
 #define ONCE_DONE 2

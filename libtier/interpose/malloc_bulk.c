@@ -17,7 +17,7 @@
 
 #include "interpose/next.h"
 #include "os/base.h"
-#include "runtime/runtime.h"
+#include "vm/init.h"
 
 /* As in glibc. */
 #define FIRST_LINE_BYTES 120
@@ -65,7 +65,7 @@ EXPORT void *reallocarray(void *ptr, size_t nmemb, size_t size)
 static int adopt(char **text, int length)
 {
     int saved_errno = errno;
-    char *copy = length >= 0 && runtime_manages_heap() ? duplicate(*text, (size_t)length, 1) : NULL;
+    char *copy = length >= 0 && vm_manages_heap() ? duplicate(*text, (size_t)length, 1) : NULL;
 
     if (copy) {
         free(*text);
@@ -110,7 +110,7 @@ EXPORT int __asprintf_chk(char **text, int flag, const char *format, ...)
 /* libc grows the line with realloc, which keeps a block in the heap where it began. */
 static ssize_t read_line(char **line, size_t *capacity, int delimiter, FILE *stream)
 {
-    if (line && capacity && !*line && runtime_manages_heap()) {
+    if (line && capacity && !*line && vm_manages_heap()) {
         *line = malloc(FIRST_LINE_BYTES);
         *capacity = *line ? FIRST_LINE_BYTES : 0;
     }

@@ -10,7 +10,7 @@
 #include "interpose/next.h"
 #include "os/lock.h"
 #include "runtime/fork.h"
-#include "runtime/runtime.h"
+#include "vm/init.h"
 
 /* Finds libc's own definition: other allocators give their symbols no version. */
 #define GLIBC(function, version) ((__typeof__(&(function)))dlvsym(RTLD_NEXT, #function, version))
@@ -58,7 +58,7 @@ void route_find(void)
     struct image next_image = image_around((uintptr_t)next.malloc);
     bool next_is_glibc = next_image.start == libc.start;
     struct allocator glibc = next_is_glibc ? next : find_glibc();
-    bool manages_heap = runtime_manages_heap();
+    bool manages_heap = vm_manages_heap();
 
     lock_acquire(&lock);
     if (!route.known) {

@@ -12,8 +12,11 @@
 
 #include "os/sys.h"
 #include "os/thread.h"
-#include "runtime/runtime.h"
-#include "runtime/vm.h"
+#include "runtime/switch.h"
+#include "vm/advise.h"
+#include "vm/init.h"
+#include "vm/remap.h"
+#include "vm/vm.h"
 
 /* Every user of a ring maps its submission entries, and no other anonymous inode has that offset.
  */
@@ -27,7 +30,7 @@ static bool is_io_uring(int flags, int fd, long offset)
 
 static long map(void *addr, size_t bytes, int prot, int flags, int fd, long offset)
 {
-    bool managed = !thread_inside && runtime_manages_heap();
+    bool managed = !thread_inside && vm_manages_heap();
 
     if (is_io_uring(flags, fd, offset))
         runtime_note_unseen_io("io_uring");

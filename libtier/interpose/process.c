@@ -6,17 +6,15 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "background/loop.h"
 #include "interpose/shape.h"
 #include "os/log.h"
 #include "runtime/fork.h"
-#include "runtime/runtime.h"
-#include "runtime/vm.h"
+#include "runtime/switch.h"
+#include "vm/vm.h"
 
 /* clone() is told where a stack ends, but not its size. This is the usual limit. */
 #define CLONE_STACK_BYTES (8 * MIB)
-
-#define STRING_OF(text) #text
-#define VALUE_OF(macro) STRING_OF(macro)
 
 WRAPPER(long, __register_atfork, long prepare, long parent, long child, long owner)
 {
@@ -177,12 +175,12 @@ WRAPPER(int, clone, int (*function)(void *), void *stack, int flags, void *argum
 /* Ends the holds that the child leaves behind when it execs. It is not on the stack they share. */
 static __thread struct hold vfork_hold;
 
-__attribute__((used)) static void before_vfork(void)
+void before_vfork(void)
 {
     hold_begin(&vfork_hold);
 }
 
-__attribute__((used)) static long after_vfork(long result)
+long after_vfork(long result)
 {
     if (result == 0) {
         signals_vfork_child();
@@ -192,31 +190,6 @@ __attribute__((used)) static long after_vfork(long result)
     }
     return libc_result(result);
 }
-
-/* The child overwrites the return address on the stack, so that waits in a register. */
-__asm__(".pushsection .text\n"
-        ".globl vfork\n"
-        ".type vfork, @function\n"
-        "vfork:\n"
-        ".cfi_startproc\n"
-        "  endbr64\n"
-        "  push %rax\n"
-        ".cfi_adjust_cfa_offset 8\n"
-        "  call before_vfork\n"
-        "  pop %rax\n"
-        "  pop %rdi\n"
-        ".cfi_adjust_cfa_offset -16\n"
-        ".cfi_register %rip, %rdi\n"
-        "  mov $" VALUE_OF(SYS_vfork) ", %eax\n"
-                                      "  syscall\n"
-                                      "  push %rdi\n"
-                                      ".cfi_adjust_cfa_offset 8\n"
-                                      ".cfi_restore %rip\n"
-                                      "  mov %rax, %rdi\n"
-                                      "  jmp after_vfork\n"
-                                      ".cfi_endproc\n"
-                                      ".size vfork, . - vfork\n"
-                                      ".popsection\n");
 
 static long raw_fork(long number, uint64_t flags, const long args[CALL_ARGS])
 {
@@ -273,6 +246,6 @@ WRAPPER(int, listen, int fd, int backlog)
     int result = NEXT(listen)(fd, backlog);
 
     if (result == 0 && !thread_inside && !signals_in_vfork_child())
-        runtime_activate();
+        background_start();
     return result;
 }

@@ -5,3 +5,7 @@
 
 /* Carries out system call `number` if it forks. `result` is as from the kernel. */
 bool process_dispatch(long number, const long args[CALL_ARGS], long *result);
+
+/* For arch/vfork.c. */
+void before_vfork(void);
+long after_vfork(long result);

@@ -12,7 +12,7 @@
 #include <sys/uio.h>
 
 #include "interpose/shape.h"
-#include "runtime/vm.h"
+#include "vm/vm.h"
 
 /* An ethtool reply gives its size in a way of its own for each command. Tables fit in this. */
 #define ETHTOOL_BYTES (256 * KIB)

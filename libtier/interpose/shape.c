@@ -4,9 +4,9 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
-#include "engine/signals_mask.h"
+#include "engine/mprotect/signals_mask.h"
 #include "interpose/requests.h"
-#include "runtime/vm.h"
+#include "vm/vm.h"
 
 #define NOT_A_SYSCALL LONG_MIN
 

@@ -1,7 +1,7 @@
 /* libc's signal functions, on top of the actions and the mask that the program sees. */
 #include "interpose/sigcalls.h"
 
-#include "engine/signals_mask.h"
+#include "engine/mprotect/signals_mask.h"
 #include "interpose/shape.h"
 #include "interpose/stacks.h"
 

@@ -3,11 +3,11 @@
 #include <setjmp.h>
 #include <ucontext.h>
 
-#include "engine/signals_mask.h"
-#include "engine/signals_stack.h"
+#include "engine/mprotect/signals_mask.h"
+#include "engine/mprotect/signals_stack.h"
 #include "interpose/user.h"
 #include "interpose/wrap.h"
-#include "runtime/vm.h"
+#include "vm/vm.h"
 
 /* Room for a signal frame, and for the buffers that libc's functions hand to the kernel. */
 #define BELOW_BYTES (32 * KIB)

@@ -5,7 +5,7 @@
 #include "interpose/malloc_route.h"
 #include "interpose/next.h"
 #include "interpose/start_image.h"
-#include "runtime/runtime.h"
+#include "runtime/start.h"
 
 static const char *why_unfit_for_signals(void)
 {
@@ -16,7 +16,7 @@ static const char *why_unfit_for_signals(void)
 __attribute__((constructor(101))) static void start(void)
 {
     int saved_errno = errno;
-    struct runtime_host host = {.unfit_for_signals = why_unfit_for_signals()};
+    struct host_program host = {.unfit_for_signals = why_unfit_for_signals()};
 
     /* No allocator or sanitizer replaces this one, so only libc can come before us. */
     host.wrapped = !next_overriding("mlock2");

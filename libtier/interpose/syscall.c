@@ -1,12 +1,13 @@
 /* syscall(), which leads to the same code as the function that libc has for each call. */
 #include <unistd.h>
 
+#include "background/loop.h"
 #include "interpose/calls.h"
 #include "interpose/descriptors.h"
 #include "interpose/mmap.h"
 #include "interpose/process.h"
 #include "interpose/sigcalls.h"
-#include "runtime/runtime.h"
+#include "runtime/switch.h"
 
 WRAPPER(long, syscall, long number, long a, long b, long c, long d, long e, long f)
 {
@@ -25,6 +26,6 @@ WRAPPER(long, syscall, long number, long a, long b, long c, long d, long e, long
     if (number == SYS_io_uring_setup && result >= 0)
         runtime_note_unseen_io("io_uring");
     if (number == SYS_listen && result == 0)
-        runtime_activate();
+        background_start();
     return result;
 }

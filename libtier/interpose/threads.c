@@ -3,12 +3,13 @@
 #include <threads.h>
 #include <time.h>
 
-#include "engine/signals_mask.h"
-#include "engine/signals_stack.h"
+#include "background/loop.h"
+#include "engine/mprotect/signals_mask.h"
+#include "engine/mprotect/signals_stack.h"
 #include "interpose/shape.h"
 #include "os/mem.h"
-#include "runtime/runtime.h"
-#include "runtime/vm.h"
+#include "runtime/switch.h"
+#include "vm/vm.h"
 
 struct launch {
     void *(*function)(void *);
@@ -24,7 +25,7 @@ static long allocate_launch(const struct call *call)
 
 static long free_launch(const struct call *call)
 {
-    mem_free((void *)call->start, sizeof(struct launch));
+    mem_free(call->output, sizeof(struct launch));
     return 0;
 }
 
@@ -34,7 +35,7 @@ static void *start_thread(void *argument)
 
     mask_note = launch.mask_note;
     mask_adopt();
-    guard_call(free_launch, (struct call){.start = (uintptr_t)argument});
+    guard_call(free_launch, (struct call){.output = argument});
     spare_stack_provide();
     return launch.function(launch.argument);
 }
@@ -57,9 +58,9 @@ static int create_thread(const struct shape *shape, void *create, long args[CALL
     }
     error = (int)shape_call(shape, create, args);
     if (!error)
-        runtime_activate();
+        background_start();
     else if (launch)
-        guard_call(free_launch, (struct call){.start = (uintptr_t)launch});
+        guard_call(free_launch, (struct call){.output = launch});
     return error;
 }
 

@@ -1,7 +1,7 @@
 /* The program's memory, seen from a wrapper. Any pointer may be bad. */
 #pragma once
 
-#include "runtime/hold.h"
+#include "vm/hold.h"
 
 /* The holds of one call. */
 struct user {

@@ -3,11 +3,11 @@
 
 #include <errno.h>
 
-#include "engine/signals.h"
+#include "engine/mprotect/signals.h"
 #include "interpose/next.h"
 #include "os/sys.h"
 #include "os/thread.h"
-#include "runtime/hold.h"
+#include "vm/hold.h"
 
 /*
  * WRAPPER(int, listen, int fd, int backlog) { ... } exports `listen`. In C it is wrap_listen, so

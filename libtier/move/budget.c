@@ -23,7 +23,7 @@ static atomic_uint stalled_at;
 
 uint64_t budget_excess_pages(const struct domain *domain)
 {
-    int64_t room = domain_room_pages(domain, 0) - (int64_t)domain->promised_pages;
+    int64_t room = domain_room_pages(domain, 0) - (int64_t)domain->admitted_pages;
 
     return room < 0 ? (uint64_t)-room : 0;
 }
@@ -51,7 +51,7 @@ void budget_admit(struct domain *domain, bool many)
     uint64_t progress_ns = 0;
 
     while (excess_pages(domain) && !domain->reclaim_stuck && tiering_is_on()) {
-        bool dire = ram_room_pages() < (int64_t)domain->promised_pages;
+        bool dire = ram_room_pages() < (int64_t)domain->admitted_pages;
         unsigned seen = event_read(&progress);
         uint64_t now_ns = sys_now_ns();
 

@@ -14,7 +14,7 @@ uint64_t budget_clean_excess_pages(const struct domain *domain);
 uint64_t budget_slack_pages(const struct domain *domain, unsigned tier);
 
 /*
- * Call with no lock but fault_gate, before the domain gets more frames. Waits while reclaim is
+ * Call with no lock but fault_lock, before the domain gets more frames. Waits while reclaim is
  * behind and making progress. `many` says that up to a chunk's worth will follow.
  */
 void budget_admit(struct domain *domain, bool many);

@@ -2,7 +2,8 @@
 
 #include "engine/vmas.h"
 #include "move/budget.h"
-#include "move/census.h"
+#include "move/chunk_state.h"
+#include "move/residency.h"
 #include "move/shadow.h"
 #include "os/sys.h"
 #include "space/directory.h"
@@ -69,11 +70,12 @@ static struct run read_ahead(struct run run)
 {
     struct chunk *chunk = run.chunk;
     enum page_state state = page_state(chunk, run.first);
-    bool up = chunk->ahead_end == run.first;
-    bool down = chunk->ahead_first == run_end(run) && state == PAGE_STORED;
-    unsigned helping = chunk->ahead_pages && (up || down)
-                           ? (unsigned)min_u64(2UL * chunk->ahead_pages, MAX_AHEAD_PAGES)
-                           : 1;
+    bool up = move_state(chunk)->ahead_end == run.first;
+    bool down = move_state(chunk)->ahead_first == run_end(run) && state == PAGE_STORED;
+    unsigned helping =
+        move_state(chunk)->ahead_pages && (up || down)
+            ? (unsigned)min_u64(2UL * move_state(chunk)->ahead_pages, MAX_AHEAD_PAGES)
+            : 1;
 
     while (chunk->domain->adaptive && run.count < helping) {
         unsigned next = down ? run.first - 1 : run_end(run);
@@ -83,9 +85,9 @@ static struct run read_ahead(struct run run)
         run.first -= down;
         run.count++;
     }
-    chunk->ahead_first = (uint16_t)run.first;
-    chunk->ahead_end = (uint16_t)run_end(run);
-    chunk->ahead_pages = (uint16_t)helping;
+    move_state(chunk)->ahead_first = (uint16_t)run.first;
+    move_state(chunk)->ahead_end = (uint16_t)run_end(run);
+    move_state(chunk)->ahead_pages = (uint16_t)helping;
     return run;
 }
 
@@ -130,10 +132,10 @@ static void open_gated(struct run run, bool write)
     enum want want = WANT_WRITE;
 
     run_open(spare_vmas(gated, &want), WANT_WRITE);
-    chunk->promised_pages += (uint16_t)gated.count;
-    chunk->domain->promised_pages += gated.count;
-    if (chunk->promised_pages > CHUNK_PAGES)
-        chunk_census(chunk);
+    chunk->admitted_pages += (uint16_t)gated.count;
+    chunk->domain->admitted_pages += gated.count;
+    if (chunk->admitted_pages > CHUNK_PAGES)
+        chunk_scan_residency(chunk);
     /* Unregistering wakes the faulting thread, which must not go on to fork while we are here. */
     if (!chunk_count(chunk, IS_RESTRICTED) && !world_stopper())
         engine->release((struct run){chunk, 0, CHUNK_PAGES});
@@ -196,7 +198,7 @@ static void admit(uintptr_t addr)
         budget_admit(domain, state == PAGE_GATED);
     /* Before this gate opens: a thread that gets past the last one cannot be slowed any more. */
     if (state == PAGE_GATED && domain_is_capped(domain) && tiering_is_on() && map_lock_in_fault()) {
-        census_gate_around(addr);
+        residency_gate_around(addr);
         map_unlock();
     }
 }
@@ -267,7 +269,7 @@ void fault_prefetch(uintptr_t start, uintptr_t end, enum want want)
     struct domain *domain = NULL;
 
     admit(start);
-    fault_gate_enter();
+    fault_lock_share();
     chunks_read_lock();
     for_each_chunk (chunk, start, end) {
         lock_acquire(&chunk->lock);
@@ -276,7 +278,7 @@ void fault_prefetch(uintptr_t start, uintptr_t end, enum want want)
         lock_release(&chunk->lock);
     }
     chunks_read_unlock();
-    fault_gate_leave();
+    fault_lock_unshare();
     if (domain)
         domain->counters.lost_ns += sys_now_ns() - began_ns;
 }

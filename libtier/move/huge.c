@@ -2,9 +2,10 @@
 
 #include <sys/mman.h>
 
+#include "move/chunk_state.h"
 #include "move/restore.h"
 #include "os/sys.h"
-#include "space/held.h"
+#include "space/hold_table.h"
 
 #define ADVICE_COLLAPSE 25 /* Linux 6.1; newer than the headers of Debian 12 */
 
@@ -15,18 +16,19 @@ void chunk_rebuild_huge(struct chunk *chunk)
     struct pageset protected;
     bool shadowed;
 
-    if (!chunk->wants_huge || !chunk->split || !tiering_is_on() ||
+    if (!chunk->wants_huge || !move_state(chunk)->split || !tiering_is_on() ||
         chunk_count(chunk, IS_MAPPED | IS_SHADOWED) != CHUNK_PAGES ||
         chunk->tier_pages[page_tier(chunk, 0)] != CHUNK_PAGES)
         return;
     /* A huge page has one protection. While only some shadows are left, they are worth more. */
     shadowed = chunk_count(chunk, IS_SHADOWED);
-    held_exclude(chunk, &unheld);
+    holds_exclude(chunk, &unheld);
     if (shadowed && (chunk_count(chunk, IS_MAPPED) || pageset_count(&unheld) != CHUNK_PAGES))
         return;
-    chunk->split = false;
-    if (chunk->huge_denied && sys(SYS_madvise, chunk->start, chunk_size, MADV_HUGEPAGE) == 0)
-        chunk->huge_denied = false;
+    move_state(chunk)->split = false;
+    if (engine_state(chunk)->huge_denied &&
+        sys(SYS_madvise, chunk->start, chunk_size, MADV_HUGEPAGE) == 0)
+        engine_state(chunk)->huge_denied = false;
     /* The kernel does not collapse write-protected pages. */
     if (shadowed)
         engine->relax(whole, ACCESS_READ, ACCESS_OPEN);
@@ -37,7 +39,7 @@ void chunk_rebuild_huge(struct chunk *chunk)
     sys(SYS_madvise, chunk->start, chunk_size, ADVICE_COLLAPSE);
     if (!shadowed)
         return;
-    chunk->copies_unsure = true;
+    engine_state(chunk)->copies_unsure = true;
     protected = engine->tighten(whole, ACCESS_OPEN, ACCESS_READ);
     if (pageset_is_empty(&protected))
         run_open(whole, WANT_WRITE);

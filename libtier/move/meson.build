@@ -1,2 +1,12 @@
-core_sources += files('budget.c', 'census.c', 'fault.c', 'huge.c', 'mover.c', 'restore.c',
-  'shadow.c', 'transaction.c')
+core_sources += files(
+  'backoff.c',
+  'budget.c',
+  'fault.c',
+  'huge.c',
+  'mover.c',
+  'residency.c',
+  'restore.c',
+  'shadow.c',
+  'stop.c',
+  'transaction.c',
+)

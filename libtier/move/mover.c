@@ -3,19 +3,20 @@
 #include <errno.h>
 #include <sys/mman.h>
 
-#include "engine/side.h"
+#include "engine/staging.h"
 #include "engine/userfault.h"
 #include "engine/vmas.h"
 #include "move/budget.h"
-#include "move/census.h"
+#include "move/chunk_state.h"
 #include "move/huge.h"
+#include "move/residency.h"
 #include "move/restore.h"
 #include "move/shadow.h"
 #include "move/transaction.h"
 #include "os/log.h"
 #include "os/numa.h"
 #include "os/sys.h"
-#include "space/held.h"
+#include "space/hold_table.h"
 
 static atomic_uint forks;
 
@@ -26,10 +27,10 @@ void mover_note_fork(void)
 
 void mover_finish(struct mover *mover)
 {
-    gate_enter(&mover_gate);
-    side_free(mover->side);
-    gate_leave(&mover_gate);
-    mover->side = NULL;
+    rwlock_share(&mover_lock);
+    staging_free(mover->staging);
+    rwlock_unshare(&mover_lock);
+    mover->staging = NULL;
 }
 
 /*
@@ -41,12 +42,13 @@ static void unshare(struct chunk *chunk, const struct pageset *pages)
     struct pageset shared, shadowed;
 
     lock_acquire(&chunk->lock);
-    if (chunk->forks_seen != forks) {
-        chunk->forks_seen = forks;
-        chunk->maybe_shared = chunk_select(chunk, NULL, IS_MAPPED | IS_SHADOWED);
+    if (move_state(chunk)->forks_seen != forks) {
+        move_state(chunk)->forks_seen = forks;
+        engine_state(chunk)->maybe_shared = chunk_select(chunk, NULL, IS_MAPPED | IS_SHADOWED);
     }
-    shared = pageset_common(pages, &chunk->maybe_shared);
-    chunk->maybe_shared = pageset_without(&chunk->maybe_shared, &shared);
+    shared = pageset_common(pages, &engine_state(chunk)->maybe_shared);
+    engine_state(chunk)->maybe_shared =
+        pageset_without(&engine_state(chunk)->maybe_shared, &shared);
     shadowed = chunk_select(chunk, &shared, IS_SHADOWED);
     pages_open(chunk, &shadowed, WANT_WRITE, 0);
     shared = chunk_select(chunk, &shared, IS_MAPPED);
@@ -126,7 +128,7 @@ static int recompress(struct chunk *chunk, unsigned index, unsigned tier, char *
     if (error == -EBADMSG)
         copy_decode(was, chunk->start + index * page_size, buffer);
     if (error == -E2BIG)
-        backoff_add(&chunk->incompressible, index);
+        backoff_add(&move_state(chunk)->incompressible, index);
     if (error)
         return error;
     next.tier = next.copy_tier = tier;
@@ -153,7 +155,7 @@ static void move_stored(struct mover *mover, struct chunk *chunk, const struct p
         return;
     }
     for_each_page (page, stored) {
-        int error = recompress(chunk, page, tier, mover->side);
+        int error = recompress(chunk, page, tier, mover->staging);
 
         result->moved += !error;
         result->full |= error == -ENOSPC || error == -ENOMEM;
@@ -196,9 +198,9 @@ static unsigned move_batch(struct mover *mover, struct run window, const struct 
     unsigned left_out = 0;
 
     chunk_claim(chunk);
-    if (!mover->side)
-        mover->side = side_alloc();
-    if (!mover->side || !tiering_is_on() || tier >= tiers.count) {
+    if (!mover->staging)
+        mover->staging = staging_alloc();
+    if (!mover->staging || !tiering_is_on() || tier >= tiers.count) {
         chunk_unclaim(chunk);
         return 0;
     }
@@ -210,7 +212,7 @@ static unsigned move_batch(struct mover *mover, struct run window, const struct 
         left_out = fit(chunk, &pages, &placeless, tier);
     stored = chunk_select(chunk, &pages, IS_STORED);
     tx.pages = pageset_without(&pages, &stored);
-    tx.side = mover->side;
+    tx.staging = mover->staging;
     tx.keep_shadows = tiers.shadow && vmas_spare() > BATCH_PAGES;
     move_resident(&tx, &batch);
     stored = chunk_select(chunk, &stored, IS_STORED);
@@ -274,7 +276,7 @@ void mover_watch(struct chunk *chunk, const struct pageset *pages)
     lock_acquire(&chunk->lock);
     wanted = chunk_select(chunk, pages, IS_MAPPED | IS_SHADOWED);
     wanted = pageset_without(&wanted, &chunk->pinned);
-    held_exclude(chunk, &wanted);
+    holds_exclude(chunk, &wanted);
     if (tiering_is_on() && vmas_allow(chunk, &wanted, PAGE_WATCHED)) {
         for_each_alike (run, chunk, &wanted) {
             enum access from =
@@ -283,7 +285,7 @@ void mover_watch(struct chunk *chunk, const struct pageset *pages)
 
             for_each_run (part, chunk, &hidden)
                 run_set_state(part, PAGE_WATCHED);
-            chunk->split = true;
+            move_state(chunk)->split = true;
         }
     }
     chunk_unclaim_locked(chunk);

@@ -8,7 +8,7 @@
 
 /* One for each thread that moves pages. Starts as all zeroes. */
 struct mover {
-    char *side;
+    char *staging;
 };
 
 void mover_finish(struct mover *mover);

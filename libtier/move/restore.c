@@ -3,8 +3,9 @@
 #include <string.h>
 
 #include "engine/frames.h"
-#include "engine/side.h"
+#include "engine/staging.h"
 #include "engine/vmas.h"
+#include "move/chunk_state.h"
 #include "os/log.h"
 #include "os/mem.h"
 #include "os/numa.h"
@@ -63,7 +64,7 @@ __attribute__((noinline)) static void load(struct run run, bool keep_shadow, uns
         return;
     }
     if (!chunk_count(chunk, IS_SHADOWED))
-        chunk->shadowed_ns = sys_now_ns();
+        move_state(chunk)->shadowed_ns = sys_now_ns();
     for (unsigned index = run.first; index < run_end(run); index++) {
         struct page page = page_get(chunk, index);
 
@@ -153,7 +154,7 @@ void run_release(struct run run)
     for_each_run (part, run.chunk, &pages) {
         if (engine)
             engine->release(part);
-        run_unstripe(part);
+        run_end_isolation(part);
     }
 }
 
@@ -180,18 +181,19 @@ void run_forget(struct run run)
     struct pageset pages = run_pages(run);
 
     for_each_alike (part, chunk, &pages) {
-        if (page_state(chunk, part.first) == PAGE_WATCHED && chunk->side)
-            mem_discard(side_hidden(part), run_bytes(part));
+        if (page_state(chunk, part.first) == PAGE_WATCHED && engine_state(chunk)->staging)
+            mem_discard(staging_hidden(part), run_bytes(part));
         if (page_state(chunk, part.first) != PAGE_FOREIGN)
             run_drop_copies(part, PAGE_FOREIGN);
     }
-    chunk->registered = pageset_without(&chunk->registered, &pages);
-    chunk->wanted = pageset_without(&chunk->wanted, &pages);
-    chunk->busy.pages = pageset_without(&chunk->busy.pages, &pages);
-    chunk->incompressible.pages = pageset_without(&chunk->incompressible.pages, &pages);
+    engine_state(chunk)->registered = pageset_without(&engine_state(chunk)->registered, &pages);
+    move_state(chunk)->wanted = pageset_without(&move_state(chunk)->wanted, &pages);
+    move_state(chunk)->busy.pages = pageset_without(&move_state(chunk)->busy.pages, &pages);
+    move_state(chunk)->incompressible.pages =
+        pageset_without(&move_state(chunk)->incompressible.pages, &pages);
     if (!chunk_count(chunk, IS_MANAGED)) {
-        chunk_forget_stripe(chunk);
-        chunk->huge_denied = chunk->split = false;
+        chunk_forget_isolation(chunk);
+        engine_state(chunk)->huge_denied = move_state(chunk)->split = false;
     }
 }
 
@@ -206,8 +208,8 @@ void chunk_restore_unprotected(struct chunk *chunk)
         if (page.state == PAGE_STORED)
             copy_decode(page, (uintptr_t)run_start(run), run_start(run));
         else if (page.state == PAGE_WATCHED)
-            memcpy(run_start(run), side_hidden(run), page_size);
+            memcpy(run_start(run), staging_hidden(run), page_size);
         drop_copies(run, page.state == PAGE_GATED ? PAGE_EMPTY : PAGE_MAPPED, 0);
     }
-    chunk->registered = (struct pageset){{0}};
+    engine_state(chunk)->registered = (struct pageset){{0}};
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "engine/engine.h"
+#include "move/chunk_state.h"
 
 enum want {
     WANT_READ,  /* a page may keep, or gain, a shadow */
@@ -31,7 +32,7 @@ void copy_decode(struct page page, uintptr_t addr, void *bytes);
 /* The access that the chunk's MOVING pages have. */
 static inline enum access moving_access(const struct chunk *chunk)
 {
-    return chunk->migrating ? ACCESS_COPYING : ACCESS_READ;
+    return move_state(chunk)->migrating ? ACCESS_COPYING : ACCESS_READ;
 }
 
 /* For a single-threaded child that the engine could not protect: writes the pages in place. */

@@ -4,16 +4,18 @@
 #include <string.h>
 #include <sys/mman.h>
 
+#include "arch/cpu.h"
 #include "engine/frames.h"
-#include "engine/side.h"
+#include "engine/staging.h"
 #include "engine/userfault.h"
+#include "move/chunk_state.h"
 #include "move/restore.h"
 #include "os/mem.h"
 #include "os/numa.h"
 #include "os/sys.h"
-#include "space/held.h"
+#include "space/hold_table.h"
 
-/* The mover's side area starts with one batch for each of these. */
+/* The mover's staging area starts with one batch for each of these. */
 enum slot {
     SLOT_SNAPSHOT, /* what is compressed; keeps its frames from batch to batch */
     SLOT_STAGE,    /* new frames for a `ram` tier */
@@ -23,7 +25,7 @@ enum slot {
 
 static char *slot_of(const struct transaction *tx, enum slot slot, unsigned page)
 {
-    return tx->side + (slot * BATCH_PAGES + page - tx->window.first) * page_size;
+    return tx->staging + (slot * BATCH_PAGES + page - tx->window.first) * page_size;
 }
 
 static struct run page_run(const struct transaction *tx, unsigned page)
@@ -33,10 +35,7 @@ static struct run page_run(const struct transaction *tx, unsigned page)
 
 void run_copy_live(char *to, struct run run)
 {
-    const char *from = run_start(run);
-    size_t bytes = run_bytes(run);
-
-    __asm__ volatile("rep movsb" : "+D"(to), "+S"(from), "+c"(bytes) : : "memory");
+    cpu_copy(to, run_start(run), run_bytes(run));
 }
 
 static void give_up(struct run run, enum access access)
@@ -52,8 +51,8 @@ void transaction_begin(struct transaction *tx)
 
     tx->pages = (struct pageset){{0}};
     asked = pageset_without(&asked, &chunk->pinned);
-    held_exclude(chunk, &asked);
-    chunk->migrating = !tier_is_compressed(tx->tier);
+    holds_exclude(chunk, &asked);
+    move_state(chunk)->migrating = !tier_is_compressed(tx->tier);
     for_each_alike (run, chunk, &asked) {
         struct page page = page_get(chunk, run.first);
         struct pageset all = run_pages(run);
@@ -77,7 +76,7 @@ void transaction_begin(struct transaction *tx)
             run_drop_copies(run, PAGE_MOVING);
         }
         tx->pages = pageset_union(&tx->pages, &all);
-        chunk->split = true;
+        move_state(chunk)->split = true;
     }
 }
 
@@ -151,7 +150,7 @@ static void stage(struct transaction *tx)
     for_each_page (page, &tx->clean) {
         struct run run = page_run(tx, page);
 
-        if (memcmp(run_start(run), side_shadow(run), page_size) != 0)
+        if (memcmp(run_start(run), staging_shadow(run), page_size) != 0)
             pageset_remove(&tx->ready, page);
     }
 }
@@ -170,7 +169,7 @@ static bool shadow_is_current(const struct transaction *tx, unsigned index)
     const char *snapshot = slot_of(tx, SLOT_SNAPSHOT, index);
     char *decoded = slot_of(tx, SLOT_DECODED, tx->window.first);
 
-    if (!page.filled && !tx->window.chunk->copies_unsure)
+    if (!page.filled && !engine_state(tx->window.chunk)->copies_unsure)
         return store_matches(tiers.list[tx->tier].store, page.handle, snapshot);
     copy_decode(page, (uintptr_t)run_start(page_run(tx, index)), decoded);
     return memcmp(decoded, snapshot, page_size) == 0;
@@ -219,10 +218,10 @@ static struct pageset commit_frames(struct transaction *tx, struct pageset valid
         unsigned from = page_tier(chunk, run.first);
         bool clean = pageset_has(&tx->clean, run.first);
         struct swap swap = {
-            .incoming = clean ? side_shadow(run) : slot_of(tx, SLOT_STAGE, run.first),
+            .incoming = clean ? staging_shadow(run) : slot_of(tx, SLOT_STAGE, run.first),
             .scratch = slot_of(tx, SLOT_SCRATCH, run.first),
             .tier = tx->tier,
-            .keep_shadow = tx->keep_shadows && tx->tier < from && chunk_obtain_side(chunk),
+            .keep_shadow = tx->keep_shadows && tx->tier < from && chunk_obtain_staging(chunk),
             .from_shadow = clean,
             .unfilled = !clean && copies_unmapped(tx),
         };
@@ -247,7 +246,7 @@ void transaction_commit(struct transaction *tx)
     struct pageset valid = chunk_select(chunk, &tx->ready, IS_MOVING);
     struct pageset done, left, aborted;
 
-    held_exclude(chunk, &valid);
+    holds_exclude(chunk, &valid);
     done = tier_is_compressed(tx->tier) ? commit_compressed(tx, valid) : commit_frames(tx, valid);
     tx->committed = pageset_count(&done);
 
@@ -256,14 +255,14 @@ void transaction_commit(struct transaction *tx)
     aborted = pageset_without(&tx->pages, &done);
     for_each_page (page, &left) {
         if (pageset_has(&tx->incompressible, page))
-            backoff_add(&chunk->incompressible, page);
+            backoff_add(&move_state(chunk)->incompressible, page);
         if (pageset_has(&tx->incompressible, page) || (tx->full && !pageset_has(&tx->ready, page)))
             pageset_remove(&aborted, page);
     }
     for_each_alike (run, chunk, &left)
         give_up(run, moving_access(chunk));
     for_each_page (page, &aborted)
-        backoff_add(&chunk->busy, page);
+        backoff_add(&move_state(chunk)->busy, page);
 
     done = pageset_common(&done, &tx->clean);
     counters->shadow_demotions += pageset_count(&done);

@@ -1,10 +1,10 @@
 /*
  * A transaction moves a batch of resident pages to another tier while the program goes on:
  *
- *   begin    write-protect the pages; they become MOVING
- *   copy     with the chunk unlocked, copy or compress them. A write meanwhile makes its page
- * MAPPED again, at once, and so aborts the move of that page commit   swap or drop the frames of
- * the pages that are still MOVING
+ *   1. Begin: write-protect the pages. They become MOVING.
+ *   2. Copy: with the chunk unlocked, copy or compress them. A write meanwhile makes its page
+ *      MAPPED again at once, and so aborts the move of that page.
+ *   3. Commit: swap or drop the frames of the pages that are still MOVING.
  *
  * The caller has claimed the chunk throughout, so a discard, an unmap or a fork waits for the
  * commit. It holds the chunk's lock for begin and commit; holding it for the copy too makes a
@@ -23,7 +23,7 @@ struct transaction {
     bool blocking;
     bool placed; /* the thread gets its new frames from the tier's nodes */
     bool keep_shadows;
-    char *side; /* the mover's own side area */
+    char *staging; /* the mover's own staging area */
 
     struct pageset pages; /* those asked for; then those that were begun */
     struct pageset clean; /* have a copy in `tier` already */

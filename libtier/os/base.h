@@ -35,6 +35,9 @@
 #define HOT_CODE __attribute__((hot))
 #define HOT_DATA __attribute__((section(".tier.hot")))
 
+/* For the state of our threads, which a fork does not copy. It is all zeroes again in a child. */
+#define ZEROED_IN_CHILD __attribute__((section("tier_zeroed_in_child")))
+
 static inline uint64_t min_u64(uint64_t a, uint64_t b)
 {
     return a < b ? a : b;

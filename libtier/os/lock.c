@@ -4,6 +4,7 @@
 #include <linux/futex.h>
 #include <time.h>
 
+#include "arch/cpu.h"
 #include "os/sys.h"
 
 enum {
@@ -12,7 +13,7 @@ enum {
     CONTENDED
 };
 
-#define GATE_CLOSED (1U << 31)
+#define RWLOCK_EXCLUSIVE (1U << 31)
 
 /* About as long as one fault takes; sleeping and waking a core costs several times that. */
 #define LOCK_SPINS 300
@@ -39,7 +40,7 @@ void lock_acquire(struct lock *lock)
     for (int spin = 0; spin < LOCK_SPINS; spin++) {
         if (!lock_is_taken(lock) && lock_try(lock))
             return;
-        __builtin_ia32_pause();
+        cpu_relax();
     }
     while (atomic_exchange(&lock->word, CONTENDED) != UNLOCKED)
         futex_wait(&lock->word, CONTENDED, NULL);
@@ -51,44 +52,44 @@ void lock_release(struct lock *lock)
         futex_wake(&lock->word, 1);
 }
 
-bool gate_try_enter(struct gate *gate)
+bool rwlock_try_share(struct rwlock *lock)
 {
-    unsigned word = atomic_load(&gate->word);
+    unsigned word = atomic_load(&lock->word);
 
-    while (!(word & GATE_CLOSED))
-        if (atomic_compare_exchange_weak(&gate->word, &word, word + 1))
+    while (!(word & RWLOCK_EXCLUSIVE))
+        if (atomic_compare_exchange_weak(&lock->word, &word, word + 1))
             return true;
     return false;
 }
 
-void gate_enter(struct gate *gate)
+void rwlock_share(struct rwlock *lock)
 {
-    while (!gate_try_enter(gate)) {
-        unsigned word = atomic_load(&gate->word);
+    while (!rwlock_try_share(lock)) {
+        unsigned word = atomic_load(&lock->word);
 
-        if (word & GATE_CLOSED)
-            futex_wait(&gate->word, word, NULL);
+        if (word & RWLOCK_EXCLUSIVE)
+            futex_wait(&lock->word, word, NULL);
     }
 }
 
-void gate_leave(struct gate *gate)
+void rwlock_unshare(struct rwlock *lock)
 {
-    if (atomic_fetch_sub(&gate->word, 1) == GATE_CLOSED + 1)
-        futex_wake(&gate->word, INT_MAX);
+    if (atomic_fetch_sub(&lock->word, 1) == RWLOCK_EXCLUSIVE + 1)
+        futex_wake(&lock->word, INT_MAX);
 }
 
-void gate_close(struct gate *gate)
+void rwlock_acquire(struct rwlock *lock)
 {
-    unsigned word = atomic_fetch_or(&gate->word, GATE_CLOSED) | GATE_CLOSED;
+    unsigned word = atomic_fetch_or(&lock->word, RWLOCK_EXCLUSIVE) | RWLOCK_EXCLUSIVE;
 
-    for (; word != GATE_CLOSED; word = atomic_load(&gate->word))
-        futex_wait(&gate->word, word, NULL);
+    for (; word != RWLOCK_EXCLUSIVE; word = atomic_load(&lock->word))
+        futex_wait(&lock->word, word, NULL);
 }
 
-void gate_open(struct gate *gate)
+void rwlock_release(struct rwlock *lock)
 {
-    atomic_fetch_and(&gate->word, ~GATE_CLOSED);
-    futex_wake(&gate->word, INT_MAX);
+    atomic_fetch_and(&lock->word, ~RWLOCK_EXCLUSIVE);
+    futex_wake(&lock->word, INT_MAX);
 }
 
 void event_wait(struct event *event, unsigned seen, uint64_t timeout_ns)

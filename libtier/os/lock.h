@@ -21,16 +21,16 @@ static inline bool lock_is_taken(struct lock *lock)
     return atomic_load(&lock->word) != 0;
 }
 
-/* Any number of threads may be inside a gate. Closing it waits until none is. */
-struct gate {
+/* A reader-writer lock. Any number of threads may share it; acquiring it waits until none does. */
+struct rwlock {
     atomic_uint word;
 };
 
-void gate_enter(struct gate *gate);
-bool gate_try_enter(struct gate *gate);
-void gate_leave(struct gate *gate);
-void gate_close(struct gate *gate); /* one closer at a time */
-void gate_open(struct gate *gate);
+void rwlock_share(struct rwlock *lock);
+bool rwlock_try_share(struct rwlock *lock);
+void rwlock_unshare(struct rwlock *lock);
+void rwlock_acquire(struct rwlock *lock); /* the caller keeps other writers away */
+void rwlock_release(struct rwlock *lock);
 
 /* Read the count, check your condition, then wait: no signal in between is lost. */
 struct event {

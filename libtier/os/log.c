@@ -21,7 +21,7 @@ static struct relay {
     struct event posted, written;
     atomic_size_t length; /* 0 while `line` is free */
     char line[LINE_BYTES];
-} relay;
+} relay ZEROED_IN_CHILD;
 
 static void write_line(const char *line, size_t length)
 {
@@ -108,9 +108,4 @@ void log_fatal(const char *format, ...)
     sys_certain(SYS_tgkill, sys_certain(SYS_getpid), sys_certain(SYS_gettid), SIGABRT);
     for (;;)
         sys_certain(SYS_exit_group, 128 + SIGABRT);
-}
-
-void log_after_fork_child(void)
-{
-    memset(&relay, 0, sizeof(relay));
 }

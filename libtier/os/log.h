@@ -38,5 +38,3 @@ void log_relay(uint64_t timeout_ns);
 
 /* Makes log_relay() return now. */
 void log_relay_interrupt(void);
-
-void log_after_fork_child(void);

@@ -1,2 +1,13 @@
-core_sources += files('crowd.c', 'fd.c', 'headroom.c', 'lock.c', 'log.c', 'mem.c', 'numa.c',
-  'smaps.c', 'sys.c', 'thread.c')
+core_sources += files(
+  'contention.c',
+  'fd.c',
+  'headroom.c',
+  'lock.c',
+  'log.c',
+  'mem.c',
+  'numa.c',
+  'smaps.c',
+  'sys.c',
+  'text.c',
+  'thread.c',
+)

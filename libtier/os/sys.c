@@ -1,4 +1,5 @@
 #include "os/sys.h"
+#include "arch/cpu.h"
 
 #include <fcntl.h>
 #include <stdlib.h>
@@ -8,19 +9,7 @@
 
 long sys_call_certain(long number, long a, long b, long c, long d, long e, long f)
 {
-#if defined(__x86_64__)
-    register long r10 __asm__("r10") = d;
-    register long r8 __asm__("r8") = e;
-    register long r9 __asm__("r9") = f;
-
-    __asm__ volatile("syscall"
-                     : "+a"(number)
-                     : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9)
-                     : "rcx", "r11", "memory");
-    return number;
-#else
-#error "libtier supports x86-64 only"
-#endif
+    return cpu_system_call(number, a, b, c, d, e, f);
 }
 
 long sys_call(long number, long a, long b, long c, long d, long e, long f)

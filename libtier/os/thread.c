@@ -7,6 +7,7 @@
 #include <stdatomic.h>
 #include <sys/prctl.h>
 
+#include "arch/cpu.h"
 #include "os/fd.h"
 #include "os/lock.h"
 #include "os/mem.h"
@@ -45,29 +46,6 @@ static _Atomic uint64_t fault_signals;
 static atomic_uint own_count, starting_count;
 static struct event start_ended;
 static void *_Atomic own_thread_pointer;
-
-/* Calls function(call) with the stack pointer at `top`. */
-long call_on_stack(const struct call *call, long (*function)(const struct call *), void *top);
-
-__asm__(".pushsection .text\n"
-        ".globl call_on_stack\n"
-        ".hidden call_on_stack\n"
-        ".type call_on_stack, @function\n"
-        "call_on_stack:\n"
-        ".cfi_startproc\n"
-        "  push %rbp\n"
-        ".cfi_def_cfa_offset 16\n"
-        ".cfi_offset %rbp, -16\n"
-        "  mov %rsp, %rbp\n"
-        ".cfi_def_cfa_register %rbp\n"
-        "  mov %rdx, %rsp\n"
-        "  call *%rsi\n"
-        "  leave\n"
-        ".cfi_def_cfa %rsp, 8\n"
-        "  ret\n"
-        ".cfi_endproc\n"
-        ".size call_on_stack, . - call_on_stack\n"
-        ".popsection\n");
 
 static struct guard_stack *borrow_stack(void)
 {

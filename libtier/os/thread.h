@@ -14,6 +14,8 @@ struct call {
     uintptr_t start;
     size_t bytes;
     long arg[4];
+    const void *input[2];
+    void *output;
 };
 
 /*

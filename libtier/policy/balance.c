@@ -56,11 +56,11 @@ static void visit_rising(struct exchange *exchange, bool take)
         if (!rises && !region->seen.advised_pages)
             continue;
         for (unsigned page = 0; page < CHUNK_PAGES; page++) {
-            const struct page_view *view = &region->pages[page];
+            const struct page_info *info = &region->pages[page];
 
-            if (view->tier <= exchange->tier || !plan_can_move(view) || (view->flags & VIEW_COLD))
+            if (info->tier <= exchange->tier || !plan_can_move(info) || (info->flags & INFO_COLD))
                 continue;
-            if (!(view->flags & VIEW_HOT) &&
+            if (!(info->flags & INFO_HOT) &&
                 !(rises && (!rules->page_rises || rules->page_rises(policy, region, page))))
                 continue;
             if (visit(&exchange->rising, plan_heat(policy, region, page), take))
@@ -72,15 +72,15 @@ static void visit_rising(struct exchange *exchange, bool take)
 static void visit_falling(struct exchange *exchange, bool take)
 {
     struct policy *policy = exchange->policy;
-    uint8_t refused = exchange->below >= policy->ram_tiers ? VIEW_INCOMPRESSIBLE : 0;
+    uint8_t refused = exchange->below >= policy->ram_tiers ? INFO_INCOMPRESSIBLE : 0;
 
     for_each_region (region, policy) {
         if (!region->tier_pages[exchange->tier])
             continue;
         for (unsigned page = 0; page < CHUNK_PAGES; page++) {
-            const struct page_view *view = &region->pages[page];
+            const struct page_info *info = &region->pages[page];
 
-            if (view->tier == exchange->tier && plan_can_move(view) && !(view->flags & refused) &&
+            if (info->tier == exchange->tier && plan_can_move(info) && !(info->flags & refused) &&
                 visit(&exchange->falling, plan_heat(policy, region, page), take))
                 plan_move(policy, region, page, exchange->below);
         }

@@ -32,31 +32,31 @@ static void mark(struct region *region, unsigned page, unsigned target)
 
 bool plan_move(struct policy *policy, struct region *region, unsigned page, unsigned tier)
 {
-    const struct page_view *view = &region->pages[page];
+    const struct page_info *info = &region->pages[page];
     const struct policy_tier *target = &policy->input->tiers[tier];
 
-    if (!plan_can_move(view) || view->tier == tier)
+    if (!plan_can_move(info) || info->tier == tier)
         return false;
-    if (target->compressed && (view->flags & VIEW_INCOMPRESSIBLE))
+    if (target->compressed && (info->flags & INFO_INCOMPRESSIBLE))
         return false;
     mark(region, page, tier);
-    policy->used_pages[view->tier] = excess_u64(policy->used_pages[view->tier], 1);
+    policy->used_pages[info->tier] = excess_u64(policy->used_pages[info->tier], 1);
     policy->used_pages[tier]++;
     policy->work_ns += target->move_ns;
-    if (!target->compressed && tier > view->tier)
+    if (!target->compressed && tier > info->tier)
         watch_note_demotion(region, page);
-    if (!target->compressed || !view->hidden)
+    if (!target->compressed || !info->hidden)
         history_disturb(region);
     return true;
 }
 
 bool plan_watch(struct region *region, unsigned page, unsigned target)
 {
-    const struct page_view *view = &region->pages[page];
+    const struct page_info *info = &region->pages[page];
 
-    if (view->planned || (view->flags & (VIEW_IN_USE | VIEW_PINNED)) != VIEW_IN_USE)
+    if (info->planned || (info->flags & (INFO_IN_USE | INFO_PINNED)) != INFO_IN_USE)
         return false;
-    if (target == MOVE_WATCH ? view->hidden : !(view->flags & VIEW_WATCHED))
+    if (target == MOVE_WATCH ? info->hidden : !(info->flags & INFO_WATCHED))
         return false;
     mark(region, page, target);
     history_disturb(region);
@@ -135,11 +135,11 @@ static void collect(struct region *region, uint32_t index, struct policy_move *m
     struct pageset sets[TARGETS] = {0};
 
     for (unsigned page = 0; page < CHUNK_PAGES; page++) {
-        struct page_view *view = &region->pages[page];
+        struct page_info *info = &region->pages[page];
 
-        if (view->planned) {
-            pageset_add(&sets[view->planned - 1], page);
-            view->planned = 0;
+        if (info->planned) {
+            pageset_add(&sets[info->planned - 1], page);
+            info->planned = 0;
         }
     }
     for (unsigned target = 0; moves && target < TARGETS; target++)

@@ -55,9 +55,9 @@ static inline uint8_t plan_heat(const struct policy *policy, const struct region
 {
     uint8_t flags = region->pages[page].flags;
 
-    if (flags & (VIEW_HOT | VIEW_PINNED))
+    if (flags & (INFO_HOT | INFO_PINNED))
         return HEAT_MAX + 1;
-    return flags & VIEW_COLD ? HEAT_MIN - 1 : policy->ops->heat(policy, region, page);
+    return flags & INFO_COLD ? HEAT_MIN - 1 : policy->ops->heat(policy, region, page);
 }
 
 /* Heat by recency alone. */
@@ -69,10 +69,10 @@ static inline uint8_t plan_heat_of_age(uint64_t epochs)
 }
 
 /* In use, not held in place, and with no move to another tier planned yet. */
-static inline bool plan_can_move(const struct page_view *view)
+static inline bool plan_can_move(const struct page_info *info)
 {
-    return (view->flags & (VIEW_IN_USE | VIEW_PINNED | VIEW_BUSY)) == VIEW_IN_USE &&
-           (!view->planned || view->planned > MAX_TIERS);
+    return (info->flags & (INFO_IN_USE | INFO_PINNED | INFO_BUSY)) == INFO_IN_USE &&
+           (!info->planned || info->planned > MAX_TIERS);
 }
 
 static inline bool plan_uses_slow_ram(const struct policy *policy)

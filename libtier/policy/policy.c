@@ -84,10 +84,10 @@ void policy_pass(struct policy *policy, const struct policy_input *input, struct
 
 uint8_t policy_coldness(const struct policy *policy, const struct region *region, unsigned page)
 {
-    const struct page_view *view = &region->pages[page];
+    const struct page_info *info = &region->pages[page];
 
     /* First used since the last pass: there is no history to rank it by. */
-    if (!view->known && !(view->flags & (VIEW_COLD | VIEW_HOT | VIEW_PINNED)))
+    if (!info->known && !(info->flags & (INFO_COLD | INFO_HOT | INFO_PINNED)))
         return UINT8_MAX - HEAT_MAX;
     return (uint8_t)(UINT8_MAX - plan_heat(policy, region, page));
 }

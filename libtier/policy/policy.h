@@ -42,8 +42,8 @@ struct policy_input {
      */
     uint64_t spare_boundaries;
 
-    uint32_t bit_ns; /* the program's loss when it uses a page whose accessed bit was cleared */
-    float crowding;  /* the share of background work that takes a core from other threads */
+    uint32_t bit_ns;  /* the program's loss when it uses a page whose accessed bit was cleared */
+    float contention; /* the share of background work that takes a core from other threads */
 
     /* Measured since the last pass. */
     uint64_t elapsed_ns;

@@ -5,17 +5,20 @@
 
 #include <tier.h>
 
+#include "background/dictionary.h"
+#include "background/loop.h"
+#include "control/status.h"
 #include "move/budget.h"
-#include "move/census.h"
+#include "move/chunk_state.h"
 #include "move/mover.h"
+#include "move/residency.h"
 #include "os/sys.h"
 #include "os/thread.h"
-#include "runtime/background.h"
-#include "runtime/config.h"
-#include "runtime/dictionary.h"
-#include "runtime/ranges.h"
-#include "runtime/vm.h"
+#include "runtime/configure.h"
+#include "settings/config.h"
 #include "space/directory.h"
+#include "vm/ranges.h"
+#include "vm/vm.h"
 
 /* A page that is written during each of this many attempts is written without pause. */
 #define MOVE_ROUNDS 4
@@ -43,7 +46,8 @@ static int on_pages(long (*function)(const struct call *), const void *addr, siz
     if (length >= ADDRESS_END || !mappings_contain(start))
         return -EINVAL;
     length = length ? align_up(start + length, page_size) - align_down(start, page_size) : 0;
-    return (int)guard_call(function, (struct call){align_down(start, page_size), length, {arg}});
+    return (int)guard_call(function,
+                           (struct call){.start = align_down(start, page_size), length, {arg}});
 }
 
 static bool is_managed(uintptr_t start, uintptr_t end)
@@ -108,7 +112,7 @@ int tier_advise(void *addr, size_t length, int advice)
                      : on_pages(advise_pages, addr, length, advice);
 
     if (!result && (advice == TIER_HOT || advice == TIER_COLD))
-        runtime_activate();
+        background_start();
     return result;
 }
 
@@ -136,7 +140,7 @@ static unsigned move_run(struct mover *mover, struct run run, unsigned tier)
         pages = outside(run, tier);
         pages = pageset_without(&pages, &chunk->pinned);
         if (tier_is_compressed(tier))
-            pages = pageset_without(&pages, &chunk->incompressible.pages);
+            pages = pageset_without(&pages, &move_state(chunk)->incompressible.pages);
         chunk_unclaim_locked(chunk);
     }
     pages = run_pages(run);
@@ -157,14 +161,14 @@ static long move_pages(const struct call *call)
     map_lock();
     managed = is_managed(call->start, end);
     if (managed)
-        census_range(call->start, end, SIZE_MAX);
+        residency_scan_range(call->start, end, SIZE_MAX);
     for_each_mapping (mapping, call->start, end)
         if (tier && !mapping_is_tierable(&mapping))
             stayed += (mapping.end - mapping.start) / page_size;
     map_unlock();
     if (!managed)
         return -EINVAL;
-    runtime_activate();
+    background_start();
     background_await(EVENT_FOREVER);
     if (tier_is_compressed(tier) && tiering_is_on())
         dictionary_refresh();
@@ -216,5 +220,5 @@ int tier_set(const char *name, const char *value)
 
 int tier_stat(const char *name, uint64_t *value)
 {
-    return runtime_stat(DEFAULT_DOMAIN, name, value);
+    return status_read(DEFAULT_DOMAIN, name, value);
 }

@@ -8,8 +8,11 @@
 #include <pthread.h>
 #include <signal.h>
 #include <stdio.h>
+#include <string.h>
 
-#include "engine/handlers.h"
+#include "background/capacity.h"
+#include "background/loop.h"
+#include "engine/uffd/handlers.h"
 #include "engine/vmas.h"
 #include "move/mover.h"
 #include "move/restore.h"
@@ -17,12 +20,12 @@
 #include "os/mem.h"
 #include "os/sys.h"
 #include "os/thread.h"
-#include "runtime/background.h"
-#include "runtime/capacity.h"
-#include "runtime/config.h"
-#include "runtime/vm_pieces.h"
+#include "settings/config.h"
 #include "space/directory.h"
-#include "space/held.h"
+#include "space/hold_table.h"
+#include "vm/init.h"
+#include "vm/pieces.h"
+#include "vm/vm.h"
 
 /* How much of its stack the child may use before its faults are served again. */
 #define STACK_REACH_BYTES (16 * KIB)
@@ -32,6 +35,10 @@ extern FILE *streams __asm__("_IO_list_all");
 void streams_lock(void) __asm__("_IO_list_lock");
 void streams_unlock(void) __asm__("_IO_list_unlock");
 void streams_reset_lock(void) __asm__("_IO_list_resetlock");
+
+/* The linker's names for the bounds of all that is ZEROED_IN_CHILD. */
+extern char zeroed_start[] __asm__("__start_tier_zeroed_in_child");
+extern char zeroed_end[] __asm__("__stop_tier_zeroed_in_child");
 
 struct allocator {
     void (*prepare)(void);
@@ -99,7 +106,7 @@ void fork_prepare(void)
 {
     if (forking.depth++)
         return;
-    runtime_init();
+    vm_init();
     forking.signal_mask = thread_block_signals();
     forking.parent_pid = (int)sys_certain(SYS_getpid);
     thread_inside++;
@@ -152,8 +159,8 @@ static long rebuild(const struct call *call)
 
     (void)call;
     mem_after_fork();
+    memset(zeroed_start, 0, (size_t)(zeroed_end - zeroed_start));
     thread_after_fork_child();
-    log_after_fork_child();
     holders_reset();
     fd_close(FD_REPORT);
     if (handlers_were_interrupted())
@@ -187,6 +194,6 @@ void fork_child(void)
 void fork_settle(void)
 {
     if (resume_threads)
-        runtime_activate();
+        background_start();
     resume_threads = false;
 }

@@ -3,11 +3,6 @@
 #include "os/log.h"
 #include "os/sys.h"
 
-/* A back-off lasts up to about 17 minutes at the default interval, and is forgotten after a calm.
- */
-#define MAX_BACKOFF_STREAK 10
-#define CALM_PASSES 32
-
 HOT_DATA size_t page_size;
 HOT_DATA size_t chunk_size;
 _Atomic int64_t protection_boundaries;
@@ -183,29 +178,6 @@ void chunk_note_access(struct run run, bool first_use)
     atomic_store_explicit(&run.chunk->touched_ns, sys_now_ns(), memory_order_relaxed);
 }
 
-void backoff_add(struct backoff *backoff, unsigned page)
-{
-    if (!backoff->passes_left) {
-        backoff->streak = (uint8_t)min_u64(backoff->streak + 1U, MAX_BACKOFF_STREAK);
-        backoff->passes_left = (uint16_t)(1U << backoff->streak);
-    }
-    pageset_add(&backoff->pages, page);
-}
-
-bool backoff_tick(struct backoff *backoff)
-{
-    if (!backoff->passes_left) {
-        if (backoff->streak && ++backoff->calm_passes >= CALM_PASSES)
-            backoff->streak = 0;
-        return false;
-    }
-    backoff->calm_passes = 0;
-    if (--backoff->passes_left)
-        return false;
-    backoff->pages = (struct pageset){{0}};
-    return true;
-}
-
 int chunk_boundary_growth(const struct chunk *chunk, const struct pageset *pages,
                           enum page_state state)
 {
@@ -236,14 +208,14 @@ void chunk_unlock_both(struct chunk *chunk)
 
 void chunk_claim(struct chunk *chunk)
 {
-    gate_enter(&mover_gate);
+    rwlock_share(&mover_lock);
     lock_acquire(&chunk->move_lock);
 }
 
 void chunk_unclaim(struct chunk *chunk)
 {
     lock_release(&chunk->move_lock);
-    gate_leave(&mover_gate);
+    rwlock_unshare(&mover_lock);
 }
 
 void chunk_claim_locked(struct chunk *chunk)

@@ -4,11 +4,11 @@
  */
 #pragma once
 
+#include "os/pageset.h"
 #include "space/domain.h"
 #include "space/locks.h"
 #include "space/mapping.h"
 #include "space/page.h"
-#include "track/history.h"
 
 /* The directory covers the addresses that mmap gives out unasked. */
 #define ADDRESS_END ((uintptr_t)1 << 47)
@@ -16,15 +16,11 @@
 extern size_t page_size;
 extern size_t chunk_size;
 
-/* Pages that are left alone for a number of passes, which doubles while the trouble lasts. */
-struct backoff {
-    struct pageset pages;
-    uint16_t passes_left;
-    uint8_t streak;
-    uint8_t calm_passes;
-};
-
-/* `lock` guards all that is not marked otherwise. Atomic fields may be read without it. */
+/*
+ * `lock` guards all that is not marked otherwise. Atomic fields may be read without it. The engine,
+ * the mover and the background thread each keep a record of their own behind it: see their
+ * chunk_state.h.
+ */
 struct chunk {
     uintptr_t start;
     struct lock move_lock;
@@ -40,39 +36,13 @@ struct chunk {
     /* From the mappings. */
     struct pageset pinned, hot, cold;
     bool wants_huge;
+    atomic_bool own_vma; /* see chunk_isolate(); a new mapping in the chunk ends that */
 
-    /* The engine's. */
-    struct pageset registered; /* with userfaultfd */
-    char *side;                /* see engine/side.h */
-    atomic_bool striped;       /* is a VMA of its own */
-    bool stripe_counted;       /* is in the budget of VMAs as one */
-    bool huge_denied;          /* we set MADV_NOHUGEPAGE */
-
-    /* The mover's. */
-    bool migrating;     /* the transaction under way leads to a `ram` tier */
-    bool split;         /* we have broken up any huge page that it had */
-    bool copies_unsure; /* write protection has lapsed, so a checksum does not prove a shadow */
-    uint32_t forks_seen;
-    struct pageset maybe_shared; /* copy-on-write, after a fork */
-    struct pageset wanted;       /* by TIER_WILLNEED */
-    struct backoff busy, incompressible;
-    _Atomic uint16_t promised_pages;
-    uint16_t ahead_first, ahead_end, ahead_pages; /* what the last fault got, and was to get */
-    uint64_t shadowed_ns;                         /* when the oldest compressed shadow was left */
+    _Atomic uint16_t admitted_pages; /* its part of the domain's */
 
     /* Observed since the last pass. */
     struct pageset touched, fresh;
     _Atomic uint64_t touched_ns;
-
-    /* The background thread's alone. */
-    struct chunk *next_retired;
-    uint32_t changes_seen;
-    uint32_t scanned_pages;
-    uint16_t uncleared_passes;
-    uint16_t explained_pages; /* accessed bits that were read before, or set by a fault */
-    bool scanned_huge, scanned_shared, viewed_shared;
-    _Atomic uint8_t heat; /* the share of its pages used lately, in 255ths */
-    struct region region;
 
     uint8_t copy_tiers[CHUNK_PAGES / 2]; /* four bits for each page */
     struct pageset filled;
@@ -177,11 +147,6 @@ struct pageset chunk_select(const struct chunk *chunk, const struct pageset *amo
 /* Records an access for the next pass. */
 void chunk_note_access(struct run run, bool first_use);
 
-void backoff_add(struct backoff *backoff, unsigned page);
-
-/* Once in each pass. True if the pages are free again. */
-bool backoff_tick(struct backoff *backoff);
-
 /* Neighbours that differ in protection, and in having a shadow in a `ram` tier. */
 extern _Atomic int64_t protection_boundaries;
 extern _Atomic int64_t shadow_boundaries;
@@ -194,7 +159,7 @@ int chunk_boundary_growth(const struct chunk *chunk, const struct pageset *pages
 void chunk_lock_both(struct chunk *chunk);
 void chunk_unlock_both(struct chunk *chunk);
 
-/* Takes mover_gate and the move lock. */
+/* Takes mover_lock and the move lock. */
 void chunk_claim(struct chunk *chunk);
 void chunk_unclaim(struct chunk *chunk);
 

@@ -8,16 +8,14 @@
 
 typedef struct chunk *_Atomic chunk_slot;
 
-_Static_assert(sizeof(struct chunk) <= MEM_SMALL_BYTES, "holds read chunks that may be freed");
-
 /* Leaves are never freed. */
 static chunk_slot *_Atomic leaves[ADDRESS_END / SMALLEST_CHUNK_BYTES / LEAF_CHUNKS];
 HOT_DATA static unsigned chunk_shift;
+static size_t record_bytes;
 
-atomic_bool huge_by_default;
-
-void directory_init(void)
+void directory_init(size_t layers_bytes)
 {
+    record_bytes = sizeof(struct chunk) + layers_bytes;
     page_size = sys_page_bytes();
     chunk_size = page_size * CHUNK_PAGES;
     chunk_shift = (unsigned)__builtin_ctzl(chunk_size);
@@ -72,17 +70,17 @@ void chunk_adopt(struct chunk *chunk, uintptr_t start, uintptr_t end)
 
         if (!mapping_is_tierable(&mapping))
             continue;
-        if (!chunk_count(chunk, IS_IN_USE) && !chunk->promised_pages)
+        if (!chunk_count(chunk, IS_IN_USE) && !chunk->admitted_pages)
             chunk->domain = &domains[mapping.domain];
         assign(&chunk->pinned, run, mapping.flags & (MAPPING_PINNED | MAPPING_KERNEL_PINNED));
         assign(&chunk->hot, run, mapping.flags & MAPPING_HOT);
         assign(&chunk->cold, run, mapping.flags & MAPPING_COLD);
         chunk->wants_huge = (mapping.flags & MAPPING_HUGE) ||
-                            (huge_by_default && !(mapping.flags & MAPPING_NOHUGE));
+                            (tiers.huge_by_default && !(mapping.flags & MAPPING_NOHUGE));
         for (unsigned page = run.first; page < run_end(run); page++) {
             if (page_state(chunk, page) == PAGE_FOREIGN) {
                 page_set(chunk, page, (struct page){.state = PAGE_EMPTY});
-                chunk->striped = false;
+                chunk->own_vma = false;
             }
         }
         chunk->changes++;
@@ -98,13 +96,12 @@ struct chunk *chunk_obtain(uintptr_t addr)
         return chunk;
     if (!leaves[leaf])
         leaves[leaf] = mem_alloc(LEAF_CHUNKS * sizeof(chunk_slot));
-    chunk = leaves[leaf] ? mem_alloc(sizeof(*chunk)) : NULL;
+    chunk = leaves[leaf] ? mem_alloc(record_bytes) : NULL;
     if (!chunk)
         return NULL;
     chunk->start = align_down(addr, chunk_size);
     chunk->domain = &domains[DEFAULT_DOMAIN];
     chunk->state_pages[PAGE_FOREIGN] = CHUNK_PAGES;
-    chunk->region.index = addr >> chunk_shift;
     chunk_adopt(chunk, 0, ADDRESS_END);
     *slot_of(addr) = chunk;
     return chunk;
@@ -132,5 +129,5 @@ void chunk_unlink(struct chunk *chunk)
 
 void chunk_free(struct chunk *chunk)
 {
-    mem_free(chunk, sizeof(*chunk));
+    mem_free(chunk, record_bytes);
 }

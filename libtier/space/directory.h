@@ -3,7 +3,8 @@
 
 #include "space/chunk.h"
 
-void directory_init(void);
+/* Each chunk will be followed by `layers_bytes` for the layers that build on this one. */
+void directory_init(size_t layers_bytes);
 
 struct chunk *chunk_find(uintptr_t addr);
 
@@ -32,6 +33,3 @@ void chunks_unlock_range(uintptr_t start, uintptr_t end);
 /* Takes a chunk out of the directory. It is freed after chunks_wait_for_readers(). */
 void chunk_unlink(struct chunk *chunk);
 void chunk_free(struct chunk *chunk);
-
-/* Whether mappings get huge pages without asking for them. */
-extern atomic_bool huge_by_default;

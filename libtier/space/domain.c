@@ -1,4 +1,9 @@
 #include "space/domain.h"
+#include "policy/policy.h"
+#include "settings/config.h"
+#include "space/chunk.h"
+
+#include <string.h>
 
 /* One instruction can need several pages at once, and each thread runs its own. */
 #define MIN_CAP_PAGES 64
@@ -88,4 +93,26 @@ bool domain_is_capped(const struct domain *domain)
 {
     return domain_cap_pages(domain) != UINT64_MAX || tiers.list[0].limit_pages != UINT64_MAX ||
            tiers.ram_limit_pages != UINT64_MAX || tiers.fast_nodes_filling;
+}
+
+void domain_configure(int domain, const struct settings *settings)
+{
+    struct domain_config *own = &config.domains[domain];
+
+    own->fast = settings->fast;
+    own->policy = settings->policy;
+    own->slowdown = settings->slowdown;
+    own->alpha = settings->alpha;
+    domains[domain].cap_pages = (own->fast.bytes + page_size - 1) / page_size;
+    domains[domain].cap_share = own->fast.share;
+    domains[domain].adaptive = strcmp(policy_name(own->policy), "static") != 0;
+    domains[domain].reclaim_stuck = false;
+    if (domain != DEFAULT_DOMAIN)
+        return;
+    if (settings != &config.settings)
+        config.settings = *settings;
+    log_set_level(settings->log);
+    config.interval_ns = settings->interval_ns;
+    tiers.transactional = settings->transactional;
+    tiers.shadow = settings->shadow;
 }

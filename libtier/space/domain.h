@@ -1,6 +1,7 @@
 /* Domains: the budget and the counters of a group of chunks. */
 #pragma once
 
+#include "settings/settings.h"
 #include "space/tiers.h"
 
 struct domain_counters {
@@ -31,7 +32,8 @@ struct domain {
     _Atomic uint64_t shadow_pages[MAX_TIERS];
     _Atomic uint64_t object_bytes[MAX_TIERS]; /* of stored pages and compressed shadows */
     _Atomic uint64_t shadow_bytes;
-    _Atomic uint64_t promised_pages; /* let in since the last census, and perhaps in use by now */
+    _Atomic uint64_t
+        admitted_pages; /* let in since the last residency scan, and perhaps in use by now */
 
     struct domain_counters counters;
 };
@@ -61,3 +63,6 @@ int64_t ram_room_pages(void);
 
 /* Whether tier 0 has a size that the program can outgrow between two passes. */
 bool domain_is_capped(const struct domain *domain);
+
+/* Puts `settings` into force, but for the tiers and the engine. Needs the map lock. */
+void domain_configure(int domain, const struct settings *settings);

@@ -6,8 +6,8 @@
 
 #define FAULT_PATIENCE_NS (2 * NS_PER_S)
 
-struct gate mover_gate;
-struct gate fault_gate;
+struct rwlock mover_lock;
+struct rwlock fault_lock;
 
 static struct lock map;
 static __thread unsigned map_depth;
@@ -60,12 +60,12 @@ void world_stop_movers(void)
 {
     stopper_tid = (int)sys_certain(SYS_gettid);
     event_signal(&map_changed);
-    gate_close(&mover_gate);
+    rwlock_acquire(&mover_lock);
 }
 
 void world_stop_faults(void)
 {
-    gate_close(&fault_gate);
+    rwlock_acquire(&fault_lock);
     stopped_faults = true;
 }
 
@@ -73,8 +73,8 @@ void world_resume(void)
 {
     stopped_faults = false;
     stopper_tid = 0;
-    gate_open(&fault_gate);
-    gate_open(&mover_gate);
+    rwlock_release(&fault_lock);
+    rwlock_release(&mover_lock);
 }
 
 int world_stopper(void)
@@ -82,19 +82,19 @@ int world_stopper(void)
     return stopper_tid;
 }
 
-void fault_gate_enter(void)
+void fault_lock_share(void)
 {
     if (stopped_faults)
         return;
-    /* Not inside: registering needs a lock that a fork holds while it waits for the gate. */
+    /* First, since registering needs a lock that a fork holds while it waits for fault_lock. */
     urcu_bp_register_thread();
-    gate_enter(&fault_gate);
+    rwlock_share(&fault_lock);
 }
 
-void fault_gate_leave(void)
+void fault_lock_unshare(void)
 {
     if (!stopped_faults)
-        gate_leave(&fault_gate);
+        rwlock_unshare(&fault_lock);
 }
 
 void chunks_read_lock(void)

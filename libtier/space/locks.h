@@ -1,38 +1,37 @@
 /*
  * The order of locks, outermost first:
  *
- *   1. the pass lock (runtime/background.h)   policy state; the list of tiers
+ *   1. the pass lock (background/loop.h)   policy state; the list of tiers
  *   2. the map lock                           mappings, the chunk directory, settings
- *   3. mover_gate                             entered to take a move lock, unless 2 is held
+ *   3. mover_lock                             shared to take a move lock, unless 2 is held
  *   4. chunk->move_lock                       held for a whole transaction, so that the pages stay
  *                                             mapped while they are copied
- *   5. fault_gate                             entered to take 6, unless 2 or 3 is held
+ *   5. fault_lock                             shared to take 6, unless 2 or 3 is held
  *   6. chunk->lock                            page states, and the kernel's view of those pages
- *   7. locks inside the stores, side areas and private memory
+ *   7. locks inside the stores, staging areas and private memory
  *
  * A fault needs only 5 to 7, and nobody touches the program's memory under those. All are taken
- * with signals blocked. Whoever holds 2 and has closed both gates is alone with the pages.
+ * with signals blocked. Whoever holds 2 and has acquired 3 and 5 is alone with the pages.
  * liburcu's own locks lie between 1 and 2: a fork takes them, and so does a thread's first read.
  */
 #pragma once
 
 #include "os/lock.h"
 
-extern struct gate mover_gate;
-extern struct gate fault_gate;
+extern struct rwlock mover_lock;
+extern struct rwlock fault_lock;
 
 /* Recursive, since a fork holds it while other libraries' handlers run. */
 void map_lock(void);
 void map_unlock(void);
 
 /*
- * Takes it against the order, inside fault_gate. Fails if the holder is the caller, stops the
+ * Takes it against the order, with fault_lock shared. Fails if the holder is the caller, stops the
  * world, or takes so long that it may be waiting for this very fault.
  */
 bool map_lock_in_fault(void);
 
-/* Both gates, closed in order. The caller holds the map lock, and its own faults are still served.
- */
+/* Acquire 3 and 5. The caller holds the map lock, and its own faults are still served. */
 void world_stop_movers(void);
 void world_stop_faults(void);
 void world_resume(void);
@@ -40,9 +39,9 @@ void world_resume(void);
 /* The thread that is stopping the world or has stopped it, or 0. */
 int world_stopper(void);
 
-/* Enters fault_gate, unless the caller has closed it. */
-void fault_gate_enter(void);
-void fault_gate_leave(void);
+/* Shares fault_lock, unless the caller has acquired it. */
+void fault_lock_share(void);
+void fault_lock_unshare(void);
 
 /*
  * Chunks found between these two stay allocated. Holders of the map lock need neither, nor does the

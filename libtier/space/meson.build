@@ -1,1 +1,8 @@
-core_sources += files('chunk.c', 'directory.c', 'domain.c', 'held.c', 'locks.c', 'mapping.c')
+core_sources += files(
+  'chunk.c',
+  'directory.c',
+  'domain.c',
+  'hold_table.c',
+  'locks.c',
+  'mapping.c',
+)

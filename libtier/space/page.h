@@ -3,7 +3,7 @@
  *
  *   state      frame    access   copy          meaning
  *   FOREIGN    -        open     -             not ours to tier
- *   EMPTY      unknown  open     -             the kernel's to fill; a census finds out
+ *   EMPTY      unknown  open     -             the kernel's to fill; a residency scan finds out
  *   GATED      unknown  faults   -             as EMPTY, but its first use waits for room
  *   MAPPED     yes      open     -             in a `ram` tier
  *   SHADOWED   yes      read     yes           unchanged since it came from a slower tier

@@ -35,18 +35,18 @@ static void note_faults(struct region *region, unsigned hidden_pages)
     unsigned waited_epochs = 0;
 
     for_each_page (page, &region->touched) {
-        struct page_view *view = &region->pages[page];
+        struct page_info *info = &region->pages[page];
 
-        if (!(view->flags & VIEW_IN_USE))
+        if (!(info->flags & INFO_IN_USE))
             continue;
-        if (view->known && !pageset_has(&region->fresh, page)) {
+        if (info->known && !pageset_has(&region->fresh, page)) {
             unsigned idle_epochs = idle_so_far(region, page);
 
-            view->recent = (view->recent << 1 | (idle_epochs <= 1)) & 0xf;
+            info->recent = (info->recent << 1 | (idle_epochs <= 1)) & 0xf;
             waited_epochs += idle_epochs;
             seen->faulted_pages++;
         }
-        view->hidden = false;
+        info->hidden = false;
         stamp(region, page, 0);
     }
     if (seen->faulted_pages) {
@@ -62,26 +62,26 @@ static void scan_pages(struct region *region, unsigned ram_tiers)
 
     seen->advised_pages = seen->loose_pages = seen->quick_pages = 0;
     for (unsigned page = 0; page < CHUNK_PAGES; page++) {
-        struct page_view *view = &region->pages[page];
-        bool hidden = view->tier >= ram_tiers || (view->flags & VIEW_WATCHED);
+        struct page_info *info = &region->pages[page];
+        bool hidden = info->tier >= ram_tiers || (info->flags & INFO_WATCHED);
 
-        if (!(view->flags & VIEW_IN_USE))
+        if (!(info->flags & INFO_IN_USE))
             continue;
         /* A page that was fetched is expected to be used, and gets the time that a new one does. */
-        if (!view->known || (view->demoted && !view->tier))
+        if (!info->known || (info->demoted && !info->tier))
             stamp(region, page, 0);
-        else if (hidden && !view->hidden)
+        else if (hidden && !info->hidden)
             stamp(region, page, idle_so_far(region, page));
         else if (history_stamp_age(region, page) > OLDEST_EPOCHS)
             stamp(region, page, OLDEST_EPOCHS);
-        view->known = true;
-        view->hidden = hidden;
-        view->demoted = view->tier != 0;
+        info->known = true;
+        info->hidden = hidden;
+        info->demoted = info->tier != 0;
 
-        seen->advised_pages += (view->flags & (VIEW_HOT | VIEW_COLD)) != 0;
-        if (history_is_loose(view)) {
+        seen->advised_pages += (info->flags & (INFO_HOT | INFO_COLD)) != 0;
+        if (history_is_loose(info)) {
             seen->loose_pages++;
-            seen->quick_pages += history_is_quick(view);
+            seen->quick_pages += history_is_quick(info);
         }
     }
 }
@@ -93,14 +93,14 @@ static void count_known_pages(struct region *region, bool any_used)
 
     window->later_pages = window->lately_pages = window->likely_pages = 0;
     for (unsigned page = 0; page < CHUNK_PAGES && any_used; page++) {
-        const struct page_view *view = &region->pages[page];
+        const struct page_info *info = &region->pages[page];
         unsigned age_epochs = history_stamp_age(region, page);
 
-        if (!view->known || view->hidden)
+        if (!info->known || info->hidden)
             continue;
         window->later_pages += age_epochs < window->epochs;
         window->lately_pages += history_faulted_lately(region, page);
-        window->likely_pages += history_faulted_lately(region, page) || history_is_quick(view);
+        window->likely_pages += history_faulted_lately(region, page) || history_is_quick(info);
     }
 }
 

@@ -14,19 +14,19 @@
 
 #include "os/pageset.h"
 
-enum page_view_flag {
-    VIEW_IN_USE = 1 << 0,         /* holds data; nothing else is meaningful without this */
-    VIEW_PINNED = 1 << 1,         /* cannot be moved or watched */
-    VIEW_HOT = 1 << 2,            /* the program's advice */
-    VIEW_COLD = 1 << 3,           /* the program's advice */
-    VIEW_WATCHED = 1 << 4,        /* the next access faults */
-    VIEW_SHADOWED = 1 << 5,       /* clean, with a copy in a slower tier: cheap to demote */
-    VIEW_INCOMPRESSIBLE = 1 << 6, /* a compressed tier refused it lately */
-    VIEW_BUSY = 1 << 7,           /* a move of it aborted lately, and is backing off */
+enum page_info_flag {
+    INFO_IN_USE = 1 << 0,         /* holds data; nothing else is meaningful without this */
+    INFO_PINNED = 1 << 1,         /* cannot be moved or watched */
+    INFO_HOT = 1 << 2,            /* the program's advice */
+    INFO_COLD = 1 << 3,           /* the program's advice */
+    INFO_WATCHED = 1 << 4,        /* the next access faults */
+    INFO_SHADOWED = 1 << 5,       /* clean, with a copy in a slower tier: cheap to demote */
+    INFO_INCOMPRESSIBLE = 1 << 6, /* a compressed tier refused it lately */
+    INFO_BUSY = 1 << 7,           /* a move of it aborted lately, and is backing off */
 };
 
 /* At most 6 bytes: there is one for every page, and metadata may take 0.5% in all. */
-struct page_view {
+struct page_info {
     /* The runtime's. It zeroes the whole entry when the page goes out of use. */
     uint8_t tier;
     uint8_t flags;
@@ -41,7 +41,7 @@ struct page_view {
     uint8_t policy_state : 3;
     uint8_t planned : 5; /* during a pass: the target of its move, plus one */
 };
-_Static_assert(sizeof(struct page_view) == 6, "metadata for each page");
+_Static_assert(sizeof(struct page_info) == 6, "metadata for each page");
 
 /* Whether a page, or a group of mapped pages, was used. */
 enum use {
@@ -71,7 +71,7 @@ struct history {
     uint32_t informed_epoch; /* when `use` was last known */
 
     /* Pages, as of the last change. */
-    uint16_t advised_pages; /* VIEW_HOT or VIEW_COLD */
+    uint16_t advised_pages; /* INFO_HOT or INFO_COLD */
     uint16_t loose_pages;   /* mapped, and free to be hidden and compressed */
     uint16_t quick_pages;   /* loose, and known to come back at once */
 
@@ -155,7 +155,7 @@ struct region {
     uint16_t referenced_pages;  /* of those mapped, used since the bits were last cleared */
     uint16_t referenced_epochs; /* how many epochs ago that was */
     bool huge;    /* one huge page: referenced is all or nothing, and watching splits it */
-    bool changed; /* the runtime's part of some page_view differs from the last pass */
+    bool changed; /* the runtime's part of some page_info differs from the last pass */
     struct pageset touched; /* faulted on, or first used, since the last pass */
     struct pageset fresh;   /* those of them that were first used */
 
@@ -169,7 +169,7 @@ struct region {
     struct watch_state watch;
     struct policy_notes notes;
 
-    struct page_view pages[CHUNK_PAGES];
+    struct page_info pages[CHUNK_PAGES];
 };
 
 /* A group used this often, in accesses per page and epoch, counts as busy. */
@@ -228,14 +228,14 @@ static inline bool history_faulted_lately(const struct region *region, unsigned 
 }
 
 /* The last two times that it was hidden, it came back at once. */
-static inline bool history_is_quick(const struct page_view *view)
+static inline bool history_is_quick(const struct page_info *info)
 {
-    return (view->recent & 3) == 3;
+    return (info->recent & 3) == 3;
 }
 
-static inline bool history_is_loose(const struct page_view *view)
+static inline bool history_is_loose(const struct page_info *info)
 {
-    uint8_t held = VIEW_PINNED | VIEW_HOT | VIEW_INCOMPRESSIBLE;
+    uint8_t held = INFO_PINNED | INFO_HOT | INFO_INCOMPRESSIBLE;
 
-    return !view->hidden && (view->flags & (VIEW_IN_USE | held)) == VIEW_IN_USE;
+    return !info->hidden && (info->flags & (INFO_IN_USE | held)) == INFO_IN_USE;
 }

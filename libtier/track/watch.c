@@ -19,9 +19,9 @@
 
 #define RELEASE_EVERY_EPOCHS 8
 
-static bool can_watch(const struct page_view *view)
+static bool can_watch(const struct page_info *info)
 {
-    return !view->hidden && (view->flags & (VIEW_IN_USE | VIEW_PINNED | VIEW_HOT)) == VIEW_IN_USE;
+    return !info->hidden && (info->flags & (INFO_IN_USE | INFO_PINNED | INFO_HOT)) == INFO_IN_USE;
 }
 
 static uint16_t grow_gap(unsigned gap_epochs, unsigned factor, unsigned least, unsigned most)
@@ -182,7 +182,7 @@ static void release(struct region *region, const struct watch_request *request,
     if (history_is_blind(region) || needed)
         return;
     for (unsigned page = 0; page < CHUNK_PAGES; page++)
-        if ((region->pages[page].flags & VIEW_WATCHED) &&
+        if ((region->pages[page].flags & INFO_WATCHED) &&
             history_idle_epochs(region, page) >= request->hold_epochs)
             pageset_add(&plan->unwatch, page);
 }
@@ -195,11 +195,11 @@ static void rewatch(struct region *region, const struct watch_request *request,
                   budget->boundaries >= watch_boundaries(region);
 
     for (unsigned page = 0; page < CHUNK_PAGES; page++) {
-        struct page_view *view = &region->pages[page];
+        struct page_info *info = &region->pages[page];
 
-        if (wanted && view->rewatch && can_watch(view) && history_stamp_age(region, page))
+        if (wanted && info->rewatch && can_watch(info) && history_stamp_age(region, page))
             pageset_add(&plan->watch, page);
-        view->rewatch = false;
+        info->rewatch = false;
     }
     budget->boundaries -= wanted ? watch_boundaries(region) : 0;
     region->watch.rewatch = false;
@@ -207,7 +207,7 @@ static void rewatch(struct region *region, const struct watch_request *request,
 
 void watch_note_demotion(struct region *region, unsigned page)
 {
-    if (region->pages[page].flags & VIEW_WATCHED) {
+    if (region->pages[page].flags & INFO_WATCHED) {
         region->pages[page].rewatch = true;
         region->watch.rewatch = true;
         region->watch.demoted_epoch = region->seen.epoch;

@@ -1,9 +1,9 @@
 /* Any packet as a request, and as the reply to `stat`. */
 #include <string.h>
 
+#include "control/counters.h"
+#include "control/request.h"
 #include "fuzz.h"
-#include "runtime/counters.h"
-#include "runtime/request.h"
 
 /* What is accepted is exactly what the command would have sent. */
 static void check_request(const char *packet, size_t length)

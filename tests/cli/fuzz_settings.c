@@ -3,7 +3,7 @@
 
 #include "fuzz.h"
 #include "policy/policy.h"
-#include "runtime/parse.h"
+#include "settings/parse.h"
 
 static const struct topology topology = {
     .nodes = 3, .cpu_nodes = 1, .slow_count = 1, .slow_nodes = {1}};

@@ -1,8 +1,3 @@
-foreach name : ['settings', 'counters']
-  test(name, executable(name, name + '.c', dependencies: [core_dep, support_dep]),
-    suite: ['cli', 'sanitize'])
-endforeach
-
 test('docs-current', refresh_docs, args: ['check', refresh_docs_args], suite: 'cli')
 
 cli_python = find_program('python3')

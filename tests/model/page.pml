@@ -104,7 +104,7 @@ inline access(write) {
     fi
 }
 
-/* runtime/hold.c. The uffd engine needs no holds: there a system call is an access. */
+/* vm/hold.c. The uffd engine needs no holds: there a system call is an access. */
 inline system_call(write) {
     held = true;
     if

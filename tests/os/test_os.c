@@ -7,7 +7,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "os/crowd.h"
+#include "os/contention.h"
 #include "os/fd.h"
 #include "os/lock.h"
 #include "os/mem.h"
@@ -35,18 +35,18 @@ static void page_ranges_have_exactly_their_members(void **state)
 }
 
 static struct lock lock;
-static struct gate gate;
+static struct rwlock gate;
 static unsigned long total;
 
 static void *add_inside_gate(void *unused)
 {
     (void)unused;
     for (unsigned round = 0; round < ROUNDS; round++) {
-        gate_enter(&gate);
+        rwlock_share(&gate);
         lock_acquire(&lock);
         total++;
         lock_release(&lock);
-        gate_leave(&gate);
+        rwlock_unshare(&gate);
     }
     return NULL;
 }
@@ -59,10 +59,10 @@ static void a_lock_and_a_closed_gate_exclude(void **state)
     for (unsigned at = 0; at < THREADS; at++)
         assert_int_equal(pthread_create(&threads[at], NULL, add_inside_gate, NULL), 0);
     for (unsigned round = 0; round < ROUNDS; round++) {
-        gate_close(&gate);
-        assert_false(gate_try_enter(&gate));
+        rwlock_acquire(&gate);
+        assert_false(rwlock_try_share(&gate));
         total++;
-        gate_open(&gate);
+        rwlock_release(&gate);
     }
     for (unsigned at = 0; at < THREADS; at++)
         pthread_join(threads[at], NULL);
@@ -193,19 +193,19 @@ static void a_crowded_core_is_noticed(void **state)
         print_message("this kernel does not count a thread's wait for a core\n");
         skip();
     }
-    assert_true(crowd_share() == 0);
+    assert_true(contention_share() == 0);
     assert_int_equal(sched_getaffinity(0, sizeof(allowed), &allowed), 0);
     CPU_SET((size_t)sched_getcpu(), &one);
     assert_int_equal(sched_setaffinity(0, sizeof(one), &one), 0);
     for (size_t at = 0; at < ARRAY_SIZE(rivals); at++)
         assert_int_equal(pthread_create(&rivals[at], NULL, spin, &stop), 0);
-    while (crowd_share() < 0.9F && sys_thread_cpu_ns() - began_ns < 2 * NS_PER_S)
-        crowd_sample();
+    while (contention_share() < 0.9F && sys_thread_cpu_ns() - began_ns < 2 * NS_PER_S)
+        contention_sample();
     stop = true;
     for (size_t at = 0; at < ARRAY_SIZE(rivals); at++)
         pthread_join(rivals[at], NULL);
     assert_int_equal(sched_setaffinity(0, sizeof(allowed), &allowed), 0);
-    assert_true(crowd_share() >= 0.9F);
+    assert_true(contention_share() >= 0.9F);
 }
 
 int main(void)

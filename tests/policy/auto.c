@@ -254,7 +254,7 @@ static void work_is_paced_where_it_takes_the_core_of_a_busy_program(void **state
     struct machine *machine;
 
     (void)state;
-    config.crowding = 1;
+    config.contention = 1;
     machine = start(&config, "auto");
     for (unsigned spell = 0; spell < 12; spell++) {
         double before_ns = machine->totals.background_ns;
@@ -396,7 +396,7 @@ static void advice_is_followed(void **state)
 
     (void)state;
     for (size_t page = 0; page < PAGES(2); page++)
-        machine_set_flags(machine, page, page < CHUNK_PAGES ? VIEW_HOT : VIEW_COLD);
+        machine_set_flags(machine, page, page < CHUNK_PAGES ? INFO_HOT : INFO_COLD);
     idle(machine, 1);
     assert_between(share_in(machine, 2, PAGES(1), PAGES(2), 1), 1, 1);
     idle(machine, 100);

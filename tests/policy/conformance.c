@@ -44,12 +44,12 @@ static void check_plan(const struct machine *machine)
         for_each_page (page, &move->pages) {
             uint8_t flags = machine->regions[move->region]->pages[page].flags;
 
-            assert_int_equal(flags & (VIEW_IN_USE | VIEW_PINNED), VIEW_IN_USE);
+            assert_int_equal(flags & (INFO_IN_USE | INFO_PINNED), INFO_IN_USE);
             assert_false(pageset_has(&planned[move->region], page));
             pageset_add(&planned[move->region], page);
             if (move->target < MAX_TIERS) {
-                assert_false(flags & VIEW_BUSY);
-                assert_false((flags & VIEW_INCOMPRESSIBLE) &&
+                assert_false(flags & INFO_BUSY);
+                assert_false((flags & INFO_INCOMPRESSIBLE) &&
                              machine->config.tiers[move->target].terms.compressed);
             }
         }
@@ -58,8 +58,8 @@ static void check_plan(const struct machine *machine)
 
 static void plans_are_well_formed_on_random_machines(void **state)
 {
-    static const uint8_t flags[] = {VIEW_PINNED, VIEW_HOT, VIEW_COLD, VIEW_BUSY,
-                                    VIEW_INCOMPRESSIBLE};
+    static const uint8_t flags[] = {INFO_PINNED, INFO_HOT, INFO_COLD, INFO_BUSY,
+                                    INFO_INCOMPRESSIBLE};
     uint64_t moves = 0;
     unsigned kinds = 1;
 
@@ -101,8 +101,8 @@ static void advice_decides_what_a_cap_keeps(void **state)
         struct machine *machine = start(&config, policy_name(kind));
 
         for (size_t page = 0; page < CHUNK_PAGES; page++) {
-            machine_set_flags(machine, PAGES(1) + page, VIEW_COLD);
-            machine_set_flags(machine, PAGES(3) + page, VIEW_HOT);
+            machine_set_flags(machine, PAGES(1) + page, INFO_COLD);
+            machine_set_flags(machine, PAGES(3) + page, INFO_HOT);
         }
         assert_int_equal(policy_coldness(machine->policy, machine->regions[1], 0), UINT8_MAX);
         assert_int_equal(policy_coldness(machine->policy, machine->regions[3], 0), 0);

@@ -17,7 +17,7 @@ static void observe(unsigned referenced_pages, unsigned referenced_epochs)
 
 static void hide(unsigned page)
 {
-    region.pages[page].flags |= VIEW_WATCHED;
+    region.pages[page].flags |= INFO_WATCHED;
     region.mapped_pages--;
     region.watched_pages++;
     region.changed = true;
@@ -25,7 +25,7 @@ static void hide(unsigned page)
 
 static void fault(unsigned page)
 {
-    region.pages[page].flags &= (uint8_t)~VIEW_WATCHED;
+    region.pages[page].flags &= (uint8_t)~INFO_WATCHED;
     region.mapped_pages++;
     region.watched_pages--;
     pageset_add(&region.touched, page);
@@ -39,7 +39,7 @@ static int set_up(void **state)
         (struct region){.in_use_pages = CHUNK_PAGES, .mapped_pages = CHUNK_PAGES, .changed = true};
     region.tier_pages[0] = CHUNK_PAGES;
     for (unsigned page = 0; page < CHUNK_PAGES; page++)
-        region.pages[page].flags = VIEW_IN_USE;
+        region.pages[page].flags = INFO_IN_USE;
     for (unsigned epoch = 0; epoch < 2 * LATELY_EPOCHS; epoch++)
         observe(CHUNK_PAGES, 1);
     return 0;
@@ -187,8 +187,8 @@ static unsigned probe(double faults, uint64_t boundaries)
 static void a_probe_needs_budget_and_spares_held_pages(void **state)
 {
     (void)state;
-    region.pages[1].flags |= VIEW_PINNED;
-    region.pages[2].flags |= VIEW_HOT;
+    region.pages[1].flags |= INFO_PINNED;
+    region.pages[2].flags |= INFO_HOT;
     observe(100, 1);
     assert_int_equal(probe(0, 1000), 0);
     assert_int_equal(probe(1000, 100), 0);

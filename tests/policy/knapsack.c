@@ -1,5 +1,5 @@
 /* The solver against GLPK, on seeded instances shaped like the analytical model's. */
-#include "policy/knapsack.h"
+#include "policy/papers/knapsack.h"
 
 #include <glpk.h>
 #include <math.h>

@@ -1,5 +1,5 @@
 /* Each edge of MULTI-CLOCK's Figure 4, by its number. */
-#include "policy/multiclock.h"
+#include "policy/papers/multiclock.h"
 
 #include "world.h"
 
@@ -75,7 +75,7 @@ static void the_promote_list_is_promoted(void **state)
 
 static void a_page_that_cannot_move_waits_on_the_promote_list(void **state)
 {
-    machine_set_flags(*state, SLOW, VIEW_BUSY);
+    machine_set_flags(*state, SLOW, INFO_BUSY);
     use_region(*state, SLOW, 4);
     assert_int_equal(state_of(*state, SLOW), CLOCK_PROMOTE); /* 10 */
     use_region(*state, SLOW, 1);

@@ -4,8 +4,8 @@
 #include <string.h>
 #include <sys/random.h>
 
-#include "fixture.h"
-#include "runtime/runtime.h"
+#include "runtime/switch.h"
+#include "support/fixture.h"
 
 #define BYTES (6 * MIB)
 

@@ -1,7 +1,6 @@
 system_deps = [tier_dep, support_dep, dependency('threads')]
 torture = executable('torture', 'torture.c', 'torture_steps.c', dependencies: system_deps)
 system_programs = {
-  'mappings': executable('mappings', 'mappings.c', dependencies: system_deps),
   'exhaustion': executable('exhaustion', 'exhaustion.c',
                            dependencies: [system_deps, dependency('libseccomp')]),
 }

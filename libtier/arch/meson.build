@@ -1,0 +1,5 @@
+core_sources += files(
+  'cpu.c',
+)
+
+outer_sources += files('vfork.c')

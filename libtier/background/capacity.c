@@ -1,0 +1,186 @@
+#include "background/capacity.h"
+
+#include "background/growth.h"
+#include "background/loop.h"
+#include "background/pressure.h"
+#include "background/spill.h"
+#include "move/budget.h"
+#include "move/chunk_state.h"
+#include "move/shadow.h"
+#include "os/log.h"
+#include "os/sys.h"
+#include "space/directory.h"
+
+#define BUSY_TICK_NS (2 * NS_PER_MS)
+#define GROWING_TICK_NS (10 * NS_PER_MS)
+#define CAPPED_TICK_NS (50 * NS_PER_MS)
+#define STUCK_REST_NS (100 * NS_PER_MS)
+#define UNLIMITED_REST_NS NS_PER_S
+
+/* A child keeps an eighth decompressed, and twice as much whenever it has thrashed this long. */
+#define CLEAN_DIVISOR 8
+#define MIN_CLEAN_BYTES (4 * MIB)
+#define THRASHING_FAULTS_PER_PAGE 32
+
+static struct capacity {
+    uint64_t retry_ns[MAX_DOMAINS], counted_ns[MAX_DOMAINS];
+    uint64_t next_limits_ns;
+    bool watching_limits;
+    uint64_t next_look_ns;
+    long parent_pid; /* 0 unless clean pages are limited */
+    uint64_t faults_at_limit[MAX_DOMAINS];
+} state;
+
+static void limit_clean_pages(struct mover *mover, struct domain *domain)
+{
+    uint64_t *faults_at_limit = &state.faults_at_limit[domain - domains];
+
+    if (!budget_clean_excess_pages(domain))
+        return;
+    if (domain->counters.faults - *faults_at_limit >
+        THRASHING_FAULTS_PER_PAGE * domain_in_use_pages(domain)) {
+        *faults_at_limit = domain->counters.faults;
+        domain->clean_limit_pages = 2 * domain->clean_limit_pages;
+    }
+    /* What is left cannot go, so nobody should wait for it. */
+    if (!spill_clean(mover, domain,
+                     excess_u64(domain->clean_limit_pages, budget_slack_pages(domain, 0))))
+        domain->clean_limit_pages = max_u64(domain->clean_limit_pages, domain_clean_pages(domain));
+}
+
+/* Near the limit of the cgroup or of all nodes, only compression helps, and the slowest `ram` tier
+ * goes first. */
+static uint64_t relieve_ram(struct mover *mover, struct domain *domain)
+{
+    uint64_t moved = 0;
+
+    for (unsigned tier = tiers.count; tier-- > 1 && ram_room_pages() < 0;)
+        shadows_reclaim(tier, (uint64_t)-ram_room_pages(), NULL);
+    for (unsigned tier = tiers.ram_count; tier-- > 0;) {
+        int64_t room = ram_room_pages() - (int64_t)domain->admitted_pages;
+
+        if (room < 0)
+            moved += spill(mover, domain, tier, tiers.ram_count,
+                           (uint64_t)-room + budget_slack_pages(domain, tier));
+    }
+    return moved;
+}
+
+/* Without this count, pages that cannot leave would have the working set evicted without end. */
+static void count_immovable(struct domain *domain)
+{
+    uint64_t *counted_ns = &state.counted_ns[domain - domains];
+    bool must_compress =
+        tiers.ram_count == 1 || domain_room_pages(domain, tiers.ram_count - 1) <= 0;
+    uint64_t count = 0;
+
+    if ((!domain->immovable_pages && domain_room_pages(domain, 0) >= 0) ||
+        sys_now_ns() < *counted_ns + GROWING_TICK_NS)
+        return;
+    for_each_chunk (chunk, 0, ADDRESS_END) {
+        struct pageset pages;
+
+        if (chunk->domain != domain || !chunk->tier_pages[0])
+            continue;
+        chunk_claim_locked(chunk);
+        pages = must_compress
+                    ? pageset_union(&chunk->pinned, &move_state(chunk)->incompressible.pages)
+                    : chunk->pinned;
+        for_each_page (page, &pages)
+            count += state_in(page_state(chunk, page), IS_RESIDENT) && page_tier(chunk, page) == 0;
+        chunk_unclaim_locked(chunk);
+    }
+    domain->immovable_pages = count;
+    *counted_ns = sys_now_ns();
+}
+
+/* Returns whether there is more to do at once. */
+static bool reclaim_domain(struct mover *mover, struct domain *domain)
+{
+    uint64_t *retry_ns = &state.retry_ns[domain - domains];
+    uint64_t moved;
+    int64_t room = 0;
+
+    limit_clean_pages(mover, domain);
+    if (sys_now_ns() < *retry_ns)
+        return false;
+    count_immovable(domain);
+    moved = relieve_ram(mover, domain);
+    for (unsigned tier = tiers.ram_count; tier-- > 0;) {
+        room = domain_room_pages(domain, tier);
+        if (room < 0 && tier > 0 && shadows_reclaim(tier, (uint64_t)-room, NULL))
+            room = domain_room_pages(domain, tier);
+        if (room < 0)
+            moved += spill(mover, domain, tier, tier + 1,
+                           (uint64_t)-room + budget_slack_pages(domain, tier));
+    }
+    /* Nobody is slowed while it is stuck. An excess that came after the spill proves nothing. */
+    domain->reclaim_stuck =
+        !moved && room < 0 && domain_room_pages(domain, 0) < 0 && !pass_lock_is_wanted();
+    if (domain->reclaim_stuck)
+        *retry_ns = sys_now_ns() + STUCK_REST_NS;
+    if (domain->immovable_pages > domain_cap_pages(domain) ||
+        (domain->reclaim_stuck &&
+         budget_excess_pages(domain) > CHUNK_PAGES + budget_slack_pages(domain, 0)))
+        log_warn_once("tier 0 is over its size, and no page can leave it: they are incompressible "
+                      "or pinned, or the other tiers are full");
+    budget_progress();
+    return moved && budget_excess_pages(domain);
+}
+
+static void end_clean_limit_if_orphaned(void)
+{
+    if (!state.parent_pid || sys_certain(SYS_getppid) == state.parent_pid)
+        return;
+    state.parent_pid = 0;
+    for (unsigned number = 0; number < domain_count; number++)
+        domains[number].clean_limit_pages = 0;
+}
+
+uint64_t capacity_enforce(struct mover *mover)
+{
+    uint64_t rest_ns = UNLIMITED_REST_NS;
+    bool capped = tiers.several_nodes;
+
+    end_clean_limit_if_orphaned();
+    for (unsigned number = 0; number < domain_count; number++)
+        capped = capped || (domains[number].in_use && domain_is_capped(&domains[number]));
+    if (capped)
+        rest_ns = growth_scan_capped() ? GROWING_TICK_NS : CAPPED_TICK_NS;
+    if (sys_now_ns() >= state.next_limits_ns) {
+        state.watching_limits = pressure_update() || tiers.several_nodes;
+        state.next_limits_ns =
+            sys_now_ns() +
+            (state.watching_limits ? min_u64(rest_ns, CAPPED_TICK_NS) : UNLIMITED_REST_NS);
+    }
+    if (state.watching_limits)
+        rest_ns = min_u64(rest_ns, CAPPED_TICK_NS);
+    for (unsigned number = 0; number < domain_count; number++)
+        if (domains[number].in_use && reclaim_domain(mover, &domains[number]))
+            rest_ns = 0;
+    return rest_ns;
+}
+
+void capacity_enforce_often(struct mover *mover)
+{
+    if (sys_now_ns() >= state.next_look_ns)
+        state.next_look_ns = capacity_enforce(mover) ? sys_now_ns() + BUSY_TICK_NS : 0;
+}
+
+void capacity_after_fork_child(int parent_pid)
+{
+    state = (struct capacity){0};
+    for (unsigned number = 0; number < domain_count; number++) {
+        struct domain *domain = &domains[number];
+        uint64_t stored = 0;
+
+        for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
+            stored += domain->pages[tier];
+        domain->clean_limit_pages =
+            stored ? domain_clean_pages(domain) +
+                         max_u64(stored / CLEAN_DIVISOR, MIN_CLEAN_BYTES / page_size)
+                   : 0;
+        state.faults_at_limit[number] = domain->counters.faults;
+    }
+    state.parent_pid = parent_pid;
+}

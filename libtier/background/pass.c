@@ -1,0 +1,284 @@
+#include "background/pass.h"
+
+#include <string.h>
+
+#include "background/accessed.h"
+#include "background/capacity.h"
+#include "background/chunk_state.h"
+#include "background/execute.h"
+#include "background/growth.h"
+#include "background/loop.h"
+#include "background/maintenance.h"
+#include "background/pressure.h"
+#include "background/snapshot.h"
+#include "engine/engine.h"
+#include "engine/uffd/handlers.h"
+#include "engine/vmas.h"
+#include "os/contention.h"
+#include "os/mem.h"
+#include "os/sys.h"
+#include "policy/policy.h"
+#include "settings/config.h"
+#include "space/directory.h"
+
+/* A page can also come into use without a fault of ours or the program's, but seldom does. */
+#define PASSES_PER_FULL_SCAN 16
+
+/* Until a fault in the tier has been timed: installing a frame. */
+#define INSTALL_NS 3000
+
+/* With a very short interval, a pass would otherwise get nothing done. */
+#define MIN_MOVING_NS (20 * NS_PER_MS)
+
+struct totals {
+    uint64_t now_ns, process_cpu_ns, background_ns, handlers_ns, lost_ns, faults, forced_pages;
+};
+
+static struct planner {
+    struct policy *policy;
+    unsigned kind, generation;
+    struct totals last;
+    uint64_t bits_ns; /* lost to accessed bits since then */
+    struct region **regions;
+    size_t region_capacity;
+    struct policy_plan plan;
+    const char *_Atomic choice;
+} planners[MAX_DOMAINS] ZEROED_IN_CHILD;
+
+static _Atomic uint64_t passes, duration_ns;
+
+static struct totals read_totals(const struct domain *domain)
+{
+    return (struct totals){sys_now_ns(),
+                           sys_process_cpu_ns(),
+                           sys_thread_cpu_ns(),
+                           handlers_cpu_ns(),
+                           domain->counters.lost_ns,
+                           domain->counters.faults,
+                           domain->counters.forced_pages};
+}
+
+static void choose_policy(unsigned number, const struct domain_config *own)
+{
+    static const struct policy_memory memory = {mem_alloc, mem_free};
+    struct planner *planner = &planners[number];
+    bool in_use = domains[number].in_use;
+
+    if (planner->policy &&
+        (!in_use || planner->kind != own->policy || planner->generation != own->generation)) {
+        policy_destroy(planner->policy);
+        planner->policy = NULL;
+    }
+    if (planner->policy || !in_use)
+        return;
+    planner->policy = policy_create(own->policy, &memory, number + 1);
+    planner->kind = own->policy;
+    planner->generation = own->generation;
+    planner->last = read_totals(&domains[number]);
+    planner->last.now_ns -= config.interval_ns;
+    planner->plan = (struct policy_plan){0};
+}
+
+static size_t list_regions(struct planner *planner, const struct domain *domain)
+{
+    size_t count = 0;
+
+    for_each_chunk (chunk, 0, ADDRESS_END) {
+        if (chunk->domain != domain ||
+            (!scan_state(chunk)->region.in_use_pages && !scan_state(chunk)->region.changed))
+            continue;
+        if (count == planner->region_capacity) {
+            size_t capacity = 2 * count + 64;
+            struct region **grown =
+                mem_grow(planner->regions, count * sizeof(void *), capacity * sizeof(void *));
+
+            if (!grown)
+                break;
+            planner->regions = grown;
+            planner->region_capacity = capacity;
+        }
+        planner->regions[count++] = &scan_state(chunk)->region;
+    }
+    return count;
+}
+
+static struct policy_tier describe_tier(const struct domain *domain, unsigned number)
+{
+    const struct tier *tier = &tiers.list[number];
+    struct policy_tier described = {
+        .compressed = tier->store,
+        .capacity_pages = CAPACITY_UNLIMITED,
+        .used_pages = domain->pages[number],
+        .ratio = 1,
+        .price = settings_price(&config.settings, &config.topology, tier->nodes),
+        .fault_ns = fault_delivery_ns + INSTALL_NS,
+        .move_ns = execute_handling_ns(number),
+    };
+    int64_t room = tier->store ? ROOM_UNLIMITED : domain_room_pages(domain, number);
+
+    if (tier->store) {
+        struct store_stats stats;
+
+        store_read_stats(tier->store, &stats);
+        described.ratio = stats.ratio;
+        described.fault_ns += stats.decode_ns;
+        described.move_ns += stats.encode_ns;
+        if (tier->limit_bytes)
+            room = (int64_t)((double)excess_u64(tier->limit_bytes, stats.pool_bytes) * stats.ratio /
+                             (double)page_size);
+    }
+    if (tier->fault_ns)
+        described.fault_ns = tier->fault_ns;
+    if (room != ROOM_UNLIMITED) {
+        room += (int64_t)(described.used_pages + tier_shadow_pages(number));
+        described.capacity_pages = room > 0 ? (uint64_t)room : 0;
+    }
+    return described;
+}
+
+static void plan(unsigned number, const struct domain_config *own)
+{
+    struct planner *planner = &planners[number];
+    struct domain *domain = &domains[number];
+    struct totals now = read_totals(domain);
+    const char *choice_before = planner->choice;
+    struct policy_input input = {
+        .region_count = list_regions(planner, domain),
+        .tier_count = tiers.count,
+        .page_bytes = page_size,
+        .slowdown = own->slowdown,
+        .alpha = own->alpha,
+        .interval_ns = config.interval_ns,
+        .pressure = pressure_level(),
+        .spare_boundaries = !engine->protects_mappings ? UINT32_MAX
+                            : vmas_spare() > 0         ? (uint64_t)vmas_spare()
+                                                       : 0,
+        .bit_ns = accessed_bit_ns(),
+        .contention = contention_share(),
+        .bits_ns = planner->bits_ns,
+        .elapsed_ns = now.now_ns - planner->last.now_ns,
+        .lost_ns = now.lost_ns - planner->last.lost_ns,
+        .background_ns = now.background_ns - planner->last.background_ns,
+        .reading_ns = accessed_reading_ns(),
+        .faults = now.faults - planner->last.faults,
+        .forced_pages = now.forced_pages - planner->last.forced_pages,
+    };
+
+    input.regions = planner->regions;
+
+    /* Every fault wakes all handlers, and the program waits only for one. */
+    input.background_ns += excess_u64(excess_u64(now.handlers_ns, planner->last.handlers_ns),
+                                      excess_u64(input.lost_ns, input.bits_ns));
+    input.program_cpu_ns =
+        excess_u64(now.process_cpu_ns - planner->last.process_cpu_ns, input.background_ns);
+
+    planner->last = now;
+    planner->bits_ns = 0;
+    map_lock();
+    for (unsigned tier = 0; tier < tiers.count; tier++)
+        input.tiers[tier] = describe_tier(domain, tier);
+    map_unlock();
+    policy_pass(planner->policy, &input, &planner->plan);
+    planner->choice = planner->plan.choice;
+    if (planner->choice && planner->choice != choice_before)
+        log_debug("domain %s: %s chooses %s", own->name, policy_name(own->policy), planner->choice);
+    if (planner->plan.budget_conflict)
+        log_warn_once("keeping to `fast` costs more than `slowdown` allows; `fast` wins");
+    for (size_t at = 0; at < input.region_count; at++) {
+        struct region *region = planner->regions[at];
+        struct chunk *chunk = chunk_of_region(region);
+
+        if (region->referenced_pages == REFERENCED_UNKNOWN || region->keep_referenced)
+            continue;
+        if (region->referenced_pages)
+            accessed_clear(chunk, NULL);
+        scan_state(chunk)->uncleared_passes = 0;
+        scan_state(chunk)->explained_pages = 0;
+    }
+}
+
+/* The domains take turns, so that one long plan does not use up the others' time. */
+static void execute_plans(struct mover *mover, uint64_t deadline_ns)
+{
+    bool more = true;
+
+    for (size_t at = 0; more && tiering_is_on() && !pass_lock_is_wanted(); at++) {
+        more = false;
+        for (unsigned number = 0; number < domain_count; number++) {
+            const struct planner *planner = &planners[number];
+
+            if (planner->policy && at < planner->plan.move_count) {
+                const struct policy_move *move = &planner->plan.moves[at];
+
+                execute_move(mover, chunk_of_region(planner->regions[move->region]), move);
+                more = sys_now_ns() < deadline_ns;
+            }
+        }
+        capacity_enforce_often(mover);
+        contention_sample();
+    }
+}
+
+void pass_run(struct mover *mover)
+{
+    struct domain_config configs[MAX_DOMAINS];
+    uint64_t began_ns = sys_now_ns();
+    unsigned count;
+    uint32_t bit_ns;
+    bool scanned = false;
+
+    map_lock();
+    count = domain_count;
+    memcpy(configs, config.domains, count * sizeof(*configs));
+    map_unlock();
+    for (unsigned number = 0; number < count; number++) {
+        choose_policy(number, &configs[number]);
+        scanned = scanned || (planners[number].policy && planners[number].plan.wants_referenced);
+    }
+    growth_scan(passes % PASSES_PER_FULL_SCAN == 0);
+    scanned = scanned && accessed_read();
+    accessed_calibrate();
+    bit_ns = accessed_bit_ns();
+    for_each_chunk (chunk, 0, ADDRESS_END) {
+        struct domain *domain = chunk->domain;
+        uint64_t bits_ns = (uint64_t)snapshot_refresh(chunk, scanned) * bit_ns;
+
+        domain->counters.lost_ns += bits_ns;
+        planners[domain - domains].bits_ns += bits_ns;
+    }
+    for (unsigned number = 0; number < count; number++)
+        if (planners[number].policy)
+            plan(number, &configs[number]);
+    duration_ns = sys_now_ns() - began_ns;
+    contention_sample();
+    execute_plans(mover, sys_now_ns() +
+                             max_u64(config.interval_ns - config.interval_ns / 8, MIN_MOVING_NS));
+    maintenance_run(mover, began_ns + config.interval_ns);
+    passes++;
+}
+
+unsigned pass_coldness(const struct chunk *chunk, unsigned page)
+{
+    const struct policy *policy = planners[chunk->domain - domains].policy;
+
+    if (!policy || !(scan_state(chunk)->region.pages[page].flags & INFO_IN_USE))
+        return 0;
+    return policy_coldness(policy, &scan_state(chunk)->region, page);
+}
+
+uint64_t pass_count(void)
+{
+    return passes;
+}
+
+uint64_t pass_duration_ns(void)
+{
+    return duration_ns;
+}
+
+const char *pass_choice(int domain)
+{
+    const char *choice = planners[domain].choice;
+
+    return choice ? choice : "";
+}

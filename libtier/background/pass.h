@@ -1,0 +1,13 @@
+/* A policy pass: observe, let each domain's policy plan, and carry the plans out. */
+#pragma once
+
+#include "move/mover.h"
+
+/* These two are the background thread's. */
+void pass_run(struct mover *mover);
+unsigned pass_coldness(const struct chunk *chunk, unsigned page);
+
+/* For any thread. */
+const char *pass_choice(int domain);
+uint64_t pass_count(void);
+uint64_t pass_duration_ns(void);

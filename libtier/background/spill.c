@@ -1,0 +1,237 @@
+#include "background/spill.h"
+
+#include "background/dictionary.h"
+#include "background/loop.h"
+#include "background/pass.h"
+#include "move/chunk_state.h"
+#include "os/sys.h"
+#include "space/directory.h"
+
+/* Pools grow during a spill, so the limits must be read again before long. */
+#define SPILL_NS (50 * NS_PER_MS)
+
+/* Victims come from about the coldest sixteenth of a tier, judged from this many of its chunks. */
+#define SAMPLE_CHUNKS 32
+#define VICTIM_DIVISOR 16
+
+/* Higher scores leave first. The two lowest leave only when nothing else can. */
+enum {
+    SCORE_HOT,
+    SCORE_BUSY,
+    SCORE_TOUCHED,                   /* since the last pass; plus the log of the milliseconds */
+    SCORE_KNOWN = SCORE_TOUCHED + 3, /* plus the policy's coldness */
+    SCORE_COLD = SCORE_KNOWN + 256,
+    SCORES
+};
+
+/* Where the search for victims goes on. */
+static uintptr_t hands[MAX_DOMAINS];
+
+static unsigned score(const struct chunk *chunk, unsigned page, unsigned recency)
+{
+    if (pageset_has(&chunk->hot, page))
+        return SCORE_HOT;
+    if (pageset_has(&move_state(chunk)->busy.pages, page))
+        return SCORE_BUSY;
+    if (pageset_has(&chunk->cold, page))
+        return SCORE_COLD;
+    if (pageset_has(&chunk->touched, page))
+        return SCORE_TOUCHED + recency;
+    return SCORE_KNOWN + pass_coldness(chunk, page);
+}
+
+/* The pages that may leave `tier` and score at least `least`. Adds all scores to `histogram`. */
+static struct pageset victims(struct chunk *chunk, unsigned tier, unsigned first_target,
+                              unsigned least, uint64_t *histogram)
+{
+    uint64_t idle_ms = excess_u64(sys_now_ns(), chunk->touched_ns) / NS_PER_MS;
+    unsigned recency = idle_ms ? 64 - (unsigned)__builtin_clzll(idle_ms) : 0;
+    struct pageset pages;
+
+    chunk_claim_locked(chunk);
+    pages = chunk_select(chunk, NULL, IS_RESIDENT);
+    pages = pageset_without(&pages, &chunk->pinned);
+    if (tier_is_compressed(first_target))
+        pages = pageset_without(&pages, &move_state(chunk)->incompressible.pages);
+    for_each_page (page, &pages) {
+        unsigned points = page_tier(chunk, page) == tier ? score(chunk, page, recency) : SCORES;
+
+        if (histogram && points < SCORES)
+            histogram[points]++;
+        if (points < least || points == SCORES)
+            pageset_remove(&pages, page);
+    }
+    chunk_unclaim_locked(chunk);
+    return pages;
+}
+
+/* The lowest score among the victims, and whether any are advised to be cold. */
+static unsigned victim_score(struct domain *domain, unsigned tier, unsigned first_target,
+                             uint64_t wanted, bool *any_cold)
+{
+    uint64_t histogram[SCORES] = {0};
+    uint64_t chunks = 0;
+    uint64_t sampled = 0;
+    uint64_t seen = 0;
+    uint64_t stride, quota;
+    unsigned least = SCORE_COLD;
+
+    for_each_chunk (chunk, 0, ADDRESS_END)
+        chunks += chunk->domain == domain && chunk->tier_pages[tier];
+    stride = chunks / SAMPLE_CHUNKS + 1;
+    for_each_chunk (chunk, 0, ADDRESS_END)
+        if (chunk->domain == domain && chunk->tier_pages[tier] && seen++ % stride == 0)
+            victims(chunk, tier, first_target, 0, histogram);
+    for (unsigned points = 0; points < SCORES; points++)
+        sampled += histogram[points];
+    quota = max_u64(wanted / stride, sampled / VICTIM_DIVISOR) + 1;
+    for (; least > 0 && histogram[least] < quota; least--)
+        quota -= histogram[least];
+    *any_cold = histogram[SCORE_COLD];
+    return least;
+}
+
+/* Takes out of `pages` those whose copy lies in `tier`, and sends them there. */
+static unsigned demote_clean(struct mover *mover, struct chunk *chunk, struct pageset *pages,
+                             unsigned tier)
+{
+    struct pageset clean = {{0}};
+
+    if (!chunk->copy_pages[tier])
+        return 0;
+    chunk_claim_locked(chunk);
+    for_each_page (page, pages)
+        if (page_copy_tier(chunk, page) == tier)
+            pageset_add(&clean, page);
+    chunk_unclaim_locked(chunk);
+    *pages = pageset_without(pages, &clean);
+    return pageset_is_empty(&clean) ? 0 : mover_move(mover, chunk, &clean, tier, 0).moved;
+}
+
+static unsigned demote(struct mover *mover, struct chunk *chunk, struct pageset pages,
+                       unsigned first_target)
+{
+    unsigned moved = 0;
+
+    for (unsigned tier = first_target; tier < tiers.count; tier++)
+        moved += demote_clean(mover, chunk, &pages, tier);
+    for (unsigned tier = first_target; tier < tiers.count && !pageset_is_empty(&pages); tier++) {
+        struct move_result result;
+
+        if (tier_is_compressed(tier))
+            dictionary_request();
+        result = mover_move(mover, chunk, &pages, tier, 0);
+        moved += result.moved;
+        /* What one codec refuses, the next may take. What `ram` aborted is busy, not cold. */
+        if (!result.full && !tier_is_compressed(tier))
+            break;
+        for_each_page (page, &pages)
+            if (page_tier(chunk, page) >= first_target)
+                pageset_remove(&pages, page);
+    }
+    return moved;
+}
+
+static void keep_first(struct pageset *pages, uint64_t count)
+{
+    for_each_page (page, pages) {
+        if (count)
+            count--;
+        else
+            pageset_remove(pages, page);
+    }
+}
+
+/* The next chunk of the domain, round and round. */
+static struct chunk *advance_hand(struct domain *domain)
+{
+    uintptr_t *hand = &hands[domain - domains];
+
+    for (unsigned lap = 0; lap < 2; lap++, *hand = 0) {
+        for_each_chunk (chunk, *hand, ADDRESS_END) {
+            if (chunk->domain == domain) {
+                *hand = chunk->start + chunk_size;
+                return chunk;
+            }
+        }
+    }
+    return NULL;
+}
+
+#define for_each_in_lap(name, domain)                                                              \
+    for (struct chunk * (name) = advance_hand(domain), *first = (name); name;                      \
+         (name) = lap_next(domain, first, name))
+
+/* NULL once the hand has come round to `first`, or past it. */
+static struct chunk *lap_next(struct domain *domain, const struct chunk *first,
+                              const struct chunk *last)
+{
+    struct chunk *next = advance_hand(domain);
+
+    return next && next->start - first->start > last->start - first->start ? next : NULL;
+}
+
+struct spill {
+    unsigned tier, first_target;
+    uint64_t wanted, moved;
+    uint64_t deadline_ns;
+};
+
+/* Takes pages that score at least `least`. False if it stopped before it had seen every chunk. */
+static bool lap(struct mover *mover, struct domain *domain, struct spill *job, unsigned least)
+{
+    for_each_in_lap (chunk, domain) {
+        struct pageset pages;
+        unsigned moved;
+
+        if (!chunk->tier_pages[job->tier])
+            continue;
+        pages = victims(chunk, job->tier, job->first_target, least, NULL);
+        /* A huge page that is all cold moves as a whole. */
+        if (!chunk->wants_huge || pageset_count(&pages) < CHUNK_PAGES)
+            keep_first(&pages, job->wanted - job->moved);
+        moved = demote(mover, chunk, pages, job->first_target);
+        job->moved += moved;
+        domain->counters.forced_pages += moved;
+        if (job->moved >= job->wanted || pass_lock_is_wanted() ||
+            (job->moved && sys_now_ns() > job->deadline_ns)) {
+            hands[domain - domains] = chunk->start;
+            return false;
+        }
+    }
+    return true;
+}
+
+uint64_t spill(struct mover *mover, struct domain *domain, unsigned tier, unsigned first_target,
+               uint64_t wanted)
+{
+    struct spill job = {tier, first_target, wanted, .deadline_ns = sys_now_ns() + SPILL_NS};
+    unsigned needed, least;
+    bool any_cold;
+
+    if (first_target >= tiers.count || !domain->pages[tier])
+        return 0;
+    needed = victim_score(domain, tier, first_target, wanted, &any_cold);
+    least = (unsigned)max_u64(needed, SCORE_TOUCHED);
+    if (any_cold && least < SCORE_COLD && !lap(mover, domain, &job, SCORE_COLD))
+        return job.moved;
+    while (lap(mover, domain, &job, least) && least > (job.moved ? needed : SCORE_HOT))
+        least = (unsigned)min_u64(least - 1, SCORE_TOUCHED);
+    return job.moved;
+}
+
+bool spill_clean(struct mover *mover, struct domain *domain, uint64_t keep_pages)
+{
+    for_each_in_lap (chunk, domain) {
+        struct pageset pages;
+
+        if (!chunk_count(chunk, IS_SHADOWED))
+            continue;
+        pages = chunk_select(chunk, NULL, IS_SHADOWED);
+        for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
+            demote_clean(mover, chunk, &pages, tier);
+        if (domain_clean_pages(domain) <= keep_pages)
+            return true;
+    }
+    return false;
+}

@@ -1,0 +1,219 @@
+#include "control/counters.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "os/sys.h"
+#include "settings/parse.h"
+
+#define OF_STATUS(field) #field, offsetof(struct status, field)
+#define OF_TIER(field) #field, offsetof(struct status_tier, field)
+
+static const struct counter counters[] = {
+    {OF_STATUS(managed_bytes), false, "Logical size of the pages in use."},
+    {OF_STATUS(resident_bytes), false,
+     "All that libtier holds for them: frames, shadows, pools and metadata."},
+    {OF_STATUS(metadata_bytes), false, "The part of the resident memory that is bookkeeping."},
+    {OF_STATUS(shadow_bytes), false, "Slow copies kept of pages that were promoted."},
+    {OF_STATUS(fast_bytes), false, "The cap on tier 0 that is in force; 0 for none."},
+    {OF_STATUS(page_bytes), false, "The size of a page."},
+    {OF_STATUS(faults), true, "Faults that libtier served."},
+    {OF_STATUS(promotions), true, "Pages moved to a faster tier."},
+    {OF_STATUS(demotions), true, "Pages moved to a slower tier."},
+    {OF_STATUS(shadow_demotions), true, "Demotions that needed no copy."},
+    {OF_STATUS(tx_commits), true, "Transactional moves that were completed."},
+    {OF_STATUS(tx_aborts), true, "Transactional moves that were given up, as after a write."},
+    {OF_STATUS(fault_p50_ns), false, "Median time to serve a fault."},
+    {OF_STATUS(fault_p90_ns), false, "90th percentile of the time to serve a fault."},
+    {OF_STATUS(fault_p99_ns), false, "99th percentile of the time to serve a fault."},
+    {OF_STATUS(lost_ns), true, "Time that the program's threads lost to faults and tracking."},
+    {OF_STATUS(background_ns), true, "CPU time of the background thread."},
+    {OF_STATUS(passes), true, "Policy passes."},
+    {OF_STATUS(pass_ns), false, "Duration of the last policy pass."},
+    {OF_STATUS(uptime_ns), true, "Time since libtier started."},
+};
+
+static const struct counter tier_counters[] = {
+    {OF_TIER(pages), false, "Pages in the tier."},
+    {OF_TIER(bytes), false, "Frames or pool space that the tier holds."},
+    {OF_TIER(faults), true, "Faults on pages in the tier."},
+};
+
+const struct counter *counter_at(unsigned index)
+{
+    return index < ARRAY_SIZE(counters) ? &counters[index] : NULL;
+}
+
+const struct counter *tier_counter_at(unsigned index)
+{
+    return index < ARRAY_SIZE(tier_counters) ? &tier_counters[index] : NULL;
+}
+
+uint64_t counter_read(const struct counter *counter, const void *owner)
+{
+    return *(const uint64_t *)((const char *)owner + counter->offset);
+}
+
+static const struct counter *find(const struct counter *(*at)(unsigned), const char *name)
+{
+    for (unsigned i = 0; at(i); i++)
+        if (strcmp(at(i)->name, name) == 0)
+            return at(i);
+    return NULL;
+}
+
+/* For "tiers.2.pages", returns "pages" and sets `*tier`. NULL for a name of another form. */
+static const char *tier_field(const char *name, unsigned *tier)
+{
+    const char *digits;
+
+    if (strncmp(name, "tiers.", strlen("tiers.")) != 0)
+        return NULL;
+    digits = name + strlen("tiers.");
+    *tier = 0;
+    for (name = digits; *name >= '0' && *name <= '9' && *tier < MAX_TIERS; name++)
+        *tier = *tier * 10 + (unsigned)(*name - '0');
+    return name > digits && *name == '.' && *tier < MAX_TIERS ? name + 1 : NULL;
+}
+
+/* Where in the status the named counter lies, or -1. */
+static ptrdiff_t offset_of(const struct status *status, const char *name)
+{
+    unsigned tier;
+    const char *field = tier_field(name, &tier);
+    const struct counter *counter = field ? find(tier_counter_at, field) : find(counter_at, name);
+
+    if (!counter || (field && tier >= status->tier_count))
+        return -1;
+    return (ptrdiff_t)counter->offset +
+           (field ? (const char *)&status->tiers[tier] - (const char *)status : 0);
+}
+
+int status_counter(const struct status *status, const char *name, uint64_t *value)
+{
+    ptrdiff_t offset = offset_of(status, name);
+
+    if (offset < 0)
+        return -EINVAL;
+    memcpy(value, (const char *)status + offset, sizeof(*value));
+    return 0;
+}
+
+static const char *or_empty(const char *text)
+{
+    return text ? text : "";
+}
+
+void status_encode(const struct status *status, struct text *text)
+{
+    text_add(text, "engine %s\npolicy %s\nchoice %s\nstate %s\n", or_empty(status->engine),
+             or_empty(status->policy), or_empty(status->choice), or_empty(status->state));
+    for (size_t i = 0; i < ARRAY_SIZE(counters); i++)
+        text_add(text, "%s %" PRIu64 "\n", counters[i].name, counter_read(&counters[i], status));
+    for (unsigned tier = 0; tier < status->tier_count; tier++) {
+        text_add(text, "tiers.%u.name %s\n", tier, status->tiers[tier].name);
+        for (size_t i = 0; i < ARRAY_SIZE(tier_counters); i++)
+            text_add(text, "tiers.%u.%s %" PRIu64 "\n", tier, tier_counters[i].name,
+                     counter_read(&tier_counters[i], &status->tiers[tier]));
+    }
+}
+
+static void decode_field(const char *name, const char *value, struct status *status)
+{
+    ptrdiff_t offset = offset_of(status, name);
+    unsigned tier;
+    const char *field = tier_field(name, &tier);
+
+    if (offset >= 0) {
+        uint64_t number = strtoull(value, NULL, 10);
+
+        memcpy((char *)status + offset, &number, sizeof(number));
+    } else if (field && tier == status->tier_count && strcmp(field, "name") == 0) {
+        struct text text = text_over(status->tiers[status->tier_count++].name, TIER_NAME_BYTES);
+
+        text_add(&text, "%s", value);
+    } else if (strcmp(name, "engine") == 0) {
+        status->engine = value;
+    } else if (strcmp(name, "policy") == 0) {
+        status->policy = value;
+    } else if (strcmp(name, "choice") == 0) {
+        status->choice = value;
+    } else if (strcmp(name, "state") == 0) {
+        status->state = value;
+    }
+}
+
+void status_decode(char *lines, struct status *status)
+{
+    *status = (struct status){.engine = "", .policy = "", .choice = "", .state = ""};
+    while (lines) {
+        char *value = parse_split(&lines, '\n');
+        const char *name = parse_split(&value, ' ');
+
+        if (value)
+            decode_field(name, value, status);
+    }
+}
+
+static void summarize_tiers(const struct status *status, struct text *text)
+{
+    int width = (int)strlen("name");
+
+    for (unsigned i = 0; i < status->tier_count; i++)
+        width = (int)max_u64((uint64_t)width, strlen(status->tiers[i].name));
+    text_add(text, "tier  %-*s %11s %11s %8s %11s\n", width, "name", "data", "held", "ratio",
+             "faults");
+    for (unsigned i = 0; i < status->tier_count; i++) {
+        const struct status_tier *tier = &status->tiers[i];
+        uint64_t data_bytes = tier->pages * status->page_bytes;
+
+        text_add(text, "%4u  %-*s %11s %11s %8s %11" PRIu64 "\n", i, width, tier->name,
+                 figure_bytes(data_bytes).text, figure_bytes(tier->bytes).text,
+                 figure_ratio(data_bytes, tier->bytes).text, tier->faults);
+    }
+}
+
+void status_summarize(const struct status *status, struct text *text)
+{
+    uint64_t saved_bytes = excess_u64(status->managed_bytes, status->resident_bytes);
+    const char *choice = or_empty(status->choice);
+
+    text_add(text, "tiering   %s, engine %s, policy %s", status->state, status->engine,
+             status->policy);
+    if (*choice && strcmp(choice, status->policy) != 0)
+        text_add(text, " (%s)", choice);
+    if (status->fast_bytes)
+        text_add(text, ", fast %s", figure_bytes(status->fast_bytes).text);
+    text_add(text, "\nmanaged   %s\n", figure_bytes(status->managed_bytes).text);
+    text_add(text, "resident  %s, of which shadows %s and metadata %s\n",
+             figure_bytes(status->resident_bytes).text, figure_bytes(status->shadow_bytes).text,
+             figure_bytes(status->metadata_bytes).text);
+    text_add(text, "saved     %s (%s)\n", figure_bytes(saved_bytes).text,
+             figure_percent(saved_bytes, status->managed_bytes).text);
+    text_add(text, "faults    %" PRIu64, status->faults);
+    if (status->faults)
+        text_add(text, ", served in %s (p50), %s (p90), %s (p99)",
+                 figure_time(status->fault_p50_ns).text, figure_time(status->fault_p90_ns).text,
+                 figure_time(status->fault_p99_ns).text);
+    text_add(text, "\nlost      %s in %s (%s); background CPU %s\n",
+             figure_time(status->lost_ns).text, figure_time(status->uptime_ns).text,
+             figure_percent(status->lost_ns, status->uptime_ns).text,
+             figure_time(status->background_ns).text);
+    text_add(text,
+             "moves     %" PRIu64 " up, %" PRIu64 " down (%" PRIu64 " without a copy), %" PRIu64
+             " aborted\n\n",
+             status->promotions, status->demotions, status->shadow_demotions, status->tx_aborts);
+    summarize_tiers(status, text);
+}
+
+void status_report(const struct status *status)
+{
+    char buffer[STATUS_TEXT_BYTES];
+    struct text text = text_over(buffer, sizeof(buffer));
+
+    text_add(&text, "libtier: report for process %ld\n", sys_certain(SYS_getpid));
+    status_summarize(status, &text);
+    sys_certain(SYS_write, 2, text.start, text.length);
+}

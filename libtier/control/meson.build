@@ -1,0 +1,6 @@
+core_sources += files(
+  'counters.c',
+  'request.c',
+  'socket.c',
+  'status.c',
+)

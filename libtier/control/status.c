@@ -1,0 +1,186 @@
+#include "control/status.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "background/chunk_state.h"
+#include "background/loop.h"
+#include "background/pass.h"
+#include "control/counters.h"
+#include "move/fault.h"
+#include "move/residency.h"
+#include "os/mem.h"
+#include "os/sys.h"
+#include "os/thread.h"
+#include "policy/policy.h"
+#include "settings/config.h"
+#include "space/directory.h"
+#include "vm/init.h"
+
+/* A look for new chunks stops here, so that a huge reservation does not make counters slow. */
+#define DISCOVER_BYTES (64 * GIB)
+
+static uint64_t share_of(uint64_t total, uint64_t part, uint64_t whole)
+{
+    return part >= whole ? total : (uint64_t)((double)total * (double)part / (double)whole);
+}
+
+static void add_domain(const struct domain *domain, struct status *status)
+{
+    const struct domain_counters *counters = &domain->counters;
+
+    for (unsigned tier = 0; tier < tiers.count; tier++) {
+        uint64_t pages = domain->pages[tier];
+
+        status->tiers[tier].pages += pages;
+        status->tiers[tier].faults += counters->tier_faults[tier];
+        status->tiers[tier].bytes += tier_is_compressed(tier)
+                                         ? domain->object_bytes[tier]
+                                         : (pages + domain->shadow_pages[tier]) * page_size;
+        status->managed_bytes += pages * page_size;
+    }
+    status->shadow_bytes += domain->shadow_bytes;
+    status->faults += counters->faults;
+    status->promotions += counters->promotions;
+    status->demotions += counters->demotions;
+    status->tx_commits += counters->tx_commits;
+    status->tx_aborts += counters->tx_aborts;
+    status->shadow_demotions += counters->shadow_demotions;
+    status->lost_ns += counters->lost_ns;
+}
+
+/* Pools and metadata serve all domains. Each is charged by its share. */
+static void add_shared(struct status *status, const struct status *all)
+{
+    status->metadata_bytes =
+        share_of(mem_metadata_bytes(), status->managed_bytes, all->managed_bytes);
+    status->resident_bytes = status->metadata_bytes;
+    for (unsigned tier = 0; tier < tiers.count; tier++) {
+        struct status_tier *entry = &status->tiers[tier];
+
+        memcpy(entry->name, tiers.list[tier].name, sizeof(entry->name));
+        if (tier_is_compressed(tier)) {
+            struct store_stats stats;
+
+            store_read_stats(tiers.list[tier].store, &stats);
+            entry->bytes = share_of(stats.pool_bytes, entry->bytes, all->tiers[tier].bytes);
+        }
+        status->resident_bytes += entry->bytes;
+    }
+}
+
+static void collect(int domain, bool scan_residency, struct status *status)
+{
+    static const char *const states[] = {[TIERING_DORMANT] = "on",
+                                         [TIERING_ON] = "on",
+                                         [TIERING_OFF] = "off",
+                                         [TIERING_STOPPED] = "stopped"};
+    int described = domain == STATUS_ALL_DOMAINS ? DEFAULT_DOMAIN : domain;
+    struct status all = {0};
+    uint64_t cap_pages;
+
+    map_lock();
+    if (scan_residency)
+        residency_scan_range(0, ADDRESS_END, DISCOVER_BYTES);
+    for (unsigned number = 0; number < domain_count; number++)
+        add_domain(&domains[number], &all);
+    *status = all;
+    if (domain != STATUS_ALL_DOMAINS && domain_count > 1) {
+        *status = (struct status){0};
+        add_domain(&domains[domain], status);
+    }
+    add_shared(status, &all);
+    cap_pages = domain_cap_pages(&domains[described]);
+    status->fast_bytes = cap_pages == UINT64_MAX ? 0 : cap_pages * page_size;
+    status->policy = policy_name(config.domains[described].policy);
+    status->tier_count = tiers.count;
+    map_unlock();
+
+    status->engine = engine ? engine->name : "none";
+    status->choice = pass_choice(described);
+    status->state = states[tiers.mode];
+    status->page_bytes = page_size;
+    status->fault_p50_ns = fault_latency_ns(0.5);
+    status->fault_p90_ns = fault_latency_ns(0.9);
+    status->fault_p99_ns = fault_latency_ns(0.99);
+    status->background_ns = background_cpu_ns();
+    status->passes = pass_count();
+    status->pass_ns = pass_duration_ns();
+    status->uptime_ns = sys_now_ns() - config.started_ns;
+}
+
+void status_collect(int domain, struct status *status)
+{
+    collect(domain, true, status);
+}
+
+struct cell_sums {
+    uint64_t tier_pages[MAX_TIERS];
+    uint64_t heat;
+};
+
+static void add_to_cell(struct status_cell *cell, struct cell_sums *sums, const struct chunk *chunk)
+{
+    unsigned pages = chunk_count(chunk, IS_IN_USE);
+
+    cell->pages += pages;
+    sums->heat += (uint64_t)scan_state(chunk)->heat * pages;
+    cell->heat = (uint8_t)(sums->heat / max_u64(cell->pages, 1));
+    for (unsigned tier = 0; tier < tiers.count; tier++) {
+        sums->tier_pages[tier] += chunk->tier_pages[tier];
+        if (sums->tier_pages[tier] > sums->tier_pages[cell->tier])
+            cell->tier = (uint8_t)tier;
+    }
+}
+
+size_t status_heat_map(struct status_cell cells[STATUS_HEAT_CELLS])
+{
+    struct cell_sums sums = {0};
+    size_t chunks = 0;
+    size_t seen = 0;
+    size_t count = 0;
+    size_t per_cell;
+
+    map_lock();
+    for_each_chunk (chunk, 0, ADDRESS_END)
+        chunks += chunk_count(chunk, IS_IN_USE) > 0;
+    per_cell = max_u64((chunks + STATUS_HEAT_CELLS - 1) / STATUS_HEAT_CELLS, 1);
+    for_each_chunk (chunk, 0, ADDRESS_END) {
+        if (!chunk_count(chunk, IS_IN_USE))
+            continue;
+        if (seen++ % per_cell == 0 && count < STATUS_HEAT_CELLS) {
+            cells[count++] = (struct status_cell){.start = chunk->start};
+            sums = (struct cell_sums){0};
+        }
+        add_to_cell(&cells[count - 1], &sums, chunk);
+    }
+    map_unlock();
+    return count;
+}
+
+static long collect_guarded(const struct call *call)
+{
+    const char *name = call->input[0];
+    struct status status;
+
+    /* Only sizes depend on a residency scan, which takes time in proportion to the heap. */
+    collect((int)call->arg[0], strstr(name, "bytes") || strstr(name, "pages"), &status);
+    return status_counter(&status, name, call->output);
+}
+
+int status_read(int domain, const char *name, uint64_t *value)
+{
+    char copy[SETTING_NAME_BYTES];
+    uint64_t found = 0;
+    int result;
+
+    if (!name || !value || strlen(name) >= sizeof(copy))
+        return -EINVAL;
+    vm_init();
+    memcpy(copy, name, strlen(name) + 1);
+    result = (int)guard_call(collect_guarded,
+                             (struct call){.arg = {domain}, .input = {copy}, .output = &found});
+    if (!result)
+        *value = found;
+    return result;
+}

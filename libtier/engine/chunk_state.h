@@ -1,0 +1,18 @@
+/* What the engines keep for each chunk, under its lock. Starts as all zeroes. */
+#pragma once
+
+#include "space/chunk.h"
+
+struct engine_state {
+    struct pageset registered;   /* with userfaultfd */
+    struct pageset maybe_shared; /* copy-on-write after a fork, which UFFDIO_MOVE refuses */
+    char *staging;               /* see engine/staging.h */
+    bool vma_counted;            /* is in the budget of VMAs as one of its own */
+    bool huge_denied;            /* we set MADV_NOHUGEPAGE */
+    bool copies_unsure; /* write protection has lapsed, so a checksum does not prove a shadow */
+};
+
+static inline struct engine_state *engine_state(const struct chunk *chunk)
+{
+    return (struct engine_state *)(chunk + 1);
+}

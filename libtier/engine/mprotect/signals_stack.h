@@ -1,0 +1,21 @@
+/*
+ * A fault on a thread's own stack can only be handled on another. So each thread that has no
+ * alternate signal stack gets a spare one, which the program does not see.
+ */
+#pragma once
+
+#include "engine/mprotect/signals.h"
+
+/* For the calling thread. It is released when the thread ends. */
+void spare_stack_provide(void);
+
+/* Whether `stack`, as the kernel reports it, is the calling thread's spare one. */
+bool spare_stack_is(const stack_t *stack);
+
+/*
+ * From a handler that the kernel started on the alternate stack: moves the signal frame to the
+ * interrupted stack, and runs `handler` there as if the kernel had. A stack without room for the
+ * frame ends the process with SIGSEGV, as it would have then.
+ */
+_Noreturn void spare_stack_leave(void (*handler)(int, siginfo_t *, void *), siginfo_t *info,
+                                 ucontext_t *context);

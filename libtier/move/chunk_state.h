@@ -1,0 +1,20 @@
+/* What the mover and the fault path keep for each chunk, under its lock. Starts as all zeroes. */
+#pragma once
+
+#include "engine/chunk_state.h"
+#include "move/backoff.h"
+
+struct move_state {
+    bool migrating; /* the transaction under way leads to a `ram` tier */
+    bool split;     /* we have broken up any huge page that it had */
+    uint32_t forks_seen;
+    struct pageset wanted; /* by TIER_WILLNEED */
+    struct backoff busy, incompressible;
+    uint16_t ahead_first, ahead_end, ahead_pages; /* what the last fault got, and was to get */
+    uint64_t shadowed_ns;                         /* when the oldest compressed shadow was left */
+};
+
+static inline struct move_state *move_state(const struct chunk *chunk)
+{
+    return (struct move_state *)(engine_state(chunk) + 1);
+}

@@ -1,0 +1,128 @@
+/*
+ * `amp`: random where far more is in use than fits, and otherwise whichever of LRU and LFU has had
+ * the better hit ratio. Both are emulated all the time, so that they are judged alike, and also
+ * while random is in use.
+ */
+#include "policy/papers/amp.h"
+
+#include "policy/balance.h"
+
+#define AVERAGE_EPOCHS 36
+#define RANDOM_MARGIN 0.2
+
+enum contender {
+    LRU,
+    LFU,
+    CONTENDERS
+};
+
+struct amp_state {
+    const struct policy_ops *choice;
+    uint64_t hit_pages[CONTENDERS][AVERAGE_EPOCHS];
+};
+
+static bool region_rises(const struct policy *policy, const struct region *region)
+{
+    (void)policy;
+    return region->history != 0;
+}
+
+void amp_place_by_heat(struct policy *policy)
+{
+    struct balance_rules rules = {.region_rises = region_rises};
+
+    balance(policy, &rules);
+    plan_region_watches(policy);
+}
+
+static bool is_held(const struct region *region, enum contender contender)
+{
+    return region->notes.amp_holders >> contender & 1;
+}
+
+/* As in a real exchange, a region that is in tier 0 wins a tie. */
+static unsigned rank(const struct region *region, enum contender contender)
+{
+    unsigned heat = contender == LRU ? lru_region_heat(region) : lfu_region_heat(region);
+
+    return 2 * heat + is_held(region, contender);
+}
+
+static void emulate(struct policy *policy, enum contender contender)
+{
+    uint64_t pages[2 * HEAT_LEVELS] = {0};
+    uint64_t room = policy->input->tiers[0].capacity_pages;
+
+    for_each_region (region, policy)
+        pages[rank(region, contender)] += region->in_use_pages;
+    for (unsigned level = 2 * HEAT_LEVELS; level-- > 0;) {
+        pages[level] = min_u64(pages[level], room);
+        room -= pages[level];
+    }
+    for_each_region (region, policy) {
+        uint64_t *left = &pages[rank(region, contender)];
+        unsigned held = 2 * *left > region->in_use_pages;
+
+        *left = excess_u64(*left, region->in_use_pages);
+        region->notes.amp_holders =
+            (uint8_t)((region->notes.amp_holders & ~(1U << contender)) | held << contender);
+    }
+}
+
+static const struct policy_ops *choose(struct policy *policy, struct amp_state *state)
+{
+    uint64_t total_pages = 0;
+    uint64_t accessed_pages = 0;
+    uint64_t sums[CONTENDERS] = {0};
+
+    for_each_region (region, policy) {
+        total_pages += region->in_use_pages;
+        accessed_pages += region->age_epochs ? 0 : region->in_use_pages;
+    }
+    for (enum contender contender = LRU; contender < CONTENDERS; contender++) {
+        uint64_t *hits = &state->hit_pages[contender][policy->epoch % AVERAGE_EPOCHS];
+
+        *hits = 0;
+        for_each_region (region, policy)
+            if (!region->age_epochs && is_held(region, contender))
+                *hits += region->in_use_pages;
+        for (unsigned epoch = 0; epoch < AVERAGE_EPOCHS; epoch++)
+            sums[contender] += state->hit_pages[contender][epoch];
+        emulate(policy, contender);
+    }
+    if ((double)accessed_pages >
+        (double)policy->input->tiers[0].capacity_pages + RANDOM_MARGIN * (double)total_pages)
+        return &random_ops;
+    return sums[LRU] > sums[LFU] ? &lru_ops : &lfu_ops;
+}
+
+static void amp_plan(struct policy *policy)
+{
+    struct amp_state *state = (struct amp_state *)policy->state;
+    const struct policy_ops *choice = choose(policy, state);
+
+    /* policy_coldness() reads this from other threads. */
+    __atomic_store_n(&state->choice, choice, __ATOMIC_RELAXED);
+    policy->result.choice = choice->name;
+    if (choice == &random_ops) {
+        amp_place_at_random(policy);
+        plan_region_watches(policy);
+    } else {
+        amp_place_by_heat(policy);
+    }
+}
+
+static uint8_t amp_heat(const struct policy *policy, const struct region *region, unsigned page)
+{
+    const struct amp_state *state = (const struct amp_state *)policy->state;
+    const struct policy_ops *choice = __atomic_load_n(&state->choice, __ATOMIC_RELAXED);
+
+    return (choice ? choice : &random_ops)->heat(policy, region, page);
+}
+
+const struct policy_ops amp_ops = {
+    .name = "amp",
+    .state_bytes = sizeof(struct amp_state),
+    .plan = amp_plan,
+    .heat = amp_heat,
+};

@@ -1,0 +1,20 @@
+/* Turning tiering off and on, and giving way to the program. Any thread may call these. */
+#pragma once
+
+#include "settings/settings.h"
+
+/*
+ * The program is about to do I/O on memory that no wrapper sees, as io_uring does. Unless the
+ * engine is exact for that, this brings every page back and stops tiering, with one warning.
+ */
+void runtime_note_unseen_io(const char *what);
+
+/* Frees the number `fd`, which fd_next_ours() named, for the program to dup2 onto. */
+void runtime_vacate_fd(int fd);
+
+/* Returns once every page is back and unprotected. -ENOMEM, with `error`, if they would not fit. */
+int runtime_off(char error[SETTINGS_ERROR_BYTES]);
+int runtime_on(char error[SETTINGS_ERROR_BYTES]);
+
+/* -ENOMEM, with `error`, unless every page would fit in memory. Inside guard_call(). */
+int runtime_check_room(char error[SETTINGS_ERROR_BYTES]);

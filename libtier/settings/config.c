@@ -1,0 +1,3 @@
+#include "settings/config.h"
+
+struct config config;

@@ -1,0 +1,6 @@
+core_sources += files(
+  'config.c',
+  'parse.c',
+  'parse_tiers.c',
+  'settings.c',
+)

@@ -1,0 +1,11 @@
+/* Reading the list of tiers. Errors are returned as in parse.h. */
+#pragma once
+
+#include "settings/parse.h"
+
+/* The `tiers` setting. Cuts `text` up. */
+const char *parse_tiers(char *text, const struct topology *topology, struct settings *settings);
+void parse_tiers_default(const struct topology *topology, struct settings *settings);
+
+/* Lists the codecs, with their levels, and the pools. */
+void parse_tiers_describe(struct text *text);

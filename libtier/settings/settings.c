@@ -1,0 +1,444 @@
+#include "settings/settings.h"
+
+#include <errno.h>
+#include <string.h>
+#include <sys/auxv.h>
+
+#include "policy/policy.h"
+#include "settings/parse.h"
+#include "settings/parse_tiers.h"
+
+#define PREFIX "TIER_"
+#define SLOW_NODE_PRICE (1.0 / 3)
+#define QUOTED_BYTES 72 /* of a value in a message, so that the rest of the line always fits */
+
+/* What a setting's reader works on. It returns NULL, or the cause of its refusal. */
+struct reading {
+    char *text; /* tidied */
+    const struct topology *topology;
+    struct settings *into; /* a copy, thrown away on failure */
+};
+
+/* The position of `text` in `words`, or -1. */
+static int choice(const char *text, const char *const *words)
+{
+    for (int i = 0; words[i]; i++)
+        if (strcmp(text, words[i]) == 0)
+            return i;
+    return -1;
+}
+
+#define CHOICE(text, ...) choice(text, (const char *const[]){__VA_ARGS__, NULL})
+
+static const char *known(int position)
+{
+    return position < 0 ? "it is not one of the choices" : NULL;
+}
+
+static const char *read_tiers(const struct reading *reading)
+{
+    return parse_tiers(reading->text, reading->topology, reading->into);
+}
+
+static const char *read_fast(const struct reading *reading)
+{
+    struct fast_cap *cap = &reading->into->fast;
+    const char *cause;
+
+    *cap = (struct fast_cap){0};
+    if (CHOICE(reading->text, "none", "off") >= 0)
+        return NULL;
+    if (strcmp(reading->text, "0") == 0)
+        return "0 is ambiguous: write none for no cap";
+    if (!strchr(reading->text, '%') && !strstr(reading->text, "percent"))
+        return parse_size(reading->text, &cap->bytes);
+    cause = parse_share(reading->text, &cap->share);
+    return cause || cap->share > 0 ? cause : "tier 0 cannot be empty";
+}
+
+static const char *read_policy(const struct reading *reading)
+{
+    for (unsigned kind = 0; policy_name(kind); kind++)
+        if (strcmp(reading->text, policy_name(kind)) == 0) {
+            reading->into->policy = kind;
+            return NULL;
+        }
+    return known(-1);
+}
+
+static void describe_policies(struct text *text)
+{
+    for (unsigned kind = 0; policy_name(kind); kind++)
+        text_add(text, "%s%s", kind ? ", " : " ", policy_name(kind));
+}
+
+static const char *read_slowdown(const struct reading *reading)
+{
+    double plain;
+
+    if (!parse_number(reading->text, &plain) && plain == 1)
+        return "1 is ambiguous: write 1% or 100%";
+    return parse_share(reading->text, &reading->into->slowdown);
+}
+
+static const char *read_alpha(const struct reading *reading)
+{
+    return parse_share(reading->text, &reading->into->alpha);
+}
+
+static const char *read_prices(const struct reading *reading)
+{
+    double *prices = reading->into->prices;
+
+    memset(prices, 0, sizeof(reading->into->prices));
+    for (char *rest = reading->text; rest;) {
+        char *price = parse_split(&rest, ',');
+        const char *node_text = parse_split(&price, '=');
+        const char *cause;
+        unsigned node;
+
+        if (!price)
+            return "each entry is NODE=PRICE, and decimals take a point";
+        cause = parse_node(node_text, reading->topology, &node);
+        if (cause)
+            return cause;
+        if (prices[node] > 0)
+            return "a node is named twice";
+        cause = parse_number(price + strspn(price, " "), &prices[node]);
+        if (cause)
+            return cause;
+        if (prices[node] <= 0)
+            return "a price must be above 0, and decimals take a point";
+    }
+    return NULL;
+}
+
+static const char *read_interval(const struct reading *reading)
+{
+    uint64_t *ns = &reading->into->interval_ns;
+    const char *cause = parse_duration(reading->text, ns);
+
+    return cause || (*ns >= NS_PER_MS && *ns <= 86400 * NS_PER_S) ? cause : "it is out of range";
+}
+
+static const char *read_migration(const struct reading *reading)
+{
+    int position = CHOICE(reading->text, "transactional", "blocking");
+
+    reading->into->transactional = position == 0;
+    return known(position);
+}
+
+static const char *read_shadow(const struct reading *reading)
+{
+    return parse_switch(reading->text, &reading->into->shadow);
+}
+
+static const char *read_engine(const struct reading *reading)
+{
+    int position = CHOICE(reading->text, [ENGINE_AUTO] = "auto", [ENGINE_UFFD] = "uffd",
+                          [ENGINE_MPROTECT] = "mprotect");
+
+    reading->into->engine = (enum engine_choice)position;
+    return known(position);
+}
+
+static const char *read_heap(const struct reading *reading)
+{
+    int position = CHOICE(reading->text, "all", "api");
+
+    reading->into->heap = position == 0 ? HEAP_ALL : HEAP_API;
+    return known(position);
+}
+
+static const char *read_log(const struct reading *reading)
+{
+    int position = CHOICE(reading->text, [LOG_LEVEL_OFF] = "off", [LOG_LEVEL_WARN] = "warn",
+                          [LOG_LEVEL_INFO] = "info", [LOG_LEVEL_DEBUG] = "debug");
+
+    reading->into->log = (enum log_level)position;
+    return known(position);
+}
+
+static const char *read_report(const struct reading *reading)
+{
+    return parse_switch(reading->text, &reading->into->report);
+}
+
+static const struct row {
+    struct setting setting; /* first, so that a setting leads back to its row */
+    const char *(*read)(const struct reading *reading);
+    void (*describe)(struct text *text); /* continues `accepts` from another table */
+    bool derived;                        /* `default_text` is no value; the zeroed field holds */
+} rows[] = {
+    {{"tiers", "a comma-separated list of ram[@NODE][:SIZE], then CODEC[-LEVEL]/POOL[@NODE][:SIZE]",
+      "the nodes with CPUs, each node without, lz4/zsmalloc, zstd-3/zsmalloc",
+      "The tiers, fastest first.", SCOPE_PROCESS},
+     .read = read_tiers,
+     .describe = parse_tiers_describe,
+     .derived = true},
+    {{"fast", "a size such as 512M, a percentage of managed memory such as 25%, or none", "none",
+      "The cap on tier 0. It holds during a load too, and outranks slowdown.", SCOPE_DOMAIN},
+     .read = read_fast},
+    {{"policy", "one of", "auto", "What decides where each page lives.", SCOPE_DOMAIN},
+     .read = read_policy,
+     .describe = describe_policies},
+    {{"slowdown", "a percentage such as 5%, or a fraction such as 0.05", "5%",
+      "The share of its time that the program may lose to tiering under the auto policy.",
+      SCOPE_DOMAIN},
+     .read = read_slowdown},
+    {{"alpha", "a number from 0 (cheapest) to 1 (fastest)", "0.5",
+      "The balance of cost and speed under the analytical policy.", SCOPE_DOMAIN},
+     .read = read_alpha},
+    {{"prices", "a comma-separated list of NODE=PRICE, such as 0=1,1=0.33",
+      "1 for a node with CPUs, a third for one without",
+      "What a byte costs on each node, for the policies that weigh cost.", SCOPE_PROCESS},
+     .read = read_prices,
+     .derived = true},
+    {{"interval", "a time from 1ms to 24h, such as 250ms or 2min", "1s",
+      "The time between policy passes.", SCOPE_PROCESS},
+     .read = read_interval},
+    {{"migration", "transactional or blocking", "transactional",
+      "Whether a write to a moving page aborts the move or waits for it.", SCOPE_PROCESS},
+     .read = read_migration},
+    {{"shadow", "on or off", "on",
+      "Whether a promoted page keeps its slow copy until it is written.", SCOPE_PROCESS},
+     .read = read_shadow},
+    {{"engine", "auto, uffd or mprotect", "auto", "How accesses to cold pages are caught.",
+      SCOPE_START},
+     .read = read_engine},
+    {{"heap", "all or api", "all if preloaded, otherwise api",
+      "Whether malloc and mmap are tiered, or only memory from the calls of tier.h.", SCOPE_START},
+     .read = read_heap,
+     .derived = true},
+    {{"log", "off, warn, info or debug", "warn", "How much libtier says on standard error.",
+      SCOPE_PROCESS},
+     .read = read_log},
+    {{"report", "on or off", "off", "Whether a summary goes to standard error at exit.",
+      SCOPE_PROCESS},
+     .read = read_report},
+};
+
+const struct setting *setting_at(unsigned index)
+{
+    return index < ARRAY_SIZE(rows) ? &rows[index].setting : NULL;
+}
+
+const struct setting *setting_find(const char *name)
+{
+    char tidy[SETTING_NAME_BYTES];
+
+    if (parse_tidy(name, tidy, sizeof(tidy)))
+        return NULL;
+    for (size_t i = 0; i < ARRAY_SIZE(rows); i++)
+        if (strcmp(rows[i].setting.name, tidy) == 0)
+            return &rows[i].setting;
+    return NULL;
+}
+
+/* Levenshtein's. `word` is shorter than SETTING_NAME_BYTES. */
+static size_t edit_distance(const char *word, const char *other)
+{
+    size_t costs[SETTING_NAME_BYTES];
+    size_t length = strlen(word);
+
+    for (size_t i = 0; i <= length; i++)
+        costs[i] = i;
+    for (; *other; other++) {
+        size_t diagonal = costs[0]++;
+
+        for (size_t i = 1; i <= length; i++) {
+            size_t replace = diagonal + (word[i - 1] != *other);
+
+            diagonal = costs[i];
+            costs[i] = min_u64(replace, min_u64(costs[i], costs[i - 1]) + 1);
+        }
+    }
+    return costs[length];
+}
+
+const struct setting *setting_nearest(const char *name)
+{
+    const struct setting *nearest = NULL;
+    size_t least = SIZE_MAX;
+    char tidy[SETTING_NAME_BYTES];
+
+    parse_tidy(name, tidy, sizeof(tidy));
+    for (size_t i = 0; i < ARRAY_SIZE(rows); i++) {
+        const char *candidate = rows[i].setting.name;
+        /* LOG_LEVEL means `log`, however many letters differ. */
+        size_t distance = strstr(tidy, candidate) ? 1 : edit_distance(tidy, candidate);
+
+        if (distance < least) {
+            least = distance;
+            nearest = &rows[i].setting;
+        }
+    }
+    return nearest;
+}
+
+struct setting_variable setting_variable(const struct setting *setting)
+{
+    struct setting_variable variable = {PREFIX};
+    char *end = variable.name + strlen(PREFIX);
+
+    for (const char *letter = setting->name; *letter; letter++)
+        *end++ = (char)(*letter >= 'a' ? *letter - 'a' + 'A' : *letter);
+    return variable;
+}
+
+void setting_describe(const struct setting *setting, struct text *text)
+{
+    const struct row *row = (const struct row *)setting;
+
+    text_add(text, "%s", setting->accepts);
+    if (row->describe)
+        row->describe(text);
+}
+
+/* `label` is the setting's name as the user gave it. */
+static int apply(struct settings *settings, const struct setting *setting, const char *label,
+                 const char *value, const struct topology *topology, char *error)
+{
+    struct text message = text_over(error, SETTINGS_ERROR_BYTES);
+    struct settings changed = *settings;
+    char tidy[VALUE_BYTES];
+    const char *cause = parse_tidy(value, tidy, sizeof(tidy));
+
+    if (!cause)
+        cause = ((const struct row *)setting)->read(&(struct reading){tidy, topology, &changed});
+    if (!cause) {
+        *settings = changed;
+        return 0;
+    }
+    text_add(&message, "%s=\"", label);
+    text_add_foreign(&message, value, QUOTED_BYTES);
+    text_add(&message, "\": %s; expected ", cause);
+    setting_describe(setting, &message);
+    return -EINVAL;
+}
+
+void settings_default(struct settings *settings)
+{
+    char error[SETTINGS_ERROR_BYTES];
+
+    memset(settings, 0, sizeof(*settings));
+    for (const struct row *row = rows; row < rows + ARRAY_SIZE(rows); row++)
+        if (!row->derived)
+            apply(settings, &row->setting, "", row->setting.default_text, NULL, error);
+}
+
+int settings_set(struct settings *settings, const char *name, const char *value,
+                 const struct topology *topology, char error[SETTINGS_ERROR_BYTES])
+{
+    const struct setting *setting = setting_find(name);
+    struct text message = text_over(error, SETTINGS_ERROR_BYTES);
+
+    if (setting)
+        return apply(settings, setting, setting->name, value, topology, error);
+    text_add(&message, "there is no setting \"");
+    text_add_foreign(&message, name, QUOTED_BYTES);
+    text_add(&message, "\"; the nearest is %s", setting_nearest(name)->name);
+    return -EINVAL;
+}
+
+static bool starts_with(const char *text, const char *prefix)
+{
+    return strncmp(text, prefix, strlen(prefix)) == 0;
+}
+
+int settings_set_variable(struct settings *settings, const char *entry,
+                          const struct topology *topology, char error[SETTINGS_ERROR_BYTES])
+{
+    struct text message = text_over(error, SETTINGS_ERROR_BYTES);
+    size_t name_length = strcspn(entry, "=");
+    const char *value = entry + name_length + (entry[name_length] == '=');
+    char name[SETTING_NAME_BYTES];
+    struct text name_text = text_over(name, sizeof(name));
+    const struct setting *setting;
+
+    if (!starts_with(entry, PREFIX))
+        return 0;
+    text_add(&name_text, "%.*s", (int)min_u64(name_length, sizeof(name)), entry);
+    setting = setting_find(name + strlen(PREFIX));
+    /* Empty counts as unset: templates and shells produce that. */
+    if (setting && !value[strspn(value, " \t\r\n\"'")])
+        return 0;
+    if (setting)
+        return apply(settings, setting, setting_variable(setting).name, value, topology, error);
+    text_add_foreign(&message, name, QUOTED_BYTES);
+    text_add(&message, " is not a setting and is ignored; the nearest is %s",
+             setting_variable(setting_nearest(name + strlen(PREFIX))).name);
+    return -ENOENT;
+}
+
+int settings_from_environment(struct settings *settings, char *const *environment,
+                              const struct topology *topology)
+{
+    char error[SETTINGS_ERROR_BYTES];
+    int result = 0;
+
+    /* Whoever starts a set-user-ID program does not get to configure it. */
+    if (!environment || getauxval(AT_SECURE))
+        return 0;
+    /* The level governs the messages about the other variables. */
+    for (char *const *entry = environment; *entry; entry++)
+        if (starts_with(*entry, PREFIX "LOG=") &&
+            !settings_set_variable(settings, *entry, NULL, error))
+            log_set_level(settings->log);
+    for (char *const *entry = environment; *entry; entry++) {
+        int failure = settings_set_variable(settings, *entry, topology, error);
+
+        if (failure)
+            log_warn("%s", error);
+        if (failure == -EINVAL)
+            result = failure;
+    }
+    return result;
+}
+
+static int refuse_node(const char *name, unsigned node, const struct topology *topology,
+                       char *error)
+{
+    struct text message = text_over(error, SETTINGS_ERROR_BYTES);
+
+    text_add(&message, "%s names node %u, which has no memory in this process's cpuset; expected",
+             name, node);
+    for (unsigned usable = 0, count = 0; usable < MAX_NODES; usable++)
+        if (topology->nodes >> usable & 1)
+            text_add(&message, "%s%u", count++ ? " or " : " node ", usable);
+    return -EINVAL;
+}
+
+int settings_resolve(struct settings *settings, const struct topology *topology,
+                     char error[SETTINGS_ERROR_BYTES])
+{
+    for (unsigned tier = 0; tier < settings->tier_count; tier++) {
+        uint64_t missing = settings->tiers[tier].store.nodes & ~topology->nodes;
+
+        if (missing)
+            return refuse_node("tiers", (unsigned)__builtin_ctzll(missing), topology, error);
+    }
+    for (unsigned node = 0; node < MAX_NODES; node++)
+        if (settings->prices[node] > 0 && !(topology->nodes >> node & 1))
+            return refuse_node("prices", node, topology, error);
+    if (!settings->tier_count)
+        parse_tiers_default(topology, settings);
+    return 0;
+}
+
+double settings_price(const struct settings *settings, const struct topology *topology,
+                      uint64_t nodes)
+{
+    double sum = 0;
+
+    if (!nodes)
+        nodes = topology->cpu_nodes;
+    for (unsigned node = 0; node < MAX_NODES; node++) {
+        double usual = topology->cpu_nodes >> node & 1 ? 1 : SLOW_NODE_PRICE;
+
+        if (nodes >> node & 1)
+            sum += settings->prices[node] > 0 ? settings->prices[node] : usual;
+    }
+    return sum / __builtin_popcountll(nodes);
+}

@@ -1,0 +1,111 @@
+#include "vm/hold.h"
+
+#include "move/fault.h"
+#include "move/stop.h"
+#include "os/thread.h"
+#include "settings/config.h"
+#include "space/directory.h"
+#include "space/hold_table.h"
+
+static long register_guarded(const struct call *call)
+{
+    (void)call;
+    if (holder_register())
+        return true;
+    map_lock();
+    tiering_stop("out of memory for bookkeeping");
+    map_unlock();
+    return false;
+}
+
+static unsigned depth_of(const struct holder *holder)
+{
+    return atomic_load_explicit(&holder->depth, memory_order_relaxed);
+}
+
+HOT_CODE void hold_begin(struct hold *hold)
+{
+    struct holder *holder = own_holder;
+
+    hold->depth = 0;
+    if (!holder)
+        return;
+    /* Ranges of a hold at this very address were left by a longjmp, and so were all after them. */
+    while (hold->depth < depth_of(holder) && holder->ranges[hold->depth].owner != hold)
+        hold->depth++;
+    hold_end(hold);
+}
+
+HOT_CODE void hold_end(struct hold *hold)
+{
+    if (own_holder && hold->depth < depth_of(own_holder))
+        atomic_store_explicit(&own_holder->depth, hold->depth, memory_order_release);
+}
+
+static void publish(struct holder *holder, const struct hold *hold, uintptr_t start, uintptr_t end)
+{
+    unsigned depth = depth_of(holder);
+    struct hold_entry *range = &holder->ranges[min_u64(depth, HOLD_RANGES - 1)];
+
+    if (depth == HOLD_RANGES) {
+        start = min_u64(start, range->start);
+        end = max_u64(end, range->end);
+    } else {
+        /* The slot is taken first, so that a signal handler's hold uses the next. */
+        atomic_store_explicit(&holder->depth, depth + 1, memory_order_relaxed);
+        atomic_signal_fence(memory_order_seq_cst);
+        range->owner = hold;
+    }
+    atomic_store_explicit(&range->start, start, memory_order_relaxed);
+    atomic_exchange(&range->end, end);
+}
+
+/*
+ * Outside RCU, because a signal handler may longjmp out of here and leave a read lock taken for
+ * good. A freed chunk's memory stays mapped, and whatever it then says is right: a chunk is freed
+ * only with no page restricted, and our published range keeps those pages so.
+ */
+RACES_BY_DESIGN static bool is_open(uintptr_t start, uintptr_t end, unsigned closed)
+{
+    for (struct chunk *chunk; (chunk = chunk_next_at(&start, end));) {
+        uintptr_t stop = min_u64(align_up(start + 1, chunk_size), end);
+
+        if (lock_is_taken(&chunk->lock))
+            return false;
+        for (unsigned page = page_index(start); page <= page_index(stop - 1); page++)
+            if (state_in(page_state(chunk, page), closed))
+                return false;
+        start = stop;
+    }
+    return true;
+}
+
+static long prefetch_guarded(const struct call *call)
+{
+    fault_prefetch(call->start, call->start + call->bytes, (enum want)call->arg[0]);
+    return 0;
+}
+
+HOT_CODE void hold_range(struct hold *hold, const void *start, size_t bytes,
+                         enum hold_access access)
+{
+    uintptr_t from = (uintptr_t)start;
+    uintptr_t end = from + min_u64(bytes, ADDRESS_END);
+
+    if (!bytes || !hold_is_needed() || !mappings_may_overlap(from, end))
+        return;
+    if (!own_holder && !guard_call(register_guarded, (struct call){0}))
+        return;
+    publish(own_holder, hold, from, end);
+    if (!hold_mode.opens)
+        return;
+    if (!is_open(from, end, access == HOLD_READ ? IS_UNREADABLE : IS_RESTRICTED))
+        guard_call(prefetch_guarded, (struct call){.start = from,
+                                                   end - from,
+                                                   {access == HOLD_READ ? WANT_READ : WANT_WRITE}});
+}
+
+bool hold_is_managed(const void *addr)
+{
+    return mappings_contain((uintptr_t)addr);
+}

@@ -1,0 +1,75 @@
+#include "vm/init.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <sys/auxv.h>
+#include <unistd.h>
+
+#include "background/chunk_state.h"
+#include "os/sys.h"
+#include "os/thread.h"
+#include "settings/config.h"
+#include "space/directory.h"
+#include "space/hold_table.h"
+
+static atomic_bool initialized;
+
+static bool is_preloaded(void)
+{
+    const char *list = getenv("LD_PRELOAD");
+    char text[1024];
+
+    if (list && strstr(list, "libtier.so"))
+        return true;
+    return sys_read_file("/etc/ld.so.preload", text, sizeof(text)) > 0 &&
+           strstr(text, "libtier.so");
+}
+
+static void read_environment(void)
+{
+    static char *const empty[] = {NULL};
+    struct settings *settings = &config.settings;
+    /* Whoever starts a setuid program does not get to configure it. */
+    char *const *environment = environ && !getauxval(AT_SECURE) ? environ : empty;
+
+    directory_init(CHUNK_LAYERS_BYTES);
+    holders_reset();
+    config.started_ns = sys_now_ns();
+    tiers.list[0] = (struct tier){"ram", .limit_pages = UINT64_MAX, .node_limit_pages = UINT64_MAX};
+    tiers.count = tiers.ram_count = 1;
+    tiers.ram_limit_pages = UINT64_MAX;
+    domains[DEFAULT_DOMAIN].in_use = true;
+    domain_count = 1;
+    strcpy(config.domains[DEFAULT_DOMAIN].name, "default");
+
+    settings_default(settings);
+    if (settings_from_environment(settings, environment, NULL) < 0)
+        tiers.mode = TIERING_STOPPED;
+    domain_configure(DEFAULT_DOMAIN, settings);
+    config.manages_heap =
+        tiers.mode != TIERING_STOPPED &&
+        (settings->heap == HEAP_IF_PRELOADED ? is_preloaded() : settings->heap == HEAP_ALL);
+}
+
+static long init_guarded(const struct call *call)
+{
+    (void)call;
+    map_lock();
+    if (!initialized)
+        read_environment();
+    initialized = true;
+    map_unlock();
+    return 0;
+}
+
+void vm_init(void)
+{
+    if (!initialized)
+        guard_call(init_guarded, (struct call){0});
+}
+
+bool vm_manages_heap(void)
+{
+    vm_init();
+    return config.manages_heap;
+}

@@ -1,0 +1,165 @@
+#include "vm/ranges.h"
+
+#include <errno.h>
+#include <sys/mman.h>
+
+#include "engine/vmas.h"
+#include "move/residency.h"
+#include "move/restore.h"
+#include "move/stop.h"
+#include "os/numa.h"
+#include "os/sys.h"
+#include "settings/config.h"
+#include "space/directory.h"
+
+bool range_end(uintptr_t start, size_t bytes, uintptr_t *end)
+{
+    *end = align_up(start + bytes, page_size);
+    return start % page_size == 0 && bytes < ADDRESS_END && start<ADDRESS_END && * end> start;
+}
+
+void range_place(uintptr_t start, uintptr_t end)
+{
+    if (tiers.bind_mappings)
+        nodes_prefer_range((void *)start, end - start, tiers.fast_nodes);
+}
+
+static void adopt(uintptr_t start, uintptr_t end)
+{
+    for_each_chunk (chunk, start, end) {
+        chunk_lock_both(chunk);
+        chunk_adopt(chunk, start, end);
+        chunk_unlock_both(chunk);
+    }
+}
+
+static void forget_locked(uintptr_t start, uintptr_t end)
+{
+    for_each_chunk (chunk, start, end)
+        run_forget(run_within(chunk, start, end));
+    mappings_remove(start, end);
+}
+
+static void gate_edge(uintptr_t addr)
+{
+    struct chunk *chunk = chunk_find(addr);
+
+    if (chunk && domain_is_capped(chunk->domain)) {
+        chunk_lock_both(chunk);
+        chunk_gate(chunk);
+        chunk_unlock_both(chunk);
+    }
+    residency_gate_around(addr);
+}
+
+void range_add(struct mapping mapping)
+{
+    struct mapping stale;
+
+    if (mapping.end > ADDRESS_END || !mappings_reserve(4)) {
+        log_warn_once("out of memory for bookkeeping, so less is tiered");
+        return;
+    }
+    /* The kernel gave this range out, so anything that we know there was unmapped behind our back.
+     */
+    if (mappings_next(mapping.start, mapping.end, &stale)) {
+        chunks_lock_range(mapping.start, mapping.end);
+        forget_locked(mapping.start, mapping.end);
+        chunks_unlock_range(mapping.start, mapping.end);
+    }
+    mappings_add(mapping);
+    range_place(mapping.start, mapping.end);
+    adopt(mapping.start, mapping.end);
+    gate_edge(mapping.start);
+    gate_edge(mapping.end - page_size);
+}
+
+bool range_flag(uintptr_t start, uintptr_t end, unsigned set, unsigned clear)
+{
+    if (!mappings_reserve(1))
+        return false;
+    mappings_flag(start, end, set, clear);
+    adopt(start, end);
+    return true;
+}
+
+void range_release(uintptr_t start, uintptr_t end)
+{
+    for_each_chunk (chunk, start, end) {
+        struct run run = run_within(chunk, start, end);
+
+        chunk_lock_both(chunk);
+        run_release(run);
+        run_forget(run);
+        chunk_unlock_both(chunk);
+    }
+}
+
+static bool yielded_vmas(long result)
+{
+    if (result != -ENOMEM || tiers.mode == TIERING_STOPPED || !vmas_exhausted())
+        return false;
+    tiering_yield_vmas();
+    return true;
+}
+
+static long call(long number, const long args[6])
+{
+    return sys_call(number, args[0], args[1], args[2], args[3], args[4], args[5]);
+}
+
+long program_call(long number, const long args[6])
+{
+    long result = call(number, args);
+
+    return yielded_vmas(result) ? call(number, args) : result;
+}
+
+/* A call that fails may have cleared its target first. */
+static void forget_unmapped_locked(uintptr_t start, uintptr_t end)
+{
+    for_each_mapping (mapping, start, end)
+        if (sys_certain(SYS_msync, mapping.start, mapping.end - mapping.start, MS_ASYNC) == -ENOMEM)
+            forget_locked(mapping.start, mapping.end);
+}
+
+long range_replace(uintptr_t start, uintptr_t end, long number, const long args[6])
+{
+    long result;
+
+    if (!mappings_reserve(1))
+        return -ENOMEM;
+    /* Once the kernel is done, the addresses may be anyone's, so nothing may be under way there. */
+    do {
+        chunks_lock_range(start, end);
+        result = call(number, args);
+        if (!sys_failed(result))
+            forget_locked(start, end);
+        else
+            forget_unmapped_locked(start, end);
+        chunks_unlock_range(start, end);
+    } while (yielded_vmas(result));
+    return result;
+}
+
+long range_unmap(uintptr_t start, uintptr_t end)
+{
+    struct mapping next;
+
+    if (mappings_next(end, ADDRESS_END, &next) && next.start == end &&
+        (next.flags & MAPPING_PADDING))
+        end = next.end;
+    return range_replace(start, end, SYS_munmap, (long[6]){(long)start, (long)(end - start)});
+}
+
+bool range_pin(uintptr_t start, uintptr_t end, unsigned flag)
+{
+    if (!range_flag(start, end, flag, 0))
+        return false;
+    for_each_chunk (chunk, start, end) {
+        chunk_lock_both(chunk);
+        run_bring_home(run_within(chunk, start, end));
+        chunk_unlock_both(chunk);
+    }
+    return true;
+}

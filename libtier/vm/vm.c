@@ -1,0 +1,257 @@
+/* Mapping, unmapping, protecting and locking. */
+#include "vm/vm.h"
+
+#include <errno.h>
+#include <sys/mman.h>
+
+#include "background/loop.h"
+#include "move/stop.h"
+#include "os/sys.h"
+#include "os/thread.h"
+#include "settings/config.h"
+#include "space/directory.h"
+#include "vm/init.h"
+#include "vm/pieces.h"
+#include "vm/ranges.h"
+
+#define READ_WRITE (PROT_READ | PROT_WRITE)
+
+/* With any other flag, a mapping is a stack, a device's, or something that we do not know. */
+#define MANAGEABLE_FLAGS                                                                           \
+    (MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED | MAP_FIXED_NOREPLACE | MAP_NORESERVE |               \
+     MAP_POPULATE | MAP_LOCKED | MAP_32BIT | MAP_NONBLOCK)
+
+static bool lock_future; /* mlockall(MCL_FUTURE) */
+
+static unsigned flags_at_birth(long prot, long flags)
+{
+    return (prot == READ_WRITE ? 0 : MAPPING_PROTECTED) |
+           (lock_future || (flags & MAP_LOCKED) ? MAPPING_LOCKED : 0);
+}
+
+static long map_guarded(const struct call *call)
+{
+    long prot = call->arg[0];
+    long flags = (uint32_t)call->arg[1];
+    long domain = call->arg[1] >> 32;
+    const long args[6] = {(long)call->start, (long)call->bytes, prot, flags,
+                          call->arg[2],      call->arg[3]};
+    uintptr_t end;
+    long start;
+
+    /* Outside the lock if possible: MAP_POPULATE can take long. */
+    start = flags & MAP_FIXED ? -ENOMEM
+                              : sys(SYS_mmap, args[0], args[1], prot, flags, args[4], args[5]);
+    map_lock();
+    if ((flags & MAP_FIXED) && range_end(call->start, call->bytes, &end))
+        start = range_replace(call->start, end, SYS_mmap, args);
+    else if (start == -ENOMEM)
+        start = program_call(SYS_mmap, args);
+    if (!sys_failed(start) && domain != VM_UNMANAGED &&
+        range_end((uintptr_t)start, call->bytes, &end))
+        range_add((struct mapping){(uintptr_t)start, end, (uint16_t)flags_at_birth(prot, flags),
+                                   (uint16_t)domain});
+    map_unlock();
+    return start;
+}
+
+long vm_map(void *addr, size_t bytes, int prot, int flags, int fd, long offset, int domain)
+{
+    const int anonymous = MAP_PRIVATE | MAP_ANONYMOUS;
+    long start;
+
+    if ((flags & anonymous) != anonymous || (flags & ~MANAGEABLE_FLAGS))
+        domain = VM_UNMANAGED;
+    if (domain == VM_UNMANAGED && !((flags & MAP_FIXED) && vm_concerns_us(addr, bytes))) {
+        start = sys(SYS_mmap, addr, bytes, prot, flags, fd, offset);
+        if (start != -ENOMEM || !tiering_is_on() || thread_inside)
+            return start;
+    }
+    vm_init();
+    if (domain > DEFAULT_DOMAIN && !addr && prot == READ_WRITE)
+        return vm_map_aligned(bytes, 1, domain);
+    start = guard_call(
+        map_guarded,
+        (struct call){.start = (uintptr_t)addr,
+                      bytes,
+                      {prot, (long)((uint64_t)domain << 32 | (uint32_t)flags), fd, offset}});
+    background_start_if_due();
+    return start;
+}
+
+static long map_aligned_guarded(const struct call *call)
+{
+    size_t alignment = max_u64((size_t)call->arg[0], chunk_size);
+    uint16_t domain = (uint16_t)call->arg[1];
+    size_t bytes = align_up(call->bytes, page_size);
+    /* A chunk belongs to one domain. */
+    size_t padded_bytes = domain == DEFAULT_DOMAIN ? bytes : align_up(bytes, chunk_size);
+    size_t raw_bytes = padded_bytes + alignment - page_size;
+    uintptr_t start;
+    long raw;
+
+    if (!call->bytes || call->bytes >= ADDRESS_END || alignment >= ADDRESS_END)
+        return call->bytes ? -ENOMEM : -EINVAL;
+    map_lock();
+    raw = program_call(SYS_mmap,
+                       (long[6]){0, (long)raw_bytes, READ_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1});
+    start = align_up((uintptr_t)raw, alignment);
+    if (!sys_failed(raw)) {
+        uint16_t flags = (uint16_t)flags_at_birth(READ_WRITE, 0);
+        size_t lead_bytes = start - (uintptr_t)raw;
+
+        if (lead_bytes)
+            sys(SYS_munmap, raw, lead_bytes);
+        if (raw_bytes > lead_bytes + padded_bytes)
+            sys(SYS_munmap, start + padded_bytes, raw_bytes - lead_bytes - padded_bytes);
+        range_add((struct mapping){start, start + bytes, flags, domain});
+        if (padded_bytes > bytes)
+            range_add((struct mapping){start + bytes, start + padded_bytes,
+                                       MAPPING_PADDING | MAPPING_SPECIAL, domain});
+    }
+    map_unlock();
+    return sys_failed(raw) ? raw : (long)start;
+}
+
+long vm_map_aligned(size_t bytes, size_t alignment, int domain)
+{
+    long start;
+
+    vm_init();
+    start = guard_call(map_aligned_guarded,
+                       (struct call){.bytes = bytes, .arg = {(long)alignment, domain}});
+    background_start_if_due();
+    return start;
+}
+
+static long unmap(uintptr_t start, uintptr_t end, const long *unused)
+{
+    (void)unused;
+    return range_unmap(start, end);
+}
+
+static const struct range_action unmap_action = {unmap};
+
+long vm_unmap(void *addr, size_t bytes)
+{
+    return vm_on_range(SYS_munmap, addr, bytes, 0, 0, &unmap_action);
+}
+
+/* `call` is {number, arg, arg}. */
+static long protect_piece(const struct piece *piece, const long *call)
+{
+    /* To the program these pages are read-write already. The kernel's view is the engine's. */
+    if (piece->tierable)
+        return 0;
+    return vm_include(piece->start, piece->end, call, MAPPING_PROTECTED);
+}
+
+static long protect(uintptr_t start, uintptr_t end, const long *call)
+{
+    bool keyed = call[0] == SYS_pkey_mprotect && call[2] > 0;
+
+    if (call[1] == READ_WRITE && !keyed)
+        return vm_each_piece(start, end, protect_piece, call, false);
+    return vm_exclude(start, end, call, keyed ? MAPPING_SPECIAL : MAPPING_PROTECTED);
+}
+
+static const struct range_action protect_action = {protect};
+
+long vm_protect(void *addr, size_t bytes, int prot, int pkey)
+{
+    long result = vm_on_range(pkey == -1 ? SYS_mprotect : SYS_pkey_mprotect, addr, bytes, prot,
+                              pkey, &protect_action);
+
+    background_start_if_due();
+    return result;
+}
+
+static long lock(uintptr_t start, uintptr_t end, const long *call)
+{
+    return (call[0] == SYS_munlock ? vm_include : vm_exclude)(start, end, call, MAPPING_LOCKED);
+}
+
+static const struct range_action lock_action = {lock};
+
+/* Unlike the other calls, these take any address. */
+static long lock_unaligned(long number, const void *addr, size_t bytes, unsigned flags)
+{
+    size_t offset = (uintptr_t)addr % sys_page_bytes();
+
+    if (!bytes || bytes >= ADDRESS_END)
+        return sys(number, addr, bytes, flags);
+    return vm_on_range(number, (char *)addr - offset, bytes + offset, flags, 0, &lock_action);
+}
+
+long vm_lock(const void *addr, size_t bytes, unsigned flags)
+{
+    return lock_unaligned(flags ? SYS_mlock2 : SYS_mlock, addr, bytes, flags);
+}
+
+long vm_unlock(const void *addr, size_t bytes)
+{
+    return lock_unaligned(SYS_munlock, addr, bytes, 0);
+}
+
+void vm_forget_locks(void)
+{
+    struct mapping locked;
+
+    lock_future = false;
+    for (uintptr_t at = 0; mappings_next(at, ADDRESS_END, &locked); at = locked.end)
+        if (locked.flags & MAPPING_LOCKED)
+            range_flag(locked.start, locked.end, 0, MAPPING_LOCKED);
+}
+
+static long lock_all_guarded(const struct call *call)
+{
+    long flags = call->arg[1];
+    long result;
+
+    map_lock();
+    if (flags & MCL_CURRENT)
+        range_release(0, ADDRESS_END);
+    result = sys(call->arg[0], flags);
+    if (result == 0 && call->arg[0] == SYS_munlockall)
+        vm_forget_locks();
+    else if (result == 0)
+        lock_future = flags & MCL_FUTURE;
+    if (flags & MCL_CURRENT)
+        range_flag(0, ADDRESS_END, result == 0 ? MAPPING_LOCKED : 0, 0);
+    map_unlock();
+    return result;
+}
+
+long vm_lock_all(int flags)
+{
+    vm_init();
+    return guard_call(lock_all_guarded, (struct call){.arg = {SYS_mlockall, flags}});
+}
+
+long vm_unlock_all(void)
+{
+    vm_init();
+    return guard_call(lock_all_guarded, (struct call){.arg = {SYS_munlockall}});
+}
+
+static long pin_guarded(const struct call *call)
+{
+    uintptr_t start = align_down(call->start, page_size);
+    uintptr_t end =
+        align_up(min_u64(call->start + min_u64(call->bytes, ADDRESS_END), ADDRESS_END), page_size);
+    bool pinned = true;
+
+    map_lock();
+    for_each_mapping (mapping, start, end)
+        pinned = pinned && (mapping.flags & MAPPING_KERNEL_PINNED);
+    if (!pinned && !range_pin(start, end, MAPPING_KERNEL_PINNED))
+        tiering_stop("out of memory for bookkeeping");
+    map_unlock();
+    return 0;
+}
+
+void vm_pin(const void *addr, size_t bytes)
+{
+    if (vm_concerns_us(addr, bytes))
+        guard_call(pin_guarded, (struct call){.start = (uintptr_t)addr, .bytes = bytes});
+}

@@ -1,0 +1,31 @@
+/*
+ * The memory-mapping system calls, with libtier's bookkeeping. Each returns what the kernel would:
+ * a result or a negative errno. Any thread may call them, for managed memory or any other.
+ */
+#pragma once
+
+#include "os/base.h"
+
+#define VM_UNMANAGED (-1)
+
+/* A private anonymous mapping becomes managed memory of `domain`, unless that is VM_UNMANAGED. */
+long vm_map(void *addr, size_t bytes, int prot, int flags, int fd, long offset, int domain);
+
+/* Managed read-write memory. `alignment` is a power of two; a chunk's size is the least used. */
+long vm_map_aligned(size_t bytes, size_t alignment, int domain);
+
+long vm_unmap(void *addr, size_t bytes);
+long vm_protect(void *addr, size_t bytes, int prot, int pkey); /* pkey -1 for plain mprotect */
+long vm_lock(const void *addr, size_t bytes, unsigned flags);  /* flags as for mlock2 */
+long vm_unlock(const void *addr, size_t bytes);
+long vm_lock_all(int flags);
+long vm_unlock_all(void);
+
+/*
+ * Keeps the managed pages of the range mapped and unprotected until they are discarded or unmapped.
+ * For memory that the kernel uses at times that no wrapper sees: stacks, buffers of AIO.
+ */
+void vm_pin(const void *addr, size_t bytes);
+
+/* After munlockall, and in a child. Needs the map lock. */
+void vm_forget_locks(void);

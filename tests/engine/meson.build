@@ -1,0 +1,1 @@
+# The engines are tested through the layers that use them, once for each.
