@@ -5,6 +5,7 @@ core_sources += files(
   'lock.c',
   'log.c',
   'mem.c',
+  'notice.c',
   'numa.c',
   'smaps.c',
   'sys.c',
