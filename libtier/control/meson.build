@@ -1,4 +1,5 @@
 core_sources += files(
+  'answer.c',
   'counters.c',
   'request.c',
   'socket.c',
