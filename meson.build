@@ -18,10 +18,35 @@ subdir('libtier')
 subdir('pkgconfig')
 
 if not meson.is_subproject()
+  # What the tests need beyond the library's own dependencies.
+  missing_for_tests = []
+  if get_option('tests') != 'false'
+    foreach name : ['cmocka', 'liburing', 'libseccomp']
+      if not dependency(name, method: 'pkg-config', required: false).found()
+        missing_for_tests += name
+      endif
+    endforeach
+    foreach name, header : {'aio': 'libaio.h', 'glpk': 'glpk.h'}
+      if not cc.find_library(name, has_headers: header, required: false).found()
+        missing_for_tests += 'lib' + name
+      endif
+    endforeach
+  endif
+  build_tests = get_option('tests') != 'false' and missing_for_tests.length() == 0
+  if missing_for_tests.length() == 0
+    summary('Tests', build_tests, bool_yn: true)
+  else
+    why = 'they need ' + ', '.join(missing_for_tests) + '; scripts/test installs what is missing'
+    if get_option('tests') == 'true'
+      error('The tests cannot be built: ' + why)
+    endif
+    summary('Tests', 'NO: ' + why)
+  endif
+
   subdir('docs')
   subdir('examples')
   subdir('bench')
-  if get_option('tests')
+  if build_tests
     subdir('tests')
   endif
 endif

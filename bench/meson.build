@@ -3,7 +3,7 @@ bench_include = include_directories('.')
 subdir('programs')
 subdir('replay')
 
-if get_option('tests')
+if build_tests
   test('harness', find_program('python3'), args: files('test_harness.py'), suite: 'bench',
     env: {'BUILD_DIR': meson.project_build_root()}, depends: [bench_load, bench_clock], timeout: 120)
 endif

@@ -86,6 +86,22 @@ class Installed(Case):
             self.assertTrue(replies.read(int(replies.readline()[1:]) + 2)[:-2] == value, key)
 
 
+class Configure(Installed):
+    def test_without_the_libraries_of_the_tests(self):
+        """pkg-config sees only the packages that docs/install.md lists."""
+        packages, build = self.work / "pkgconfig", self.work / "build"
+        packages.mkdir()
+        for name in ["jemalloc", "numa", "liburcu-bp", "liblz4", "libzstd", "libdeflate"]:
+            shutil.copy(run("pkg-config", "--path", name).stdout.strip(), packages)
+        env = {"PKG_CONFIG_LIBDIR": str(packages), "PKG_CONFIG_PATH": ""}
+        self.assertRegex(run("meson", "setup", build, SOURCE, env=env).stdout,
+                         "Tests *: NO: they need cmocka")
+        self.assertEqual(json.loads(run("meson", "introspect", "--tests", build).stdout), [])
+        self.assertIn("The tests cannot be built: they need cmocka",
+                      run("meson", "setup", "--reconfigure", "-Dtests=true", build, SOURCE,
+                          env=env, code=1).stdout)
+
+
 class Prefix(Installed):
     def test_install(self):
         root = self.work / "staged"

@@ -1,4 +1,4 @@
-test('docs-current', refresh_docs, args: ['check', refresh_docs_args], suite: 'cli')
+test('docs-current', refresh_docs, args: ['check', refresh_docs_args], suite: ['cli', 'quick'])
 
 cli_python = find_program('python3')
 cli_env = {
@@ -17,6 +17,9 @@ foreach name : ['usage', 'symbols', 'control', 'units']
     protocol: 'tap', suite: 'cli', timeout: 180)
 endforeach
 
+test('layers', cli_python, args: files('layers.py'), env: cli_env, protocol: 'tap',
+  suite: ['cli', 'quick'])
+
 foreach engine : engines
   test('live-' + engine, cli_python, args: files('live.py'), depends: cli_needs,
     env: cli_env + {'TIER_ENGINE': engine}, protocol: 'tap', suite: 'cli', timeout: 180)
@@ -29,7 +32,7 @@ foreach name, example : examples
   test('example-' + name, example, suite: 'cli', timeout: 90)
 endforeach
 
-foreach way : ['Prefix', 'Package', 'Subproject']
+foreach way : ['Configure', 'Prefix', 'Package', 'Subproject']
   test(way.to_lower(), cli_python, args: [files('install.py'), way], env: cli_env,
     depends: cli_needs, protocol: 'tap', suite: 'install', timeout: 600)
 endforeach
