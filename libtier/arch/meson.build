@@ -1,5 +1,6 @@
 core_sources += files(
+  'context.c',
   'cpu.c',
 )
 
-outer_sources += files('vfork.c')
+outer_sources += files('trampoline.c', 'vfork.c')

@@ -1,9 +1,12 @@
 #include "engine/engine.h"
 
 #include <errno.h>
+#include <stdio.h>
 #include <time.h>
 
+#include "engine/userfault.h"
 #include "engine/vmas.h"
+#include "os/fd.h"
 #include "os/log.h"
 #include "os/mem.h"
 #include "os/sys.h"
@@ -21,6 +24,68 @@ const struct engine *_Atomic engine;
 const struct fault_service *fault_service;
 _Atomic uint32_t fault_delivery_ns;
 char *_Atomic calibration_page ZEROED_IN_CHILD;
+
+bool engine_splits_vmas(void)
+{
+    const struct engine *running = engine;
+
+    return running && running->protects_mappings;
+}
+
+bool engine_fails_system_calls(void)
+{
+    const struct engine *running = engine;
+
+    return running && running->uses_signals;
+}
+
+bool engine_takes_frames(void)
+{
+    return userfault_can_move() && !engine_splits_vmas();
+}
+
+static int use_uffd(void)
+{
+    int error = engine == &uffd_engine ? 0 : uffd_engine.open();
+
+    if (!error)
+        engine = &uffd_engine;
+    return error;
+}
+
+static int use_mprotect(void)
+{
+    int error;
+
+    if (engine_fails_system_calls())
+        return 0;
+    error = mprotect_engine.open();
+    if (error)
+        return error;
+    userfault_close();
+    fd_close(FD_UFFD_DEVICE);
+    engine = &mprotect_engine;
+    return 0;
+}
+
+int engine_choose(enum engine_choice choice, const char *unfit_for_signals,
+                  char error[SETTINGS_ERROR_BYTES])
+{
+    int result = choice == ENGINE_MPROTECT ? -EPERM : use_uffd();
+
+    if (result && choice == ENGINE_UFFD) {
+        snprintf(error, SETTINGS_ERROR_BYTES, "the uffd engine cannot run: %s. See `tier doctor`",
+                 sys_error_text(result));
+        return result;
+    }
+    if (result)
+        result = unfit_for_signals ? -ENOTSUP : use_mprotect();
+    if (result)
+        snprintf(error, SETTINGS_ERROR_BYTES,
+                 "the mprotect engine cannot run: %s. See `tier doctor`",
+                 unfit_for_signals ? unfit_for_signals : sys_error_text(result));
+    return result;
+}
 
 bool engine_must_retry(long result, unsigned *attempts, const char *what)
 {

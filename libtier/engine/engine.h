@@ -8,6 +8,7 @@
 #pragma once
 
 #include "engine/probe.h"
+#include "settings/settings.h"
 #include "space/chunk.h"
 
 enum access {
@@ -32,6 +33,9 @@ struct engine {
 
     /* System calls fail on restricted pages, and each boundary between protections costs a VMA. */
     bool protects_mappings;
+
+    /* Faults come as signals, so system calls fail on restricted pages. */
+    bool uses_signals;
 
     /* Gets what it needs while the process still has its first privileges. */
     int (*open)(void);
@@ -73,6 +77,22 @@ extern const struct engine mprotect_engine;
 
 /* NULL where none can run. */
 extern const struct engine *_Atomic engine;
+
+/* Whether each boundary between pages of different access costs a VMA. */
+bool engine_splits_vmas(void);
+
+/* Whether a system call fails on a restricted page, so that its buffers must be opened first. */
+bool engine_fails_system_calls(void);
+
+/* Whether hiding and eviction take frames by UFFDIO_MOVE, which refuses those shared by a fork. */
+bool engine_takes_frames(void);
+
+/*
+ * Opens the engine that `choice` allows, and makes it the one that runs. `unfit_for_signals` says
+ * why faults cannot be served by signals in this program, or is NULL.
+ */
+int engine_choose(enum engine_choice choice, const char *unfit_for_signals,
+                  char error[SETTINGS_ERROR_BYTES]);
 
 extern const struct fault_service *fault_service;
 

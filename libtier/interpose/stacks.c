@@ -3,6 +3,7 @@
 #include <setjmp.h>
 #include <ucontext.h>
 
+#include "arch/trampoline.h"
 #include "engine/mprotect/signals_mask.h"
 #include "engine/mprotect/signals_stack.h"
 #include "interpose/user.h"
@@ -77,40 +78,6 @@ WRAPPER(int, sigaltstack, const stack_t *stack, stack_t *old)
     return thread_inside ? NEXT(sigaltstack)(stack, old)
                          : (int)libc_result(stacks_set_alternate(stack, old));
 }
-
-/*
- * A function that saves its caller's registers, or takes arguments on the stack, must find no frame
- * of ours there. Its wrapper calls before_NAME() with the arguments, then jumps to the result.
- */
-__asm__(".pushsection .text\n"
-        ".type prepare_and_jump, @function\n"
-        "prepare_and_jump:\n"
-        ".cfi_startproc\n"
-        ".irp register, rax, r9, r8, rcx, rdx, rsi, rdi\n"
-        "  push %\\register\n"
-        ".cfi_adjust_cfa_offset 8\n"
-        ".endr\n"
-        "  call *%r11\n"
-        "  mov %rax, %r11\n"
-        ".irp register, rdi, rsi, rdx, rcx, r8, r9, rax\n"
-        "  pop %\\register\n"
-        ".cfi_adjust_cfa_offset -8\n"
-        ".endr\n"
-        "  jmp *%r11\n"
-        ".cfi_endproc\n"
-        ".size prepare_and_jump, . - prepare_and_jump\n"
-        ".popsection\n");
-
-#define WRAP_BEFORE(name, ...)                                                                     \
-    __asm__(".pushsection .text\n"                                                                 \
-            ".globl " #name "\n"                                                                   \
-            ".type " #name ", @function\n" #name ":\n"                                             \
-            "  endbr64\n"                                                                          \
-            "  lea before_" #name "(%rip), %r11\n"                                                 \
-            "  jmp prepare_and_jump\n"                                                             \
-            ".size " #name ", . - " #name "\n"                                                     \
-            ".popsection\n");                                                                      \
-    __attribute__((used)) static void *before_##name(__VA_ARGS__)
 
 /* The kernel reads and writes a saved mask in place, in calls that no hold could span. */
 static void keep_mask(const sigset_t *mask)

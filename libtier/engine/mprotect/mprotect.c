@@ -255,6 +255,7 @@ static void set_trap(char *page)
 const struct engine mprotect_engine = {
     .name = "mprotect",
     .protects_mappings = true,
+    .uses_signals = true,
     .open = open_engine,
     .prepare = prepare,
     .start = start,

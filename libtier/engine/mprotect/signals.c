@@ -9,10 +9,6 @@
 #include "os/sys.h"
 #include "os/thread.h"
 
-/* In the processor's page-fault error code. */
-#define FAULT_WRITE 0x2
-#define FAULT_FETCH 0x10
-
 #define ACTION_VERSIONS 16
 
 struct action {
@@ -131,11 +127,6 @@ static void run_program_handler(int number, siginfo_t *info, void *argument)
     mask_release_deferred(mask);
 }
 
-static uintptr_t stack_pointer_of(const ucontext_t *context)
-{
-    return (uintptr_t)context->uc_mcontext.gregs[REG_RSP];
-}
-
 static bool lies_in(const stack_t *stack, uintptr_t address)
 {
     return address - (uintptr_t)stack->ss_sp <= stack->ss_size;
@@ -147,8 +138,8 @@ static void pass_to_program(int number, siginfo_t *info, ucontext_t *context)
     const stack_t *alternate = &context->uc_stack;
     bool marked = mask_of(&context->uc_sigmask) & MASK_MARKER;
     bool blocked = marked && (mask_note & signals_bit(number));
-    bool switched =
-        lies_in(alternate, (uintptr_t)context) && !lies_in(alternate, stack_pointer_of(context));
+    bool switched = lies_in(alternate, (uintptr_t)context) &&
+                    !lies_in(alternate, context_stack_pointer(context));
 
     if (blocked && !is_fault(info)) {
         mask_defer(info);
@@ -156,51 +147,26 @@ static void pass_to_program(int number, siginfo_t *info, ucontext_t *context)
         if (is_fault(info) || action.handler == SIG_DFL)
             die_on_return(info);
     } else if (switched && (!(action.flags & SA_ONSTACK) || spare_stack_is(alternate))) {
-        spare_stack_leave(run_program_handler, info, context);
+        context_run_on_interrupted_stack(run_program_handler, info, context);
     } else {
         run_program_handler(number, info, context);
     }
 }
 
-/* A fault in the first instruction resumes at the second exit. */
-extern const char read_attempt[] __attribute__((visibility("hidden")));
-extern const char read_failure[] __attribute__((visibility("hidden")));
-
-__asm__(".pushsection .text\n"
-        ".globl signals_can_read\n"
-        ".hidden signals_can_read\n"
-        ".type signals_can_read, @function\n"
-        "signals_can_read:\n"
-        ".cfi_startproc\n"
-        "read_attempt:\n"
-        "  movzbl (%rdi), %eax\n"
-        "  mov $1, %eax\n"
-        "  ret\n"
-        "read_failure:\n"
-        "  xor %eax, %eax\n"
-        "  ret\n"
-        ".cfi_endproc\n"
-        ".size signals_can_read, . - signals_can_read\n"
-        ".popsection\n");
-
 static void on_signal(int number, siginfo_t *info, void *argument)
 {
     ucontext_t *context = argument;
-    greg_t error = context->uc_mcontext.gregs[REG_ERR];
-    bool may_be_ours =
-        info->si_code == (number == SIGSEGV ? SEGV_ACCERR : BUS_ADRERR) && !(error & FAULT_FETCH);
+    bool may_be_ours = info->si_code == (number == SIGSEGV ? SEGV_ACCERR : BUS_ADRERR) &&
+                       !context_fault_is_fetch(context);
     signals_fault_handler *serve = fault_handler;
     int saved_errno = errno;
-    bool served = may_be_ours && serve && serve((uintptr_t)info->si_addr, error & FAULT_WRITE);
+    bool served =
+        may_be_ours && serve && serve((uintptr_t)info->si_addr, context_fault_is_write(context));
 
     if (stack_watcher && !thread_inside)
-        guard_call_masked(stack_watcher, (struct call){.start = stack_pointer_of(context)});
+        guard_call_masked(stack_watcher, (struct call){.start = context_stack_pointer(context)});
     errno = saved_errno;
-    if (served)
-        return;
-    if (is_fault(info) && context->uc_mcontext.gregs[REG_RIP] == (greg_t)read_attempt)
-        context->uc_mcontext.gregs[REG_RIP] = (greg_t)read_failure;
-    else
+    if (!served && !(is_fault(info) && context_fail_read(context)))
         pass_to_program(number, info, context);
 }
 

@@ -3,6 +3,7 @@
 
 #include <signal.h>
 
+#include "arch/context.h"
 #include "os/thread.h"
 
 /*
@@ -27,7 +28,10 @@ static inline uint64_t signals_bit(int number)
 int signals_set_action(int number, const struct sigaction *action, struct sigaction *old);
 
 /* Tries to read a byte. Far cheaper than asking the kernel, as long as it succeeds. */
-bool signals_can_read(const void *address);
+static inline bool signals_can_read(const void *address)
+{
+    return context_try_read(address);
+}
 
 /* `watcher` gets a guarded call at each of the program's faults, with its stack pointer as `start`.
  */

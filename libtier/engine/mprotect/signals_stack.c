@@ -9,10 +9,6 @@
 /* The program's SA_ONSTACK handlers land here too, and expect the room of an ordinary stack. */
 #define SPARE_BYTES MIB
 
-/* What a function may use below the stack pointer, and the alignment that XSAVE demands. */
-#define RED_ZONE_BYTES 128
-#define FRAME_ALIGNMENT 64
-
 static __thread char *spare;
 static pthread_key_t release_key;
 static bool have_key;
@@ -57,27 +53,4 @@ void spare_stack_provide(void)
     }
     stack = (stack_t){.ss_sp = spare, .ss_size = SPARE_BYTES};
     sys(SYS_sigaltstack, &stack, NULL);
-}
-
-/* The frame, upwards: the address that returns from the signal, context, info, FPU state. */
-void spare_stack_leave(void (*handler)(int, siginfo_t *, void *), siginfo_t *info,
-                       ucontext_t *context)
-{
-    uintptr_t frame = (uintptr_t)context - sizeof(void *);
-    uintptr_t end = (uintptr_t)context->uc_stack.ss_sp + context->uc_stack.ss_size;
-    uintptr_t new_end = (uintptr_t)context->uc_mcontext.gregs[REG_RSP] - RED_ZONE_BYTES;
-    uintptr_t shift = align_down(new_end - end, FRAME_ALIGNMENT);
-    uintptr_t to = frame + shift, from = frame, bytes = end - frame;
-
-    if (context->uc_mcontext.fpregs)
-        context->uc_mcontext.fpregs = (void *)((uintptr_t)context->uc_mcontext.fpregs + shift);
-    /* Not memcpy, which a sanitizer would check against the frames that were there before. */
-    __asm__ volatile("rep movsb" : "+D"(to), "+S"(from), "+c"(bytes) : : "memory");
-    __asm__ volatile("mov %0, %%rsp\n"
-                     "jmp *%1"
-                     :
-                     : "c"(frame + shift), "a"(handler), "D"(info->si_signo),
-                       "S"((uintptr_t)info + shift), "d"((uintptr_t)context + shift)
-                     : "memory");
-    __builtin_unreachable();
 }

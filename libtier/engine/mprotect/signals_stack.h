@@ -11,11 +11,3 @@ void spare_stack_provide(void);
 
 /* Whether `stack`, as the kernel reports it, is the calling thread's spare one. */
 bool spare_stack_is(const stack_t *stack);
-
-/*
- * From a handler that the kernel started on the alternate stack: moves the signal frame to the
- * interrupted stack, and runs `handler` there as if the kernel had. A stack without room for the
- * frame ends the process with SIGSEGV, as it would have then.
- */
-_Noreturn void spare_stack_leave(void (*handler)(int, siginfo_t *, void *), siginfo_t *info,
-                                 ucontext_t *context);

@@ -1,0 +1,40 @@
+/* The registers that the kernel saves for a signal handler, and the frame that holds them. */
+#pragma once
+
+#include <signal.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <ucontext.h>
+
+/* In the processor's page-fault error code. */
+#define PAGE_FAULT_WRITE 0x2
+#define PAGE_FAULT_FETCH 0x10
+
+static inline uintptr_t context_stack_pointer(const ucontext_t *context)
+{
+    return (uintptr_t)context->uc_mcontext.gregs[REG_RSP];
+}
+
+static inline bool context_fault_is_write(const ucontext_t *context)
+{
+    return context->uc_mcontext.gregs[REG_ERR] & PAGE_FAULT_WRITE;
+}
+
+static inline bool context_fault_is_fetch(const ucontext_t *context)
+{
+    return context->uc_mcontext.gregs[REG_ERR] & PAGE_FAULT_FETCH;
+}
+
+/* Reads a byte. Returns false if that faults and the handler calls context_fail_read(). */
+bool context_try_read(const void *address);
+
+/* Returns false, and changes nothing, unless the fault happened in context_try_read(). */
+bool context_fail_read(ucontext_t *context);
+
+/*
+ * From a handler that the kernel started on the alternate stack: moves the signal frame to the
+ * interrupted stack, and runs `handler` there as if the kernel had. A stack without room for the
+ * frame ends the process with SIGSEGV, as it would have then.
+ */
+_Noreturn void context_run_on_interrupted_stack(void (*handler)(int, siginfo_t *, void *),
+                                                siginfo_t *info, ucontext_t *context);

@@ -1,0 +1,23 @@
+/* The common part of WRAP_BEFORE. It calls the function in r11, and keeps the arguments. */
+#include "arch/trampoline.h"
+
+__asm__(".pushsection .text\n"
+        ".globl prepare_and_jump\n"
+        ".hidden prepare_and_jump\n"
+        ".type prepare_and_jump, @function\n"
+        "prepare_and_jump:\n"
+        ".cfi_startproc\n"
+        ".irp register, rax, r9, r8, rcx, rdx, rsi, rdi\n"
+        "  push %\\register\n"
+        ".cfi_adjust_cfa_offset 8\n"
+        ".endr\n"
+        "  call *%r11\n"
+        "  mov %rax, %r11\n"
+        ".irp register, rdi, rsi, rdx, rcx, r8, r9, rax\n"
+        "  pop %\\register\n"
+        ".cfi_adjust_cfa_offset -8\n"
+        ".endr\n"
+        "  jmp *%r11\n"
+        ".cfi_endproc\n"
+        ".size prepare_and_jump, . - prepare_and_jump\n"
+        ".popsection\n");
