@@ -4,9 +4,11 @@
 #include <fcntl.h>
 #include <poll.h>
 #include <sched.h>
+#include <signal.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <sys/un.h>
 #include <unistd.h>
 
@@ -146,6 +148,35 @@ static ssize_t receive(int fd, pid_t pid, int timeout_ms, struct reply *reply)
     return control.header.cmsg_type == SCM_CREDENTIALS && sender.pid == pid ? length : -ESRCH;
 }
 
+/* Shows the process that the kernel lets us signal it. */
+static bool prove(const struct process *process, const char *challenge)
+{
+    siginfo_t info = {.si_signo = CONTROL_SIGNAL, .si_code = SI_QUEUE};
+
+    info.si_value.sival_ptr = (void *)strtoul(challenge, NULL, 16);
+    return syscall(SYS_rt_tgsigqueueinfo, process->pid, process->control_tid, CONTROL_SIGNAL,
+                   &info) == 0;
+}
+
+/* Returns as receive() does, or -EPERM if the process wants a proof that we cannot give. */
+static ssize_t exchange(int fd, const struct process *process, const char *request, int timeout_ms,
+                        struct reply *reply)
+{
+    ssize_t length;
+
+    /* If this fails the connection is closed, perhaps with a reply that says why. */
+    send(fd, request, strlen(request), MSG_NOSIGNAL);
+    length = receive(fd, process->pid, timeout_ms, reply);
+    if (length <= (ssize_t)strlen(REPLY_PROVE) ||
+        strncmp(reply->text, REPLY_PROVE, strlen(REPLY_PROVE)) != 0)
+        return length;
+    reply->text[length] = '\0';
+    if (!prove(process, reply->text + strlen(REPLY_PROVE)))
+        return errno == ESRCH ? -ECONNRESET : -EPERM;
+    send(fd, request, strlen(request), MSG_NOSIGNAL);
+    return receive(fd, process->pid, timeout_ms, reply);
+}
+
 static int interpret(struct reply *reply, size_t length)
 {
     static const char *const verdicts[] = {
@@ -189,10 +220,10 @@ int client_ask(const struct process *process, const char *request, int timeout_m
         return fail(reply, "it has no control socket; see its standard error", 0);
     if (fd < 0)
         return fail(reply, "cannot connect to its control socket", -fd);
-    /* If this fails the connection is closed, perhaps with a reply that says why. */
-    send(fd, request, strlen(request), MSG_NOSIGNAL);
-    length = receive(fd, process->pid, timeout_ms, reply);
+    length = exchange(fd, process, request, timeout_ms, reply);
     close(fd);
+    if (length == -EPERM)
+        return fail(reply, "permission denied: only someone who may signal it may ask that", 0);
     if (length == -ETIMEDOUT)
         return fail(reply, "it does not answer: it is frozen, or busy with another request", 0);
     if (length == -ESRCH)

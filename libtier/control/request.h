@@ -13,7 +13,8 @@
  *     set NAME=VALUE    "ok\n"
  *     off, on           "ok\n"
  *
- * or "invalid\n" (the request is at fault) or "failed\n", and then the cause.
+ * or "invalid\n" (the request is at fault) or "failed\n", and then the cause. Before any request
+ * but `stat` is carried out, the client must answer a REPLY_PROVE on the same connection.
  */
 #pragma once
 
@@ -28,6 +29,13 @@
 #define REPLY_OK "ok\n"
 #define REPLY_INVALID "invalid\n"
 #define REPLY_FAILED "failed\n"
+
+/* The client must queue CONTROL_SIGNAL to the control thread, with the hexadecimal number that
+ * follows, and then ask again. */
+#define REPLY_PROVE "prove\n"
+
+/* glibc keeps this signal from programs, and sends it only to a thread that is being cancelled. */
+#define CONTROL_SIGNAL 32
 
 enum request_verb {
     REQUEST_STAT,
