@@ -28,4 +28,4 @@ endforeach
 outer_objects += custom_target(input: jemalloc_linked, output: 'jemalloc-private.o',
   command: [find_program('objcopy'), jemalloc_edits, '@INPUT@', '@OUTPUT@'])
 
-outer_sources += files('arena.c', 'bytemap.c', 'domain.c', 'heap.c', 'jemalloc.c', 'owner.c')
+outer_sources += files('arena.c', 'domain.c', 'heap.c', 'jemalloc.c', 'owner.c')

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "heap/bytemap.h"
+#include "space/bytemap.h"
 
 #define OWNER_GRANULE_SHIFT 21
 #define OWNER_GRANULE_BYTES ((size_t)1 << OWNER_GRANULE_SHIFT)

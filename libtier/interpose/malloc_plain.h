@@ -6,8 +6,8 @@
  */
 #pragma once
 
-#include "heap/bytemap.h"
 #include "interpose/malloc_route.h"
+#include "space/bytemap.h"
 
 extern const struct allocator plain_beside_next;
 

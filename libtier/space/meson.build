@@ -1,5 +1,7 @@
 core_sources += files(
+  'bytemap.c',
   'chunk.c',
+  'cold_marks.c',
   'directory.c',
   'domain.c',
   'hold_table.c',

@@ -1,4 +1,4 @@
-#include "heap/bytemap.h"
+#include "space/bytemap.h"
 
 #include "os/mem.h"
 

@@ -1,0 +1,26 @@
+/*
+ * Which pages new objects should stay off. A page is marked when it is demoted, and keeps the mark
+ * when a fault brings it back, because a program usually reads an object just before it frees it.
+ * The mark goes when the page is discarded, or when the heap lets new objects onto it.
+ *
+ * Marks are hints: no lock guards them, and a wrong one costs only memory or time.
+ */
+#pragma once
+
+#include "space/bytemap.h"
+
+#define COLD_MARK_SHIFT 12
+
+/* Visible so that free() can test a mark inline. */
+extern struct bytemap cold_marks __attribute__((visibility("hidden")));
+extern atomic_bool cold_marks_used __attribute__((visibility("hidden")));
+
+static inline bool cold_mark_get(const void *addr)
+{
+    return atomic_load_explicit(&cold_marks_used, memory_order_relaxed) &&
+           bytemap_get(&cold_marks, (uintptr_t)addr, COLD_MARK_SHIFT);
+}
+
+/* These take no lock. Without memory for the mark, the page stays unmarked. */
+void cold_mark_set(const void *addr);
+void cold_mark_clear(const void *addr);
