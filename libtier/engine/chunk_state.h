@@ -9,6 +9,7 @@ struct engine_state {
     char *staging;               /* see engine/staging.h */
     bool vma_counted;            /* is in the budget of VMAs as one of its own */
     bool huge_denied;            /* we set MADV_NOHUGEPAGE */
+    bool has_placeholders;       /* see engine/mprotect/sigbus.c */
     bool copies_unsure; /* write protection has lapsed, so a checksum does not prove a shadow */
 };
 

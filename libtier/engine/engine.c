@@ -44,6 +44,18 @@ bool engine_takes_frames(void)
     return userfault_can_move() && !engine_splits_vmas();
 }
 
+void engine_note_discard(struct run run)
+{
+    if (engine && engine->discarded)
+        engine->discarded(run);
+}
+
+void engine_exclude_placeholders(struct chunk *chunk, struct pageset *present)
+{
+    if (engine && engine->exclude_placeholders)
+        engine->exclude_placeholders(chunk, present);
+}
+
 static int use_uffd(void)
 {
     int error = engine == &uffd_engine ? 0 : uffd_engine.open();

@@ -65,6 +65,12 @@ struct engine {
     /* After a fault on pages that allow the access. Returns how many had no frame and got one. */
     unsigned (*settle)(struct run run, enum access access, bool write);
 
+    /* After the program has discarded pages. Their states are up to date. May be NULL. */
+    void (*discarded)(struct run run);
+
+    /* See engine_exclude_placeholders(). May be NULL. */
+    void (*exclude_placeholders)(struct chunk *chunk, struct pageset *present);
+
     /* Undoes the last traces on open pages. */
     void (*release)(struct run run);
 
@@ -86,6 +92,12 @@ bool engine_fails_system_calls(void);
 
 /* Whether hiding and eviction take frames by UFFDIO_MOVE, which refuses those shared by a fork. */
 bool engine_takes_frames(void);
+
+/* For the caller that has discarded a run for the program, and still has its chunk locked. */
+void engine_note_discard(struct run run);
+
+/* Removes from `present`, as mincore reported it, the pages that only the engine has mapped. */
+void engine_exclude_placeholders(struct chunk *chunk, struct pageset *present);
 
 /*
  * Opens the engine that `choice` allows, and makes it the one that runs. `unfit_for_signals` says

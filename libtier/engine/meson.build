@@ -1,6 +1,7 @@
 core_sources += files(
   'engine.c',
   'frames.c',
+  'holes.c',
   'mprotect/mprotect.c',
   'mprotect/procmem.c',
   'mprotect/signals.c',

@@ -1,0 +1,32 @@
+/*
+ * Page operations by userfaultfd, for any way of catching its faults. Absent and hidden pages are
+ * holes in a range that is registered for missing faults, and hidden frames wait in the chunk's
+ * staging area. Those named after an entry of struct engine keep its contract.
+ */
+#pragma once
+
+#include "engine/engine.h"
+#include "engine/userfault.h"
+
+/* Before any of the others. False without memory. */
+bool holes_prepare(void);
+
+/* Registers those of a chunk's managed pages that are not registered yet. */
+bool holes_register(struct chunk *chunk);
+
+/* The run must be registered. */
+struct pageset holes_tighten(struct run run, enum access from, enum access to);
+
+void holes_relax(struct run run, enum access from, enum access to);
+void holes_install(struct run run, const void *bytes, enum access to);
+struct pageset holes_evict(struct run run, const void *expected, void *scratch);
+unsigned holes_settle(struct run run, enum access access, bool write);
+void holes_release(struct run run);
+void holes_set_trap(char *page);
+
+/*
+ * A child inherits neither registrations nor write protection, and the descriptor is its parent's.
+ * This opens a new one, and calls `arm` to register each chunk that has a restricted page. `armed`
+ * tells whether there was any. After a failure the caller closes the descriptor.
+ */
+int holes_after_fork(enum userfault_kind kind, bool (*arm)(struct chunk *), bool *armed);
