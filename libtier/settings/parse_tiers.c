@@ -1,8 +1,10 @@
-/* The `tiers` setting: ram[@NODE][:SIZE] and CODEC[-LEVEL]/POOL[@NODE][:SIZE]. */
+/* The `tiers` setting: ram[@NODE][:SIZE] and CODEC[-LEVEL][/POOL][@NODE][:SIZE]. */
 #include "settings/parse_tiers.h"
 
 #include <inttypes.h>
 #include <string.h>
+
+#define DEFAULT_POOL "zsmalloc"
 
 static const char *const default_compressed[] = {"lz4/zsmalloc", "zstd-3/zsmalloc"};
 
@@ -32,9 +34,7 @@ static const char *read_codec(char *text, struct store_spec *store, struct text 
 
 static const char *read_pool(const char *text, struct store_spec *store, struct text *name)
 {
-    if (!text)
-        return "a codec needs a pool after it, as in lz4/zsmalloc";
-    text += strspn(text, " ");
+    text = text ? text + strspn(text, " ") : DEFAULT_POOL;
     text_add(name, "/%s", text);
     for (unsigned i = 0; (store->pool = pool_type_at(i)); i++)
         if (strcmp(pool_type_name(store->pool), text) == 0)
