@@ -339,9 +339,14 @@ void store_read_stats(struct store *store, struct store_stats *stats)
         .pool_bytes = store->pool->arena.resident_bytes,
         .encodes = store->encodes,
         .ratio = (double)(sys_page_bytes() * MEAN_SAMPLES) / (double)store->mean_cost_bytes,
+        .memory_share = (double)store->mean_cost_bytes / (double)(sys_page_bytes() * MEAN_SAMPLES),
         .encode_ns = (uint32_t)(store->mean_encode_ns / MEAN_SAMPLES),
         .decode_ns = (uint32_t)(store->mean_decode_ns / MEAN_SAMPLES),
+        .room_pages = UINT64_MAX,
     };
+    if (store->spec.limit_bytes)
+        stats->room_pages = excess_u64(store->spec.limit_bytes, stats->pool_bytes) * MEAN_SAMPLES /
+                            store->mean_cost_bytes;
 }
 
 void store_trim(struct store *store)

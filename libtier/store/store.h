@@ -94,7 +94,11 @@ struct store_stats {
     uint64_t pool_bytes;           /* frames that the pool holds */
     uint64_t encodes;              /* calls of the codec, ever */
     double ratio;                  /* recent page bytes over the pool bytes that they need */
-    uint32_t encode_ns, decode_ns; /* recent means for one page */
+    double memory_share;           /* of a page, that a page in this store goes on holding */
+    bool takes_any_page;           /* also those that do not compress */
+    uint32_t encode_ns, decode_ns; /* recent means for one page, with any time on a device */
+    uint64_t room_pages;           /* more that a policy may send now; UINT64_MAX for any number */
+    uint64_t file_bytes;           /* disk space in use */
 };
 
 /* Takes no lock. */
