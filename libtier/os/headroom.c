@@ -14,7 +14,8 @@ static const struct hierarchy {
     const char *mount;
     const char *limits[2];
     const char *usage;
-    const char *cache_keys[2];
+    /* In memory.stat. Version 1 does not say how much of its kernel memory is reclaimable. */
+    const char *reclaimable_keys[3];
 } hierarchies[] = {
     {":memory:",
      "/sys/fs/cgroup/memory",
@@ -25,7 +26,7 @@ static const struct hierarchy {
      "/sys/fs/cgroup",
      {"memory.max", "memory.high"},
      "memory.current",
-     {"\nactive_file ", "\ninactive_file "}},
+     {"\nactive_file ", "\ninactive_file ", "\nslab_reclaimable "}},
 };
 
 static const char *read_in(const char *directory, const char *name, char *text, size_t capacity)
@@ -53,8 +54,10 @@ static struct headroom read_level(const struct hierarchy *hierarchy, const char 
         return level;
     level.used_bytes = sys_field(read_in(directory, hierarchy->usage, text, sizeof(text)), "");
     read_in(directory, "memory.stat", text, sizeof(text));
-    level.used_bytes = excess_u64(level.used_bytes, sys_field(text, hierarchy->cache_keys[0]) +
-                                                        sys_field(text, hierarchy->cache_keys[1]));
+    for (size_t at = 0; at < ARRAY_SIZE(hierarchy->reclaimable_keys); at++)
+        if (hierarchy->reclaimable_keys[at])
+            level.used_bytes =
+                excess_u64(level.used_bytes, sys_field(text, hierarchy->reclaimable_keys[at]));
     return level;
 }
 
@@ -65,38 +68,44 @@ static uint64_t left_bytes(struct headroom headroom)
 }
 
 /* A container may see its own group at the mount point, so the walk ends there. */
-static struct headroom walk_up(const struct hierarchy *hierarchy, const char *group)
+static struct headroom walk_up(const char *root, const struct hierarchy *hierarchy,
+                               const char *group)
 {
     struct headroom tightest = {0};
     char directory[PATH_MAX];
     char *slash;
 
-    snprintf(directory, sizeof(directory), "%s%.*s", hierarchy->mount, (int)strcspn(group, "\n"),
-             group);
+    snprintf(directory, sizeof(directory), "%s%s%.*s", root, hierarchy->mount,
+             (int)strcspn(group, "\n"), group);
     do {
         struct headroom level = read_level(hierarchy, directory);
 
         if (left_bytes(level) < left_bytes(tightest))
             tightest = level;
-        slash = strrchr(directory + strlen(hierarchy->mount), '/');
+        slash = strrchr(directory + strlen(root) + strlen(hierarchy->mount), '/');
         if (slash)
             *slash = '\0';
     } while (slash);
     return tightest;
 }
 
-struct headroom headroom_of_cgroup(void)
+struct headroom headroom_of_cgroup_under(const char *root)
 {
     char text[4096];
 
-    sys_read_file("/proc/self/cgroup", text, sizeof(text));
+    read_in(root, "proc/self/cgroup", text, sizeof(text));
     for (size_t at = 0; at < ARRAY_SIZE(hierarchies); at++) {
         const char *line = strstr(text, hierarchies[at].membership);
 
         if (line)
-            return walk_up(&hierarchies[at], line + strlen(hierarchies[at].membership));
+            return walk_up(root, &hierarchies[at], line + strlen(hierarchies[at].membership));
     }
     return (struct headroom){0};
+}
+
+struct headroom headroom_of_cgroup(void)
+{
+    return headroom_of_cgroup_under("");
 }
 
 uint64_t headroom_free_bytes(void)
