@@ -10,7 +10,6 @@
 #include "move/budget.h"
 #include "move/fault.h"
 #include "move/stop.h"
-#include "os/fd.h"
 #include "os/sys.h"
 #include "os/thread.h"
 #include "policy/policy.h"
@@ -65,7 +64,7 @@ int config_apply_tiers(const struct settings *settings)
     return 0;
 }
 
-static const char *unfit_for_mprotect(void)
+static const char *unfit_for_signals(void)
 {
     if (!config.host.wrapped)
         return "libtier was loaded too late to see system calls";
@@ -74,34 +73,14 @@ static const char *unfit_for_mprotect(void)
 
 int config_apply_engine(enum engine_choice choice, char error[SETTINGS_ERROR_BYTES])
 {
-    const struct engine *chosen = &uffd_engine;
-    int result = engine == chosen && choice != ENGINE_MPROTECT ? 0 : -EPERM;
+    int result;
 
     fault_service = &page_faults;
-    if (result && choice != ENGINE_MPROTECT)
-        result = uffd_engine.open();
-    if (result && choice == ENGINE_UFFD) {
-        snprintf(error, SETTINGS_ERROR_BYTES, "the uffd engine cannot run: %s. See `tier doctor`",
-                 sys_error_text(result));
+    result = engine_choose(choice, unfit_for_signals(), error);
+    if (result)
         return result;
-    }
-    if (result) {
-        chosen = &mprotect_engine;
-        result = unfit_for_mprotect() ? -ENOTSUP : engine == chosen ? 0 : mprotect_engine.open();
-    }
-    if (result) {
-        snprintf(error, SETTINGS_ERROR_BYTES,
-                 "the mprotect engine cannot run: %s. See `tier doctor`",
-                 unfit_for_mprotect() ? unfit_for_mprotect() : sys_error_text(result));
-        return result;
-    }
-    if (chosen == &mprotect_engine) {
-        userfault_close();
-        fd_close(FD_UFFD_DEVICE);
-    }
-    hold_mode.opens = chosen->protects_mappings;
-    engine = chosen;
-    hold_mode.needed = chosen->protects_mappings || !userfault_can_move();
+    hold_mode.opens = engine_fails_system_calls();
+    hold_mode.needed = engine_fails_system_calls() || !userfault_can_move();
     return 0;
 }
 
