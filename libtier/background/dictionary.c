@@ -31,7 +31,7 @@
 static struct trainer {
     struct lock turn;
     struct event requests;
-    bool running;
+    atomic_bool requested, running;
 } trainer ZEROED_IN_CHILD;
 
 static _Atomic uint64_t trained_pages, trained_encodes, trained_ns;
@@ -149,17 +149,26 @@ void dictionary_refresh(void)
 static void run_trainer(void *unused)
 {
     (void)unused;
-    for (unsigned served = 0;; served++) {
-        while (event_read(&trainer.requests) == served)
-            event_wait(&trainer.requests, served, EVENT_FOREVER);
-        train_with_room();
+    chunks_register_reader();
+    while (!thread_must_end()) {
+        unsigned seen = event_read(&trainer.requests);
+
+        if (atomic_exchange(&trainer.requested, false))
+            train_with_room();
+        else
+            event_wait(&trainer.requests, seen, EVENT_FOREVER);
     }
+    trainer.running = false;
+    if (atomic_exchange(&trainer.requested, false))
+        lock_release(&trainer.turn);
 }
 
 bool dictionary_request(void)
 {
     if (take_turn_if_due()) {
-        trainer.running = trainer.running || thread_spawn("tier-train", run_trainer, NULL) == 0;
+        if (!trainer.running)
+            trainer.running = thread_spawn("tier-train", run_trainer, NULL) == 0;
+        trainer.requested = trainer.running;
         if (trainer.running)
             event_signal(&trainer.requests);
         else

@@ -24,11 +24,20 @@ WRAPPER(long, __register_atfork, long prepare, long parent, long child, long own
     return ((any_function *)next_address(&next))(prepare, parent, child, owner);
 }
 
-static void settle(void)
+/* Around those of libc's functions that fork and run the handlers. */
+static void begin_libc_fork(void)
+{
+    fork_register();
+    thread_hold_starts();
+}
+
+static void end_libc_fork(bool in_child)
 {
     int saved_errno = errno;
 
-    fork_settle();
+    thread_allow_starts(in_child);
+    if (in_child)
+        fork_settle();
     errno = saved_errno;
 }
 
@@ -36,10 +45,9 @@ WRAPPER(pid_t, fork, void)
 {
     pid_t child;
 
-    fork_register();
+    begin_libc_fork();
     child = NEXT(fork)();
-    if (child == 0)
-        settle();
+    end_libc_fork(child == 0);
     return child;
 }
 WRAPPER_ALIAS(__fork, fork);
@@ -49,10 +57,9 @@ WRAPPER(int, daemon, int keep_directory, int keep_streams)
     long before = sys_certain(SYS_getpid);
     int result;
 
-    fork_register();
+    begin_libc_fork();
     result = NEXT(daemon)(keep_directory, keep_streams);
-    if (sys_certain(SYS_getpid) != before)
-        settle();
+    end_libc_fork(sys_certain(SYS_getpid) != before);
     return result;
 }
 
@@ -62,10 +69,9 @@ WRAPPER(pid_t, forkpty, int *terminal, char *name, const struct termios *modes,
     struct winsize copy = size ? *size : (struct winsize){0}; /* the kernel reads this one */
     pid_t child;
 
-    fork_register();
+    begin_libc_fork();
     child = NEXT(forkpty)(terminal, name, modes, size ? &copy : NULL);
-    if (child == 0)
-        settle();
+    end_libc_fork(child == 0);
     return child;
 }
 
@@ -77,6 +83,7 @@ static void finish_fork(bool in_child)
         fork_child();
     else
         fork_parent();
+    thread_allow_starts(in_child);
     errno = saved_errno;
 }
 
@@ -90,6 +97,7 @@ static void prepare_clone(uint64_t flags)
         if (runtime_off(error) < 0)
             log_warn("%s", error);
     }
+    thread_hold_starts();
     fork_prepare();
 }
 
@@ -98,7 +106,7 @@ WRAPPER(pid_t, _Fork, void)
 {
     pid_t child;
 
-    fork_prepare();
+    prepare_clone(0);
     child = NEXT(_Fork)();
     finish_fork(child == 0);
     return child;

@@ -13,8 +13,6 @@ enum {
     CONTENDED
 };
 
-#define RWLOCK_EXCLUSIVE (1U << 31)
-
 /* About as long as one fault takes; sleeping and waking a core costs several times that. */
 #define LOCK_SPINS 300
 
@@ -52,52 +50,70 @@ void lock_release(struct lock *lock)
         futex_wake(&lock->word, 1);
 }
 
+unsigned own_shard(void)
+{
+    static atomic_uint dealt;
+    static __thread unsigned shard_plus_one;
+
+    if (!shard_plus_one)
+        shard_plus_one = dealt++ % SHARDS + 1;
+    return shard_plus_one - 1;
+}
+
+/* A reader counts itself and then looks for a writer; a writer does the reverse. One sees the
+ * other. */
 bool rwlock_try_share(struct rwlock *lock)
 {
-    unsigned word = atomic_load(&lock->word);
-
-    while (!(word & RWLOCK_EXCLUSIVE))
-        if (atomic_compare_exchange_weak(&lock->word, &word, word + 1))
-            return true;
+    if (lock->acquired)
+        return false;
+    lock->shards[own_shard()].readers++;
+    if (!lock->acquired)
+        return true;
+    rwlock_unshare(lock);
     return false;
 }
 
 void rwlock_share(struct rwlock *lock)
 {
-    while (!rwlock_try_share(lock)) {
-        unsigned word = atomic_load(&lock->word);
-
-        if (word & RWLOCK_EXCLUSIVE)
-            futex_wait(&lock->word, word, NULL);
-    }
+    while (!rwlock_try_share(lock))
+        futex_wait(&lock->acquired, true, NULL);
 }
 
 void rwlock_unshare(struct rwlock *lock)
 {
-    if (atomic_fetch_sub(&lock->word, 1) == RWLOCK_EXCLUSIVE + 1)
-        futex_wake(&lock->word, INT_MAX);
+    atomic_uint *readers = &lock->shards[own_shard()].readers;
+
+    if (--*readers == 0 && lock->acquired)
+        futex_wake(readers, 1);
 }
 
 void rwlock_acquire(struct rwlock *lock)
 {
-    unsigned word = atomic_fetch_or(&lock->word, RWLOCK_EXCLUSIVE) | RWLOCK_EXCLUSIVE;
-
-    for (; word != RWLOCK_EXCLUSIVE; word = atomic_load(&lock->word))
-        futex_wait(&lock->word, word, NULL);
+    lock->acquired = true;
+    for (unsigned shard = 0; shard < SHARDS; shard++)
+        for (unsigned readers; (readers = lock->shards[shard].readers);)
+            futex_wait(&lock->shards[shard].readers, readers, NULL);
 }
 
 void rwlock_release(struct rwlock *lock)
 {
-    atomic_fetch_and(&lock->word, ~RWLOCK_EXCLUSIVE);
-    futex_wake(&lock->word, INT_MAX);
+    lock->acquired = false;
+    futex_wake(&lock->acquired, INT_MAX);
+}
+
+void rwlock_forget_readers(struct rwlock *lock)
+{
+    for (unsigned shard = 0; shard < SHARDS; shard++)
+        lock->shards[shard].readers = 0;
 }
 
 void event_wait(struct event *event, unsigned seen, uint64_t timeout_ns)
 {
+    /* Always with a timeout, since only then does a signal end the wait: see threads_end(). */
     struct timespec timeout = {(time_t)(timeout_ns / NS_PER_S), (long)(timeout_ns % NS_PER_S)};
 
     atomic_fetch_add(&event->waiters, 1);
-    futex_wait(&event->count, seen, timeout_ns == EVENT_FOREVER ? NULL : &timeout);
+    futex_wait(&event->count, seen, &timeout);
     atomic_fetch_sub(&event->waiters, 1);
 }
 

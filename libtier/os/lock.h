@@ -21,9 +21,26 @@ static inline bool lock_is_taken(struct lock *lock)
     return atomic_load(&lock->word) != 0;
 }
 
-/* A reader-writer lock. Any number of threads may share it; acquiring it waits until none does. */
+#define CACHE_LINE_BYTES 64
+
+/*
+ * A word that every thread writes would travel between the cores with each fault. So such a word is
+ * kept once for each shard, on a cache line of its own, and threads are dealt out over the shards.
+ */
+#define SHARDS 32
+
+/* The calling thread's shard, which never changes. */
+unsigned own_shard(void);
+
+/*
+ * A reader-writer lock. Any number of threads may share it, and write only to their own shard when
+ * they do. Acquiring it turns new readers away, and waits until the others have left.
+ */
 struct rwlock {
-    atomic_uint word;
+    atomic_uint acquired;
+    struct {
+        _Alignas(CACHE_LINE_BYTES) atomic_uint readers;
+    } shards[SHARDS];
 };
 
 void rwlock_share(struct rwlock *lock);
@@ -31,6 +48,9 @@ bool rwlock_try_share(struct rwlock *lock);
 void rwlock_unshare(struct rwlock *lock);
 void rwlock_acquire(struct rwlock *lock); /* the caller keeps other writers away */
 void rwlock_release(struct rwlock *lock);
+
+/* In the child of a writer: the fork may have caught other threads as they were turned away. */
+void rwlock_forget_readers(struct rwlock *lock);
 
 /* Read the count, check your condition, then wait: no signal in between is lost. */
 struct event {

@@ -25,6 +25,14 @@
 #define SPAWN_TRIES 50
 #define SPAWN_PAUSE_NS 5000000
 
+/*
+ * A start and a fork wait for each other. If that takes this long, the other side is stuck on a
+ * lock that the waiter holds, and so it can do the waiter no harm.
+ */
+#define START_PATIENCE_NS (5 * NS_PER_S)
+
+#define END_PAUSE_NS 100000
+
 /* glibc's setuid waits until every thread has answered this signal. */
 #define SIGNAL_SETXID 33
 
@@ -43,9 +51,28 @@ static struct guard_stack {
 } stacks[GUARD_STACKS];
 
 static _Atomic uint64_t fault_signals;
-static atomic_uint own_count, starting_count;
-static struct event start_ended;
 static void *_Atomic own_thread_pointer;
+
+/* Lies at the low end of the thread's stack. */
+struct launch {
+    struct launch *next;
+    size_t stack_bytes;
+    atomic_int tid;
+    const char *name;
+    void (*function)(void *);
+    void (*bare_function)(void);
+    void *argument;
+    bool private_table;
+};
+
+static struct own_threads {
+    struct launch *_Atomic list; /* of those that have ended, too */
+    atomic_uint running, starting, forking;
+    struct event changed; /* `starting` or `forking` has fallen */
+    atomic_bool must_end;
+} own ZEROED_IN_CHILD;
+
+static __thread unsigned holding_starts;
 
 static struct guard_stack *borrow_stack(void)
 {
@@ -118,41 +145,77 @@ long guard_call(long (*function)(const struct call *), struct call call)
     return result;
 }
 
-/* Lies at the low end of the thread's stack. */
-struct launch {
-    const char *name;
-    void (*function)(void *);
-    void *argument;
-    bool private_table;
-};
-
-static void end_start(void)
+static void count_down(atomic_uint *count)
 {
-    starting_count--;
-    event_signal(&start_ended);
+    --*count;
+    event_signal(&own.changed);
+}
+
+/* False if the deadline came first. */
+static bool await_zero(const atomic_uint *count, uint64_t deadline_ns)
+{
+    for (unsigned seen = event_read(&own.changed); *count; seen = event_read(&own.changed)) {
+        uint64_t left_ns = excess_u64(deadline_ns, sys_now_ns());
+
+        if (!left_ns)
+            return false;
+        event_wait(&own.changed, seen, left_ns);
+    }
+    return true;
 }
 
 void thread_await_starts(void)
 {
-    for (unsigned seen = event_read(&start_ended); starting_count; seen = event_read(&start_ended))
-        event_wait(&start_ended, seen, EVENT_FOREVER);
+    await_zero(&own.starting, UINT64_MAX);
+}
+
+/* Each side counts itself and then looks at the other. The fork gives way, so no start starves. */
+void thread_hold_starts(void)
+{
+    uint64_t deadline_ns = sys_now_ns() + START_PATIENCE_NS;
+
+    if (holding_starts++)
+        return;
+    for (own.forking++; own.starting; own.forking++) {
+        count_down(&own.forking);
+        if (!await_zero(&own.starting, deadline_ns)) {
+            own.forking++;
+            break;
+        }
+    }
+}
+
+void thread_allow_starts(bool in_child)
+{
+    if (--holding_starts == 0 && !in_child)
+        count_down(&own.forking);
+}
+
+static void enlist(struct launch *launch)
+{
+    const uint64_t setxid = UINT64_C(1) << (SIGNAL_SETXID - 1);
+
+    sys_certain(SYS_rt_sigprocmask, SIG_UNBLOCK, &setxid, NULL, sizeof(setxid));
+    fd_table_inherit(launch->private_table);
+    sys(SYS_prctl, PR_SET_NAME, launch->name);
+    launch->tid = (int)sys_certain(SYS_gettid);
+    launch->next = own.list;
+    while (!atomic_compare_exchange_weak(&own.list, &launch->next, launch))
+        ;
 }
 
 static void *thread_main(void *argument)
 {
-    const struct launch *launch = argument;
-    const uint64_t setxid = UINT64_C(1) << (SIGNAL_SETXID - 1);
+    struct launch *launch = argument;
 
-    sys_certain(SYS_rt_sigprocmask, SIG_UNBLOCK, &setxid, NULL, sizeof(setxid));
     own_thread_pointer = __builtin_thread_pointer();
     thread_inside = 1;
     guarded = true;
-    fd_table_inherit(launch->private_table);
-    sys(SYS_prctl, PR_SET_NAME, launch->name);
-    own_count++;
-    end_start();
+    enlist(launch);
+    own.running++;
+    count_down(&own.starting);
     launch->function(launch->argument);
-    own_count--;
+    own.running--;
     return NULL;
 }
 
@@ -166,8 +229,14 @@ int thread_spawn(const char *name, void (*function)(void *), void *argument)
 
     if (!launch)
         return -ENOMEM;
-    *launch = (struct launch){name, function, argument, fd_table_is_private()};
-    starting_count++;
+    *launch = (struct launch){.stack_bytes = THREAD_STACK_BYTES,
+                              .name = name,
+                              .function = function,
+                              .argument = argument,
+                              .private_table = fd_table_is_private()};
+    own.starting++;
+    if (!holding_starts)
+        await_zero(&own.forking, sys_now_ns() + START_PATIENCE_NS);
     thread_inside++;
     pthread_attr_init(&attributes);
     pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
@@ -184,17 +253,19 @@ int thread_spawn(const char *name, void (*function)(void *), void *argument)
     thread_inside--;
     if (error) {
         mem_unmap(launch, THREAD_STACK_BYTES);
-        end_start();
+        count_down(&own.starting);
     }
     return -error;
 }
 
-static int bare_main(void *function)
+static int bare_main(void *argument)
 {
-    fd_table_inherit(false);
-    sys(SYS_prctl, PR_SET_NAME, "tier-fault");
-    ((void (*)(void))function)();
-    own_count--;
+    struct launch *launch = argument;
+
+    enlist(launch);
+    count_down(&own.starting);
+    launch->bare_function();
+    own.running--;
     return 0;
 }
 
@@ -202,23 +273,93 @@ static int bare_main(void *function)
 int libc_clone(int (*function)(void *), void *stack, int flags, void *argument,
                ...) __asm__("__clone");
 
-int thread_spawn_bare(void (*function)(void))
+int thread_clone(int (*function)(void *), void *argument, void *stack_top, int flags,
+                 void *thread_pointer)
 {
-    const int flags = CLONE_VM | CLONE_FS | CLONE_FILES | CLONE_SIGHAND | CLONE_THREAD |
-                      CLONE_SYSVSEM | CLONE_SETTLS;
-    char *stack = own_thread_pointer ? mem_map(GUARD_STACK_BYTES) : NULL;
-    uint64_t saved;
+    uint64_t saved = thread_block_signals();
     int tid;
 
-    if (!stack)
-        return -ENOMEM;
-    own_count++;
-    saved = thread_block_signals();
-    tid = libc_clone(bare_main, stack + GUARD_STACK_BYTES, flags, (void *)function, NULL,
-                     own_thread_pointer, NULL);
+    flags |= CLONE_VM | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM | CLONE_SETTLS;
+    tid = libc_clone(function, stack_top, flags, argument, NULL, thread_pointer, NULL);
     thread_restore_signals(saved);
-    own_count -= tid < 0;
-    return tid < 0 ? -errno : 0;
+    return tid < 0 ? -errno : tid;
+}
+
+int thread_spawn_bare(void (*function)(void))
+{
+    struct launch *launch = own_thread_pointer ? mem_map(GUARD_STACK_BYTES) : NULL;
+    int tid;
+
+    if (!launch)
+        return -ENOMEM;
+    *launch = (struct launch){
+        .stack_bytes = GUARD_STACK_BYTES, .name = "tier-fault", .bare_function = function};
+    own.running++;
+    own.starting++;
+    tid = thread_clone(bare_main, launch, (char *)launch + GUARD_STACK_BYTES,
+                       CLONE_FS | CLONE_FILES, own_thread_pointer);
+    if (tid > 0)
+        return 0;
+    own.running--;
+    count_down(&own.starting);
+    mem_unmap(launch, GUARD_STACK_BYTES);
+    return tid;
+}
+
+bool thread_must_end(void)
+{
+    return own.must_end;
+}
+
+/* glibc's handler ignores this signal unless tgkill sent it. All it does is to end a sleep. */
+static long interrupt(int tid)
+{
+    siginfo_t info = {.si_signo = SIGNAL_SETXID, .si_code = SI_QUEUE};
+
+    return sys_certain(SYS_rt_tgsigqueueinfo, sys_certain(SYS_getpid), tid, SIGNAL_SETXID, &info);
+}
+
+bool threads_can_end(void)
+{
+    uintptr_t action[4] = {0};
+
+    sys_certain(SYS_rt_sigaction, SIGNAL_SETXID, NULL, action, sizeof(uint64_t));
+    return action[0] > (uintptr_t)SIG_IGN;
+}
+
+void thread_await_end(int tid)
+{
+    uint64_t pending;
+
+    while (sys_certain(SYS_tgkill, sys_certain(SYS_getpid), tid, 0) == 0)
+        sys_certain(SYS_nanosleep, &(struct timespec){.tv_nsec = END_PAUSE_NS});
+    /* The id goes just before the thread leaves the group. Both are under the lock that this takes.
+     */
+    sys_certain(SYS_rt_sigpending, &pending, sizeof(pending));
+}
+
+void threads_end(void)
+{
+    const int own_tid = (int)sys_certain(SYS_gettid);
+    struct launch *launch;
+
+    own.must_end = true;
+    /* Again and again, since a thread may have looked at the flag just before it went to sleep. */
+    while (own.starting || own.running) {
+        for (launch = own.list; launch; launch = launch->next)
+            interrupt(launch->tid);
+        sys_certain(SYS_nanosleep, &(struct timespec){.tv_nsec = END_PAUSE_NS});
+    }
+    /* A thread that ended long ago may have left its id to the caller. */
+    for (launch = own.list; launch; launch = launch->next)
+        if (launch->tid != own_tid)
+            thread_await_end(launch->tid);
+    own_thread_pointer = NULL;
+    while ((launch = own.list)) {
+        own.list = launch->next;
+        mem_unmap(launch, launch->stack_bytes);
+    }
+    own.must_end = false;
 }
 
 void thread_become_program(void)
@@ -229,14 +370,13 @@ void thread_become_program(void)
 
 unsigned thread_own_count(void)
 {
-    return own_count;
+    return own.running;
 }
 
-void thread_after_fork_child(void)
+void guard_stacks_reclaim(void)
 {
     char *frame = __builtin_frame_address(0);
 
-    own_count = starting_count = 0;
     for (struct guard_stack *stack = stacks; stack < stacks + GUARD_STACKS; stack++) {
         bool in_use = stack->base && frame > stack->base && frame < stack->base + GUARD_STACK_BYTES;
 

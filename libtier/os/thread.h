@@ -36,11 +36,22 @@ void thread_expect_fault_signals(void);
 uint64_t thread_block_signals(void);
 void thread_restore_signals(uint64_t saved);
 
-/* Starts a detached thread that takes no signal and has a private stack. */
+/*
+ * Starts a detached thread that takes no signal and has a private stack. `function` must return
+ * soon once thread_must_end() is true; its sleeps are interrupted then.
+ */
 int thread_spawn(const char *name, void (*function)(void *), void *argument);
 
 /* Waits until every thread that was spawned is past libc's start-up code. */
 void thread_await_starts(void);
+
+/*
+ * Between these two no thread of ours is starting. pthread_create calls the program's allocator,
+ * and one without fork handlers would stay locked in the child. Call the first before any fork
+ * handler.
+ */
+void thread_hold_starts(void);
+void thread_allow_starts(bool in_child);
 
 /*
  * In a new child whose parent had a thread of ours: starts a thread without libc, on the
@@ -49,10 +60,27 @@ void thread_await_starts(void);
  */
 int thread_spawn_bare(void (*function)(void));
 
+/* Starts a thread of which neither libc nor this file keeps track. Returns its id. */
+int thread_clone(int (*function)(void *), void *argument, void *stack_top, int flags,
+                 void *thread_pointer);
+
+/* Waits until the kernel no longer counts that thread as part of the process. */
+void thread_await_end(int tid);
+
+bool thread_must_end(void);
+
+/* False if the program has taken away the signal that threads_end() relies on. */
+bool threads_can_end(void);
+
+/* Returns once all our threads are gone. The caller is the program's only one, and holds no lock.
+ */
+void threads_end(void);
+
 /* Makes one of our threads count as the program's from now on. */
 void thread_become_program(void);
 
 /* How many threads of ours are running. */
 unsigned thread_own_count(void);
 
-void thread_after_fork_child(void);
+/* In a forked child: frees the private stacks that the parent's other threads were using. */
+void guard_stacks_reclaim(void);

@@ -160,7 +160,7 @@ static long rebuild(const struct call *call)
     (void)call;
     mem_after_fork();
     memset(zeroed_start, 0, (size_t)(zeroed_end - zeroed_start));
-    thread_after_fork_child();
+    guard_stacks_reclaim();
     holders_reset();
     fd_close(FD_REPORT);
     if (handlers_were_interrupted())

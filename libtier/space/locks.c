@@ -16,8 +16,21 @@ static struct event map_changed; /* released, or its holder stops the world */
 static atomic_int stopper_tid;
 static __thread bool stopped_faults;
 
-static atomic_bool bare_reader_running;
-static __thread bool is_bare_reader;
+/*
+ * Readers of chunks who are not registered with liburcu share one of two locks. The writer sends
+ * new readers to the other before it acquires one, so a reader never waits.
+ */
+static struct rwlock visitor_locks[2] ZEROED_IN_CHILD;
+static atomic_uint visitor_turn;
+static __thread struct rwlock *visited;
+static __thread unsigned visit_depth;
+
+/* liburcu leaves one of its locks out of a fork. It takes that only to add or remove a thread. */
+static struct lock registering;
+
+/* A child's first thread of ours runs on the thread-local storage of one that the parent had. */
+static unsigned fork_generation = 1;
+static __thread unsigned registered_in_generation;
 
 void map_lock(void)
 {
@@ -84,11 +97,8 @@ int world_stopper(void)
 
 void fault_lock_share(void)
 {
-    if (stopped_faults)
-        return;
-    /* First, since registering needs a lock that a fork holds while it waits for fault_lock. */
-    urcu_bp_register_thread();
-    rwlock_share(&fault_lock);
+    if (!stopped_faults)
+        rwlock_share(&fault_lock);
 }
 
 void fault_lock_unshare(void)
@@ -97,52 +107,74 @@ void fault_lock_unshare(void)
         rwlock_unshare(&fault_lock);
 }
 
+void chunks_register_reader(void)
+{
+    lock_acquire(&registering);
+    urcu_bp_register_thread();
+    lock_release(&registering);
+    registered_in_generation = fork_generation;
+}
+
 void chunks_read_lock(void)
 {
-    if (!is_bare_reader)
+    if (registered_in_generation == fork_generation) {
         urcu_bp_read_lock();
+    } else if (visit_depth++ == 0) {
+        do
+            visited = &visitor_locks[visitor_turn % 2];
+        while (!rwlock_try_share(visited));
+    }
 }
 
 void chunks_read_unlock(void)
 {
-    if (!is_bare_reader)
+    if (registered_in_generation == fork_generation)
         urcu_bp_read_unlock();
+    else if (--visit_depth == 0)
+        rwlock_unshare(visited);
 }
 
 void chunks_wait_for_readers(void)
 {
     urcu_bp_synchronize_rcu();
+    /* Both, because a reader may have chosen its lock a turn ago. */
+    for (size_t round = 0; round < ARRAY_SIZE(visitor_locks); round++) {
+        struct rwlock *lock = &visitor_locks[visitor_turn++ % 2];
+
+        rwlock_acquire(lock);
+        rwlock_release(lock);
+    }
 }
 
 void chunks_expect_bare_reader(void)
 {
-    bare_reader_running = true;
 }
 
 void chunks_read_bare(bool bare)
 {
-    is_bare_reader = bare;
-    bare_reader_running = bare;
+    (void)bare;
 }
 
 bool chunks_have_bare_reader(void)
 {
-    return bare_reader_running;
+    return false;
 }
 
 void chunks_before_fork(void)
 {
-    /* Registering later, in a fault of our own, would need the locks that we take next. */
-    urcu_bp_register_thread();
+    lock_acquire(&registering);
     urcu_bp_before_fork();
 }
 
 void chunks_after_fork(bool child)
 {
     if (child) {
-        bare_reader_running = false;
+        fork_generation++;
+        rwlock_forget_readers(&mover_lock);
+        rwlock_forget_readers(&fault_lock);
         urcu_bp_after_fork_child();
     } else {
         urcu_bp_after_fork_parent();
     }
+    lock_release(&registering);
 }

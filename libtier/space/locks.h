@@ -12,7 +12,7 @@
  *
  * A fault needs only 5 to 7, and nobody touches the program's memory under those. All are taken
  * with signals blocked. Whoever holds 2 and has acquired 3 and 5 is alone with the pages.
- * liburcu's own locks lie between 1 and 2: a fork takes them, and so does a thread's first read.
+ * liburcu's own locks lie between 1 and 2: a fork takes them, and so does a thread that registers.
  */
 #pragma once
 
@@ -52,9 +52,13 @@ void chunks_read_unlock(void);
 void chunks_wait_for_readers(void);
 
 /*
- * For a thread that cannot register with RCU. No chunk is freed until it calls this again with
- * false; `chunks_expect_bare_reader` announces it before it starts.
+ * Makes those reads cheaper, through liburcu. Only for a thread of ours, as it starts. The
+ * program's threads end when they like, and leaving liburcu takes a lock that a fork could copy
+ * while held.
  */
+void chunks_register_reader(void);
+
+/* These do nothing: any thread may read without registering. */
 void chunks_expect_bare_reader(void);
 void chunks_read_bare(bool bare);
 bool chunks_have_bare_reader(void);
