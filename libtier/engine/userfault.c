@@ -193,3 +193,8 @@ void userfault_insist_protect(char *start, size_t bytes, bool on)
                              "change a page's write protection"))
         ;
 }
+
+long userfault_own_call(long number, long a, long b, long c, long d, long e, long f)
+{
+    return sys_call(number, a, b, c, d, e, f);
+}

@@ -1,7 +1,7 @@
 /* The userfaultfd calls, on the descriptor in FD_UFFD. None but userfault_wake() wakes a thread. */
 #pragma once
 
-#include "os/base.h"
+#include "os/sys.h"
 
 enum userfault_kind {
     USERFAULT_THREADS, /* every fault, the kernel's too, waits for a handler thread */
@@ -33,3 +33,19 @@ int userfault_zero(char *start, size_t bytes, size_t *done_bytes);
 
 /* Like userfault_protect(), but does not return without success. */
 void userfault_insist_protect(char *start, size_t bytes, bool on);
+
+/*
+ * Like sys(), for libtier's own madvise, munmap, mmap and mremap on the program's pages. The kernel
+ * reports these as events too, and they must not be taken for calls that passed no wrapper. The
+ * caller has locked the chunks in which the range is registered.
+ */
+long userfault_own_call(long number, long a, long b, long c, long d, long e, long f);
+
+#define sys_own(...) userfault_own_call(SYS_ARGS(__VA_ARGS__, 0, 0, 0, 0, 0, 0, 0))
+
+#define sys_own_insist(what, ...)                                                                  \
+    do {                                                                                           \
+        unsigned own_attempts = 0;                                                                 \
+        while (engine_must_retry(sys_own(__VA_ARGS__), &own_attempts, what))                       \
+            ;                                                                                      \
+    } while (0)

@@ -16,6 +16,7 @@ enum mapping_flag {
     MAPPING_WIPEONFORK = 1 << 3,
     MAPPING_SPECIAL = 1 << 4, /* a protection key, guard regions or advice that we do not know */
     MAPPING_EXCLUDED = (1 << 5) - 1,
+    MAPPING_UNINHERITED = MAPPING_DONTFORK | MAPPING_WIPEONFORK,
 
     MAPPING_PINNED = 1 << 5,        /* by TIER_PIN */
     MAPPING_KERNEL_PINNED = 1 << 6, /* by vm_pin() */

@@ -5,6 +5,7 @@
 #include <sys/mman.h>
 
 #include "background/loop.h"
+#include "move/restore.h"
 #include "move/stop.h"
 #include "os/sys.h"
 #include "os/thread.h"
@@ -201,6 +202,30 @@ void vm_forget_locks(void)
     for (uintptr_t at = 0; mappings_next(at, ADDRESS_END, &locked); at = locked.end)
         if (locked.flags & MAPPING_LOCKED)
             range_flag(locked.start, locked.end, 0, MAPPING_LOCKED);
+}
+
+void vm_after_fork_child(void)
+{
+    for_each_mapping (mapping, 0, ADDRESS_END) {
+        size_t bytes = mapping.end - mapping.start;
+
+        if (!(mapping.flags & MAPPING_UNINHERITED))
+            continue;
+        for_each_chunk (chunk, mapping.start, mapping.end) {
+            chunk_lock_both(chunk);
+            run_forget(run_within(chunk, mapping.start, mapping.end));
+            chunk_unlock_both(chunk);
+        }
+        if (mapping.flags & MAPPING_DONTFORK) {
+            mappings_remove(mapping.start, mapping.end);
+        } else if (mapping_is_tierable(&mapping)) {
+            /* A page that came back by mremap has lost the advice, and protections are copied. */
+            sys(SYS_madvise, mapping.start, bytes, MADV_DONTNEED);
+            sys_insist("open a child's memory", SYS_mprotect, mapping.start, bytes, READ_WRITE);
+            range_flag(mapping.start, mapping.end, 0, 0);
+        }
+    }
+    vm_forget_locks();
 }
 
 static long lock_all_guarded(const struct call *call)

@@ -29,3 +29,6 @@ void vm_pin(const void *addr, size_t bytes);
 
 /* After munlockall, and in a child. Needs the map lock. */
 void vm_forget_locks(void);
+
+/* Forgets what a child does not inherit. Needs the map lock, and makes no call to the engine. */
+void vm_after_fork_child(void);
