@@ -3,17 +3,20 @@
 import argparse
 import subprocess
 import sys
+import textwrap
 import time
 from collections.abc import Callable, Collection
 from pathlib import Path
 
 from . import plots, report
-from .context import ENGINES, Context
+from .arms import ENGINES, parse_arm
+from .context import Context
 from .process import SOURCE, Build, Failure
 from .results import Results
-from .sections import SECTIONS
+from .sections import CASES, SECTIONS
 from .sections.workloads import QUICK_STEPS, STEPS
 from .servers import COMMANDS
+from .traffic import CHANGEABLE, TRAFFIC, find_traffic
 
 QUICK_SIZE, QUICK_TIME = 0.125, 0.3
 PAGE = SOURCE / "docs/benchmarks.md"
@@ -28,6 +31,25 @@ def some_of(names: Collection[str]) -> Callable[[str], list[str]]:
     return parse
 
 
+def case_list(text: str) -> list[str]:
+    cases = list(dict.fromkeys(text.split(",")))
+    for case in cases:
+        if case.partition(":")[0] in TRAFFIC:
+            try:
+                find_traffic(case)
+            except ValueError as error:
+                raise argparse.ArgumentTypeError(f"{case}: {error}") from None
+        else:
+            some_of([name for names in CASES.values() for name in names])(case)
+    return cases
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("it must be 1 or more")
+    return int(text)
+
+
 def factor(text: str) -> float:
     if not 0.02 <= float(text) <= 100:
         raise argparse.ArgumentTypeError("a factor lies between 0.02 and 100")
@@ -40,7 +62,12 @@ def setting(text: str) -> tuple[str, str]:
 
 
 def parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
+    listing = "\n".join(textwrap.fill(f"{section}: {', '.join(names)}", 79, initial_indent="  ",
+                                      subsequent_indent="    ", break_on_hyphens=False)
+                        for section, names in CASES.items())
+    parser = argparse.ArgumentParser(prog="bench/run", description=__doc__,
+                                     epilog=f"cases, by section:\n{listing}",
+                                     formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--build", type=Path, required=True, help=argparse.SUPPRESS)
     parser.add_argument("--quick", action="store_true", help="smaller, shorter and fewer cases")
     lists: dict[str, Collection[str]] = {
@@ -48,6 +75,18 @@ def parse_arguments() -> argparse.Namespace:
     for option, names in lists.items():
         parser.add_argument(f"--{option}", type=some_of(names), metavar="A,B",
                             help=f"only these of: {', '.join(names)}")
+    parser.add_argument("--cases", type=case_list, default=[], metavar="A,B",
+                        help="only these cases; one at a fixed rate can be varied, as in "
+                        f"redis-1.2:rate=2000:skew=0.7, in its {', '.join(CHANGEABLE)}")
+    parser.add_argument("--seconds", type=positive, help="the length of each case")
+    parser.add_argument("--together", type=positive, default=1, metavar="N",
+                        help="run so many cases at a fixed rate at once")
+    parser.add_argument("--plain-mprotect", action="store_true",
+                        help="also run the mprotect engine where it can get no userfaultfd")
+    parser.add_argument("--arm", type=parse_arm, action="append", default=[],
+                        metavar="'NAME [VARIABLE=VALUE]... [-- OPTION...]'",
+                        help="one more server in each case at a fixed rate, with this environment "
+                        "and these options; LD_PRELOAD puts another library in libtier's place")
     parser.add_argument("--size", type=factor, metavar="FACTOR", help="scales the data")
     parser.add_argument("--time", type=factor, metavar="FACTOR", help="scales the durations")
     parser.add_argument("--set", type=setting, action="append", default=[], metavar="NAME=VALUE",
@@ -112,9 +151,12 @@ def main() -> None:
             servers=options.servers or list(COMMANDS),
             workloads=options.workloads or (QUICK_STEPS if options.quick else list(STEPS)),
             quick=options.quick, size=size, time=duration, overrides=dict(options.set),
-            commit=describe_commit())
+            commit=describe_commit(), cases=options.cases, seconds=options.seconds,
+            together=options.together, extra_arms=options.arm,
+            plain_mprotect=options.plain_mprotect)
+        with_cases = [section for section, names in CASES.items() if context.chosen(names, [])]
         try:
-            failures = measure(context, options.sections or list(SECTIONS))
+            failures = measure(context, options.sections or with_cases or list(SECTIONS))
         except KeyboardInterrupt:
             failures = ["interrupted"]
     if results.path.exists():

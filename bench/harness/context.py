@@ -4,15 +4,10 @@ import time
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from .arms import PLAIN_MPROTECT, Arm, engine_arm
 from .process import Build, Failure, Json, Process, Settings
 from .progress import Progress
 from .results import Results
-
-ENGINES = ["uffd", "mprotect"]
-
-# The names of the arms without libtier. The twin against the other gives the noise floor.
-PLAIN = "untiered"
-TWIN = "untiered-twin"
 
 # However short a run is, an idle spell must outlast the time after which pages count as cold.
 MIN_IDLE_S = 15
@@ -34,6 +29,11 @@ class Context:
     time: float
     overrides: Settings
     commit: str
+    cases: list[str] = field(default_factory=list)
+    seconds: int | None = None
+    together: int = 1
+    extra_arms: list[Arm] = field(default_factory=list)
+    plain_mprotect: bool = False
     progress: Progress = field(default_factory=Progress)
 
     def sized(self, full: int) -> int:
@@ -41,6 +41,20 @@ class Context:
 
     def timed(self, full: int) -> int:
         return max(1, round(full * self.time))
+
+    def duration_s(self, full_s: int) -> int:
+        """Of a case."""
+        return self.seconds or self.timed(full_s)
+
+    def chosen(self, known: Collection[str], usual: Collection[str] | None = None) -> list[str]:
+        """A section's cases that the command line asks for, each with what follows its colon."""
+        if self.cases:
+            return [case for case in self.cases if case.partition(":")[0] in known]
+        return list(known if usual is None else usual)
+
+    def tiered_arms(self, **more: str) -> list[Arm]:
+        names = self.engines + [PLAIN_MPROTECT] * self.plain_mprotect
+        return [engine_arm(name, {**self.overrides, **more}) for name in names]
 
     def idle(self, full_s: int) -> int:
         seconds = max(MIN_IDLE_S, self.timed(full_s))
@@ -72,7 +86,8 @@ def counters(process: Process) -> Json:
     if process.settings is None:
         return {}
     stat = process.stat()
-    if stat["state"] != "on" or stat["engine"] != process.settings["engine"]:
-        raise Failure(f"{process.name} should be tiered by {process.settings['engine']}, but the "
+    engine = process.settings.get("engine", stat["engine"])
+    if stat["state"] != "on" or stat["engine"] != engine:
+        raise Failure(f"{process.name} should be tiered by {engine}, but the "
                       f"engine is {stat['engine']} and tiering is {stat['state']}; see tier doctor")
     return stat

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .context import ENGINES, TWIN
+from .arms import ENGINES, TWIN
 from .results import Results
 from .sections.faults import CODECS, POOLS
 from .sections.workloads import SINGLE_SUFFIX, STATIC, STEPS

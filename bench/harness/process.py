@@ -55,6 +55,13 @@ class Build:
             records.write(path)
         return path
 
+    @property
+    def random_records(self) -> Path:
+        path = self.root / "bench/records.random"
+        if not path.exists():
+            records.write_random(path)
+        return path
+
     def program(self, name: str) -> Path:
         return self.root / "bench/programs" / name
 
@@ -75,10 +82,14 @@ class Process:
     """A child with a scratch directory of its own as its working directory.
 
     With `settings` it runs under libtier: preloaded, unless it is `linked` with it already.
+    `variables` are added to its environment, and an LD_PRELOAD among them takes libtier's place.
+    With `logged`, its standard error goes to the file `log`.
     """
 
     def __init__(self, build: Build, command: Sequence[object],
-                 settings: Settings | None = None, *, linked: bool = False) -> None:
+                 settings: Settings | None = None, *, linked: bool = False,
+                 variables: Mapping[str, str] | None = None, deny_userfaultfd: bool = False,
+                 logged: bool = False) -> None:
         self.build = build
         self.name = Path(str(command[0])).name
         self.settings = settings
@@ -89,13 +100,20 @@ class Process:
         self._paused_file = (self.directory / "paused").open("wb", buffering=0)
         self._publish_pause()
 
-        preload = [build.library] if settings is not None and not linked else []
-        variables = environment(settings, [*preload, build.program("clock.so")])
-        variables["BENCH_PAUSED"] = str(self._paused_file.name)
+        added = dict(variables or {})
+        preload: list[Path | str] = [build.library] if settings is not None and not linked else []
+        if "LD_PRELOAD" in added:
+            preload = [added.pop("LD_PRELOAD")]
+        added["BENCH_PAUSED"] = str(self._paused_file.name)
+        launcher = [build.program("no-userfaultfd")] if deny_userfaultfd else []
+        self.log = self.directory / "stderr"
         self._started_at_ns = time.monotonic_ns()
-        self.child = subprocess.Popen(list(map(str, command)), env=variables, cwd=self.directory,
-                                      text=True, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
-                                      preexec_fn=die_with_parent)
+        with self.log.open("w") as log:
+            self.child = subprocess.Popen(
+                list(map(str, [*launcher, *command])), cwd=self.directory, text=True,
+                env=environment(settings, [*preload, build.program("clock.so")]) | added,
+                stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log if logged else None,
+                preexec_fn=die_with_parent)
 
     def __enter__(self) -> Self:
         return self
@@ -165,9 +183,11 @@ class Process:
         return (now_ns - self._started_at_ns - self._paused_ns) / 1e9
 
     def cpu_ns(self) -> int:
-        """Of all its living threads."""
-        tasks = Path(f"/proc/{self.child.pid}/task").glob("*/schedstat")
-        return sum(int(task.read_text().split()[0]) for task in tasks)
+        """Of all its threads, those that have ended included."""
+        clock = ctypes.c_int()
+        if ctypes.CDLL(None).clock_getcpuclockid(self.child.pid, ctypes.byref(clock)):
+            raise Failure(f"{self.name} ended with status {self.child.wait()}")
+        return time.clock_gettime_ns(clock.value)
 
     def memory_bytes(self, field: str = "VmRSS") -> int:
         """By the kernel's account. VmHWM is the peak."""

@@ -5,12 +5,16 @@
 
 import json
 import os
+import random
 import subprocess
 import sys
 from pathlib import Path
 
 # With fewer, the repeats of one record could share a page and flatter every codec.
 MIN_RECORDS = 10_000
+
+# About the number and the mean size of the real records.
+RANDOM_RECORDS, RANDOM_RECORD_BYTES = 60_000, 900
 
 
 def parse(paragraph: str) -> dict[str, str]:
@@ -27,6 +31,16 @@ def write(path: Path) -> None:
     with partial.open("w", encoding="utf-8") as file:
         for paragraph in paragraphs:
             print(json.dumps(parse(paragraph), ensure_ascii=False), file=file)
+    partial.replace(path)
+
+
+def write_random(path: Path) -> None:
+    """Records that no codec can shrink, like values that a client has compressed or encrypted."""
+    generator = random.Random(1)
+    partial = path.with_suffix(f".{os.getpid()}")
+    with partial.open("wb") as file:
+        for _ in range(RANDOM_RECORDS):
+            file.write(generator.randbytes(RANDOM_RECORD_BYTES).replace(b"\n", b" ") + b"\n")
     partial.replace(path)
 
 

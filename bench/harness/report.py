@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from . import targets
-from .context import TWIN
+from .arms import TWIN
 from .process import MIB, Json
 from .results import Results
 
@@ -52,7 +52,20 @@ SERVING = [column("requests/ms", "per_second", ".0f", 1e3), SPEED, *LATENCY,
            mib("RSS", "rss_bytes"), ratio("relative", "rss_ratio"), mib("peak", "peak_bytes"),
            column("CPU", "cpu_share", ".0%"), column("settles in s", "settle_s", ".1f")]
 
+PACED = [
+    *labels("case", "arm", "keys", "seconds"), mib("peak RSS", "peak_bytes"),
+    ratio("relative", "rss_ratio"), column("CPU", "cpu_share", ".1%"),
+    column("extra", "extra_cpu_share", ".1%"), column("client", "client_cpu_share", ".1%"),
+    *LATENCY, micros("p99.9", "p999_ns"), column("misses/s", "misses_per_s", ".0f"),
+    micros("all-in miss", "miss_ns"), ratio("hidden", "hidden_share")]
+AGAINST_BEST = [ratio("best fixed (modelled)", "best_hidden_share")]
+
 TABLES: dict[str, tuple[str, list[Column]]] = {
+    "busy": ("Servers at a fixed rate", PACED + AGAINST_BEST),
+    "turnover": ("Full caches that turn over", [
+        *PACED, column("turnovers", "turnovers", ".1f"),
+        column("reads of lost keys", "absent_share", ".1%")]),
+    "grid": ("Redis by request rate and skew", PACED + AGAINST_BEST),
     "idle": ("Idle servers", [
         *labels("server", "arm", "keys"), mib("untiered RSS", "plain_rss_bytes"),
         mib("RSS", "rss_bytes"), ratio("relative", "rss_ratio"),

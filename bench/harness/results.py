@@ -1,5 +1,6 @@
 """The JSON file of results. It is saved after every row, and a later run replaces only its rows."""
 
+import fcntl
 import json
 import os
 import platform
@@ -20,17 +21,22 @@ def describe_machine() -> str:
 class Results:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.data: Json = json.loads(path.read_text()) if path.exists() else {"sections": {}}
+        self.data = self._read()
+
+    def _read(self) -> Json:
+        return dict(json.loads(self.path.read_text())) if self.path.exists() else {"sections": {}}
 
     def put(self, section: str, labels: Json, values: Json) -> None:
-        """`labels` tell the row from the others of its section."""
-        self.data["machine"] = describe_machine()
-        rows = self.data["sections"].setdefault(section, {})
-        rows[" ".join(map(str, labels.values()))] = labels | values
+        """`labels` tell the row from the others of its section. Runs may share the file."""
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        partial = self.path.with_suffix(".partial")
-        partial.write_text(json.dumps(self.data, indent=1) + "\n")
-        partial.replace(self.path)
+        with self.path.with_suffix(".lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            self.data = self._read() | {"machine": describe_machine()}
+            rows = self.data["sections"].setdefault(section, {})
+            rows[" ".join(map(str, labels.values()))] = labels | values
+            partial = self.path.with_suffix(".partial")
+            partial.write_text(json.dumps(self.data, indent=1) + "\n")
+            partial.replace(self.path)
 
     def rows(self, section: str, **labels: object) -> list[Json]:
         return [row for row in self.data["sections"].get(section, {}).values()

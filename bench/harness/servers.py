@@ -9,7 +9,8 @@
 import getpass
 import socket
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 
 from .process import TIMEOUT_S, Build, Failure, Json, Process, Settings
 
@@ -32,11 +33,14 @@ COMMANDS = {
 
 class Server(Process):
     def __init__(self, build: Build, kind: str, settings: Settings | None = None,
-                 value_bytes: int = 0, options: Sequence[str] = ()) -> None:
+                 value_bytes: int = 0, options: Sequence[str] = (), *,
+                 records: Path | None = None, variables: Mapping[str, str] | None = None,
+                 deny_userfaultfd: bool = False, logged: bool = False) -> None:
         """Values are whole records, or `value_bytes` of their text."""
-        records = build.records
+        records = records or build.records
         user = ["--user", getpass.getuser()] if kind == "memcached" else []
-        super().__init__(build, [*COMMANDS[kind], *user, *options], settings)
+        super().__init__(build, [*COMMANDS[kind], *user, *options], settings, variables=variables,
+                         deny_userfaultfd=deny_userfaultfd, logged=logged)
         self.socket = self.directory / SOCKET
         self.keys = 0
         try:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .context import ENGINES
+from .arms import ENGINES
 from .process import Json
 from .results import Results
 from .sections.nomad import FULL

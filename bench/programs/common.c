@@ -13,7 +13,7 @@
 #include <time.h>
 #include <unistd.h>
 
-#define MAX_WORDS 8
+#define MAX_WORDS 12
 
 static struct {
     uint64_t *ns;
@@ -37,6 +37,16 @@ uint64_t parse_count(const char *text)
     if (errno || *end || *text < '0' || *text > '9')
         errx(2, "\"%s\" is not a whole number", text);
     return count;
+}
+
+double parse_number(const char *text)
+{
+    char *end;
+    double number = strtod(text, &end);
+
+    if (end == text || *end || !isfinite(number) || number < 0)
+        errx(2, "\"%s\" is not a number of 0 or more", text);
+    return number;
 }
 
 void *map_anonymous(size_t bytes)
@@ -95,15 +105,30 @@ void run_commands(const struct command *commands, char **words)
     }
 }
 
-/* SplitMix64. */
-/* Inverts the integral of x^-0.99 and rounds, which needs no table and lets `count` change. */
-uint64_t random_zipf(uint64_t *state, uint64_t count)
+/* The integral of x^-skew is a power of x, except at a skew of 1, which a near one stands in for.
+ */
+static double zipf_power(double skew)
 {
-    const double power = 1 - 0.99;
+    const double least = 1e-6;
+
+    return fabs(1 - skew) < least ? least : 1 - skew;
+}
+
+/* Inverts the integral and rounds, which needs no table and lets `count` change. */
+uint64_t random_zipf(uint64_t *state, uint64_t count, double skew)
+{
+    double power = zipf_power(skew);
     double low = pow(0.5, power), high = pow((double)count + 0.5, power);
     uint64_t rank = (uint64_t)(pow(low + (high - low) * random_share(state), 1 / power) - 0.5);
 
     return rank < count ? rank : count - 1;
+}
+
+double zipf_share_below(uint64_t rank, uint64_t count, double skew)
+{
+    double power = zipf_power(skew), low = pow(0.5, power);
+
+    return (pow((double)rank + 0.5, power) - low) / (pow((double)count + 0.5, power) - low);
 }
 
 uint64_t scatter(uint64_t rank, uint64_t count)
@@ -134,6 +159,17 @@ static int compare_u64(const void *left, const void *right)
     return (a > b) - (a < b);
 }
 
+uint64_t latency_recent_p99_ns(size_t count)
+{
+    uint64_t *recent;
+
+    if (!count)
+        return 0;
+    recent = latencies.ns + latencies.count - count;
+    qsort(recent, count, sizeof(*recent), compare_u64);
+    return recent[count * 99 / 100];
+}
+
 void latency_report(char **arguments)
 {
     size_t count = latencies.count;
@@ -144,6 +180,7 @@ void latency_report(char **arguments)
         qsort(latencies.ns, count, sizeof(*latencies.ns), compare_u64);
         printf(", \"p50_ns\": %" PRIu64 ", \"p99_ns\": %" PRIu64 ", \"max_ns\": %" PRIu64,
                latencies.ns[count / 2], latencies.ns[count * 99 / 100], latencies.ns[count - 1]);
+        printf(", \"p999_ns\": %" PRIu64, latencies.ns[count * 999 / 1000]);
     }
     puts("}");
     latencies.count = 0;

@@ -7,6 +7,7 @@
 /* These end the program, with the cause, where they cannot do as asked. */
 void *checked(void *allocation);
 uint64_t parse_count(const char *text);
+double parse_number(const char *text);
 void *map_anonymous(size_t bytes);
 
 uint64_t now_ns(void);
@@ -24,8 +25,13 @@ struct command {
  */
 void run_commands(const struct command *commands, char **words);
 
-/* A rank below `count`, 0 being the most popular, by Zipf's law with YCSB's exponent of 0.99. */
-uint64_t random_zipf(uint64_t *state, uint64_t count);
+#define YCSB_SKEW 0.99
+
+/* A rank below `count`, 0 being the most popular, by Zipf's law with the exponent `skew`. */
+uint64_t random_zipf(uint64_t *state, uint64_t count, double skew);
+
+/* The share of random_zipf()'s draws that are below `rank`. */
+double zipf_share_below(uint64_t rank, uint64_t count, double skew);
 
 /* A permutation of the numbers below `count`, at most 2^31, that parts neighbours. */
 uint64_t scatter(uint64_t rank, uint64_t count);
@@ -34,6 +40,9 @@ uint64_t scatter(uint64_t rank, uint64_t count);
 void report_work(uint64_t operations, uint64_t start_ns);
 
 void latency_add(uint64_t ns);
+
+/* The 99th percentile of the last `count` samples, or 0 if `count` is 0. */
+uint64_t latency_recent_p99_ns(size_t count);
 
 /* The `latency` command: prints the count and the percentiles, and forgets the samples. */
 void latency_report(char **arguments);

@@ -10,6 +10,8 @@
  *     verify FIRST END    reads them back
  *     run WORKLOAD MS     runs a workload on the keys loaded or verified so far
  *     latency             percentiles of the requests that were run since the last time
+ *
+ * `run` keeps the server saturated. paced.h has the commands for a load at a fixed rate.
  */
 #include <err.h>
 #include <inttypes.h>
@@ -19,12 +21,11 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "connection.h"
+#include "keys.h"
+#include "paced.h"
 
 /* Enough unpipelined clients that the server never waits for a request. */
 #define CLIENTS 8
-#define MAX_KEYS ((size_t)1 << 26)
-#define MAX_VALUE_BYTES (MIB / 4)
 #define TIMEOUT_MS 60000
 
 struct workload {
@@ -40,29 +41,27 @@ struct client {
 };
 
 static struct client clients[CLIENTS];
-static struct records records;
-static size_t value_bytes;
-static uint64_t key_count, seed = 1;
-static uint32_t *versions; /* how often each key has been updated */
+static struct keys keys;
+static uint64_t seed = 1;
 
 static uint64_t pick_uniform(void)
 {
-    return random_next(&seed) % key_count;
+    return random_next(&seed) % keys.count;
 }
 
 static uint64_t pick_newest(void)
 {
-    return key_count - 1 - random_next(&seed) % (key_count / 20);
+    return keys.count - 1 - random_next(&seed) % (keys.count / 20);
 }
 
 static uint64_t pick_zipf(void)
 {
-    return scatter(random_zipf(&seed, key_count), key_count);
+    return scatter(random_zipf(&seed, keys.count, YCSB_SKEW), keys.count);
 }
 
 static uint64_t pick_latest(void)
 {
-    return key_count - 1 - random_zipf(&seed, key_count);
+    return keys.count - 1 - random_zipf(&seed, keys.count, YCSB_SKEW);
 }
 
 /* Centred, with a deviation of a sixth of the keys. */
@@ -73,7 +72,7 @@ static uint64_t pick_gaussian(void)
         double place = 0.5 + radius * cos(2 * M_PI * random_share(&seed)) / 6;
 
         if (place >= 0 && place < 1)
-            return (uint64_t)(place * (double)key_count);
+            return (uint64_t)(place * (double)keys.count);
     }
 }
 
@@ -84,27 +83,11 @@ static const struct workload workloads[] = {
     {"ycsb-d", pick_latest, 0, 0.05},
 };
 
-static void queue(struct connection *connection, uint64_t key, bool write)
+static void report(uint64_t operations, uint64_t absent, uint64_t start_ns)
 {
-    const uint64_t records_between_versions = 7919;
-    uint64_t index = key + versions[key] * records_between_versions;
-    size_t bytes = value_bytes;
-    const char *value;
-
-    if (bytes) {
-        value = records_piece(&records, index, bytes);
-    } else {
-        index %= records.count;
-        value = records.text + records.starts[index];
-        bytes = records.starts[index + 1] - records.starts[index] - 1;
-    }
-    (write ? connection_queue_set : connection_queue_get)(connection, key, value, bytes);
-}
-
-static void report(uint64_t operations, uint64_t start_ns)
-{
-    printf("{\"operations\": %" PRIu64 ", \"ns\": %" PRIu64 ", \"keys\": %" PRIu64 "}\n",
-           operations, now_ns() - start_ns, key_count);
+    printf("{\"operations\": %" PRIu64 ", \"ns\": %" PRIu64 ", \"keys\": %" PRIu64
+           ", \"absent\": %" PRIu64 "}\n",
+           operations, now_ns() - start_ns, keys.count, absent);
 }
 
 static void sweep(char **range, bool write)
@@ -114,16 +97,18 @@ static void sweep(char **range, bool write)
 
     if (first > end || end > MAX_KEYS)
         errx(2, "keys run upwards from 0 to at most %zu", MAX_KEYS);
+    connection->keys_may_vanish = keys.may_vanish;
+    connection->absent = 0;
     for (uint64_t key = first; key < end;) {
         while (key < end && connection->pending < MAX_PIPELINE)
-            queue(connection, key++, write);
+            keys_queue(&keys, connection, key++, write);
         connection_send(connection);
         while (!connection_receive(connection))
             continue;
     }
-    if (end > key_count)
-        key_count = end;
-    report(end - first, start_ns);
+    if (end > keys.count)
+        keys.count = end;
+    report(end - first, connection->absent, start_ns);
 }
 
 static void load(char **arguments)
@@ -140,7 +125,7 @@ static void verify(char **arguments)
 static bool would_race(uint64_t key, bool write)
 {
     for (const struct client *other = clients; other < clients + CLIENTS; other++)
-        if (other->connection.pending && other->connection.keys[0] == key &&
+        if (other->connection.pending && other->connection.replies[0].key == key &&
             (write || other->writing))
             return true;
     return false;
@@ -152,15 +137,15 @@ static void issue(struct client *client, const struct workload *workload)
     uint64_t key;
 
     client->writing = kind < workload->update_share + workload->insert_share;
-    if (kind < workload->insert_share && key_count < MAX_KEYS) {
-        key = key_count++;
+    if (kind < workload->insert_share && keys.count < MAX_KEYS) {
+        key = keys.count++;
     } else {
         do
             key = workload->pick();
         while (would_race(key, client->writing));
-        versions[key] += client->writing;
+        keys.versions[key] += client->writing;
     }
-    queue(&client->connection, key, client->writing);
+    keys_queue(&keys, &client->connection, key, client->writing);
     client->sent_ns = now_ns();
     connection_send(&client->connection);
 }
@@ -180,7 +165,7 @@ static void run(char **arguments)
     uint64_t operations = 0;
     struct pollfd polls[CLIENTS];
 
-    if (key_count < 1000)
+    if (keys.count < 1000)
         errx(2, "load or verify at least 1000 keys before a run");
     for (unsigned i = 0; i < CLIENTS; i++) {
         polls[i] = (struct pollfd){.fd = clients[i].connection.fd, .events = POLLIN};
@@ -205,24 +190,27 @@ static void run(char **arguments)
             }
         }
     }
-    report(operations, start_ns);
+    report(operations, 0, start_ns);
 }
 
 int main(int argc, char **argv)
 {
-    static const struct command commands[] = {{"load", 2, load},
-                                              {"verify", 2, verify},
-                                              {"run", 2, run},
-                                              {"latency", 0, latency_report},
-                                              {0}};
+    static const struct command commands[] = {
+        {"load", 2, load},
+        {"verify", 2, verify},
+        {"run", 2, run},
+        {"latency", 0, latency_report},
+        {"traffic", 5, paced_set_traffic},
+        {"vanish", 1, paced_let_keys_vanish},
+        {"pace", 2, paced_run},
+        {"best", 1, paced_report_best},
+        {0},
+    };
 
     if (argc < 5)
         errx(2, "usage: load redis|memcached SOCKET RECORDS VALUE_BYTES [COMMAND]...");
-    records_open(&records, argv[3]);
-    value_bytes = parse_count(argv[4]);
-    if (value_bytes > MAX_VALUE_BYTES)
-        errx(2, "values take at most %zu bytes", MAX_VALUE_BYTES);
-    versions = map_anonymous(MAX_KEYS * sizeof(*versions));
+    keys_open(&keys, argv[3], parse_count(argv[4]));
+    paced_prepare(&keys, argv[1], argv[2]);
     for (unsigned i = 0; i < CLIENTS; i++)
         connection_open(&clients[i].connection, argv[1], argv[2]);
     run_commands(commands, argv + 5);

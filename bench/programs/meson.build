@@ -3,10 +3,12 @@ bench_common = declare_dependency(
     include_directories: [bench_include, internal_include]),
   include_directories: [bench_include, internal_include], dependencies: cc.find_library('m'))
 
-bench_load = executable('load', 'load.c', 'connection.c', dependencies: bench_common)
+bench_load = executable('load', 'load.c', 'connection.c', 'frontier.c', 'keys.c', 'paced.c',
+  dependencies: bench_common)
 bench_clock = shared_module('clock', 'clock.c', name_prefix: '')
 
 executable('alloc', 'alloc.c', dependencies: bench_common)
+executable('no-userfaultfd', 'no_userfaultfd.c')
 executable('graph', 'graph.c', dependencies: bench_common)
 executable('bare-codec', 'bare_codec.c', dependencies: [bench_common, core_dep])
 executable('bare-fault', 'bare_fault.c', dependencies: [bench_common, dependency('threads')])

@@ -64,7 +64,8 @@ static void run(const char *milliseconds, void (*access)(size_t page))
     uint64_t pages = 0;
 
     for (; pages % PAGES_PER_CLOCK_READ || now_ns() < end_ns; pages++)
-        access(total_pages - 1 - scatter(random_zipf(&seed, working_pages), working_pages));
+        access(total_pages - 1 -
+               scatter(random_zipf(&seed, working_pages, YCSB_SKEW), working_pages));
     report_work(pages, start_ns);
 }
 

@@ -1,11 +1,15 @@
 """The sections of the benchmark. Each records rows of results under its own name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from ..context import Context
-from . import allocation, applications, faults, idle, nomad, scale, workloads, zram
+from ..traffic import BUSY, GRID, TURNOVER
+from . import allocation, applications, busy, faults, idle, nomad, scale, workloads, zram
 
 SECTIONS: dict[str, Callable[[Context], None]] = {
+    "busy": busy.run_busy,
+    "turnover": busy.run_turnover,
+    "grid": busy.run_grid,
     "idle": idle.run,
     "zram": zram.run,
     "faults": faults.run_faults,
@@ -19,3 +23,6 @@ SECTIONS: dict[str, Callable[[Context], None]] = {
     "scale": scale.run_scale,
     "background": scale.run_background,
 }
+
+# The sections that take --cases and --seconds.
+CASES: dict[str, Collection[str]] = {"busy": BUSY, "turnover": TURNOVER, "grid": GRID}

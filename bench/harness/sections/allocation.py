@@ -6,7 +6,8 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from ..context import PLAIN, TWIN, Context
+from ..arms import PLAIN, TWIN
+from ..context import Context
 from ..process import Failure, Process, environment
 from ..turns import TURN_MS, compare, take_turns
 

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from ..context import PLAIN, Context
+from ..arms import PLAIN
+from ..context import Context
 from ..process import TIMEOUT_S, Failure, Json, Process
 
 TURN_S = 0.1

@@ -4,7 +4,8 @@ import os
 import re
 from contextlib import ExitStack
 
-from ..context import PLAIN, Context, counters
+from ..arms import PLAIN
+from ..context import Context, counters
 from ..process import Failure, Json
 from ..servers import Server
 

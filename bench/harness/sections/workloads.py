@@ -6,7 +6,8 @@ from contextlib import ExitStack, contextmanager
 from threading import Event
 from typing import NamedTuple
 
-from ..context import PLAIN, TWIN, Context, counters
+from ..arms import PLAIN, TWIN
+from ..context import Context, counters
 from ..process import Json, Settings
 from ..servers import LARGE_VALUE_BYTES, Server
 from ..turns import TURN_MS, compare, rate, take_turns

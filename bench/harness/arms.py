@@ -1,0 +1,57 @@
+"""The arms of a comparison: the ways in which one program is run side by side."""
+
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from .process import Build, Settings
+from .servers import Server
+
+ENGINES = ["uffd", "mprotect"]
+
+# The mprotect engine in a process that can get no userfaultfd, as in most containers.
+PLAIN_MPROTECT = "plain-mprotect"
+
+# The names of the arms without libtier. The twin against the other gives the noise floor.
+PLAIN = "untiered"
+TWIN = "untiered-twin"
+
+
+@dataclass(frozen=True)
+class Arm:
+    name: str
+    settings: Settings | None = None
+    variables: Mapping[str, str] = field(default_factory=dict)
+    options: Sequence[str] = ()
+    deny_userfaultfd: bool = False
+
+    @property
+    def is_foreign(self) -> bool:
+        """Whether it runs under some other library than libtier."""
+        return self.settings is None and "LD_PRELOAD" in self.variables
+
+    def start(self, build: Build, kind: str, options: Sequence[str] = (), value_bytes: int = 0,
+              records: Path | None = None) -> Server:
+        return Server(build, kind, self.settings, value_bytes, [*options, *self.options],
+                      records=records, variables=self.variables,
+                      deny_userfaultfd=self.deny_userfaultfd, logged=self.is_foreign)
+
+
+def engine_arm(name: str, settings: Settings) -> Arm:
+    plain = name == PLAIN_MPROTECT
+    return Arm(name, {**settings, "engine": "mprotect" if plain else name}, deny_userfaultfd=plain)
+
+
+def parse_arm(text: str) -> Arm:
+    """Takes "NAME [VARIABLE=VALUE]... [-- OPTION...]".
+
+    Without LD_PRELOAD the arm runs under this build's libtier. With an empty one it is untiered.
+    """
+    name, *words = shlex.split(text)
+    end = words.index("--") if "--" in words else len(words)
+    variables = dict(word.split("=", 1) for word in words[:end])
+    library = Path(variables.get("LD_PRELOAD", "libtier")).name
+    if "=" in name or name in (*ENGINES, PLAIN_MPROTECT, PLAIN):
+        raise ValueError("an arm starts with a name of its own")
+    return Arm(name, {} if library.startswith("libtier") else None, variables, words[end + 1:])
