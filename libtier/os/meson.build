@@ -2,6 +2,7 @@ core_sources += files(
   'contention.c',
   'fd.c',
   'headroom.c',
+  'lifeline.c',
   'lock.c',
   'log.c',
   'mem.c',

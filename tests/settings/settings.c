@@ -111,7 +111,7 @@ static void refusals(void **state)
         {"prices", "1=1", "no such node"},
         {"tiers", "lz4/zbud", "first tier"},
         {"tiers", "ram,lz4/zbud,ram", "before compressed"},
-        {"tiers", "ram,lz4", "needs a pool"},
+        {"tiers", "ram,lz4/", "pool is not known"},
         {"tiers", "ram,lzo/zbud", "zstd"},
         {"tiers", "ram,lz4/slab", "zsmalloc"},
         {"tiers", "ram,zstd-99/zbud", "level"},
@@ -160,6 +160,7 @@ static void tier_lists(void **state)
     const struct tier_spec *tiers = settings.tiers;
 
     (void)state;
+    assert_string_equal(with("tiers", "ram,zstd-9@0:1G").tiers[1].name, "zstd-9/zsmalloc@0:1G");
     assert_int_equal(settings.tier_count, 4);
     assert_string_equal(tiers[1].name, "ram@2:8G");
     assert_null(tiers[1].store.codec);
