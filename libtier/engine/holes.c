@@ -120,8 +120,11 @@ void holes_relax(struct run run, enum access from, enum access to)
     } else if (to != ACCESS_ABSENT && userfault_can_move()) {
         frames_give(run, staging_hidden(run));
         if (to != ACCESS_OPEN) {
+            struct pageset pages = run_pages(run);
+
             userfault_insist_protect(run_start(run), run_bytes(run), true);
-            engine_state(run.chunk)->copies_unsure = true;
+            engine_state(run.chunk)->unsure =
+                pageset_union(&engine_state(run.chunk)->unsure, &pages);
         }
     } else {
         if (to != ACCESS_ABSENT)
