@@ -1,6 +1,8 @@
 /*
  * Small blocks are cut from slabs, one after the other, and recycled through a free list for each
  * size class. Large blocks are mappings of their own.
+ *
+ * A bitmap of two levels tells which pages of the address space are ours. It needs no lock.
  */
 #include "os/mem.h"
 
@@ -12,6 +14,15 @@
 
 #define GRAIN_BYTES 16
 #define SLAB_BYTES (1 * MIB)
+
+#define BIT_BYTES (4 * KIB)
+#define WORD_BYTES (64 * BIT_BYTES)
+#define LEAF_WORDS ((size_t)1 << 16)
+#define LEAF_BYTES (LEAF_WORDS * WORD_BYTES)
+#define MARKED_END ((uintptr_t)1 << 47)
+
+static _Atomic uint64_t *_Atomic leaves[MARKED_END / LEAF_BYTES];
+static atomic_bool future_is_locked;
 
 static struct lock lock;
 static void *free_lists[MEM_SMALL_BYTES / GRAIN_BYTES + 1];
@@ -25,16 +36,128 @@ static atomic_uint remaps;
 /* The forking thread may fault, and so allocate, while it holds the lock. */
 static __thread bool forking;
 
-void *mem_map(size_t bytes)
+static long map_anonymous(size_t bytes, int protection)
 {
-    long start = sys(SYS_mmap, NULL, bytes, PROT_READ | PROT_WRITE,
-                     MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    return sys(SYS_mmap, NULL, bytes, protection, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1,
+               0);
+}
+
+/* One page at first, because RLIMIT_MEMLOCK applies until it is unlocked. */
+static long map_unlocked(size_t bytes)
+{
+    long page = map_anonymous(BIT_BYTES, PROT_NONE);
+    long start, error;
+
+    if (sys_failed(page))
+        return page;
+    sys(SYS_munlock, page, BIT_BYTES);
+    start = sys(SYS_mremap, page, BIT_BYTES, bytes, MREMAP_MAYMOVE);
+    if (sys_failed(start)) {
+        sys(SYS_munmap, page, BIT_BYTES);
+        return start;
+    }
+    error = sys(SYS_mprotect, start, bytes, PROT_READ | PROT_WRITE);
+    if (error)
+        sys(SYS_munmap, start, bytes);
+    return error ? error : start;
+}
+
+static void *map_unmarked(size_t bytes)
+{
+    long start =
+        future_is_locked ? map_unlocked(bytes) : map_anonymous(bytes, PROT_READ | PROT_WRITE);
 
     if (sys_failed(start))
         return NULL;
     remaps++;
     sys(SYS_madvise, start, bytes, MADV_NOHUGEPAGE);
     return (void *)start;
+}
+
+static _Atomic uint64_t *word_of(uintptr_t addr)
+{
+    _Atomic uint64_t *leaf = addr < MARKED_END ? leaves[addr / LEAF_BYTES] : NULL;
+
+    return leaf ? leaf + addr % LEAF_BYTES / WORD_BYTES : NULL;
+}
+
+static void set_bits(uintptr_t start, uintptr_t end, bool ours)
+{
+    while (start < end) {
+        uintptr_t stop = min_u64(align_up(start + 1, WORD_BYTES), align_up(end, BIT_BYTES));
+        uint64_t bits = ~UINT64_C(0) >> (64 - (stop - start) / BIT_BYTES) << start / BIT_BYTES % 64;
+        _Atomic uint64_t *word = word_of(start);
+
+        if (word && ours)
+            *word |= bits;
+        else if (word)
+            *word &= ~bits;
+        start = stop;
+    }
+}
+
+/* Without memory for a leaf, that part of the range passes for the program's. */
+static void mark(uintptr_t start, uintptr_t end)
+{
+    const size_t bytes = LEAF_WORDS * sizeof(uint64_t);
+
+    for (uintptr_t at = start; at < min_u64(end, MARKED_END); at = align_up(at + 1, LEAF_BYTES)) {
+        _Atomic uint64_t *leaf = word_of(at) ? NULL : map_unmarked(bytes);
+        _Atomic uint64_t *none = NULL;
+
+        if (leaf && atomic_compare_exchange_strong(&leaves[at / LEAF_BYTES], &none, leaf))
+            set_bits((uintptr_t)leaf, (uintptr_t)leaf + bytes, true);
+        else if (leaf)
+            sys(SYS_munmap, leaf, bytes);
+    }
+    set_bits(start, end, true);
+}
+
+void *mem_map(size_t bytes)
+{
+    void *start = map_unmarked(bytes);
+
+    if (start)
+        mark((uintptr_t)start, (uintptr_t)start + bytes);
+    return start;
+}
+
+bool mem_is_ours(uintptr_t addr)
+{
+    const _Atomic uint64_t *word = word_of(addr);
+
+    return word && (*word >> addr / BIT_BYTES % 64 & 1);
+}
+
+uintptr_t mem_next_boundary(uintptr_t addr, uintptr_t end)
+{
+    const uint64_t same = mem_is_ours(addr) ? ~UINT64_C(0) : 0;
+
+    while (addr < end) {
+        const _Atomic uint64_t *word = word_of(addr);
+        uint64_t others = ((word ? *word : 0) ^ same) >> addr / BIT_BYTES % 64;
+
+        if (others)
+            return min_u64(addr + (unsigned)__builtin_ctzll(others) * BIT_BYTES, end);
+        if (addr >= MARKED_END)
+            break;
+        addr = align_up(addr + 1, word ? WORD_BYTES : LEAF_BYTES);
+    }
+    return end;
+}
+
+void mem_note_future_locks(bool on)
+{
+    future_is_locked = on;
+}
+
+void mem_unlock_all(void)
+{
+    for (uintptr_t at = 0, end; at < MARKED_END; at = end) {
+        end = mem_next_boundary(at, MARKED_END);
+        if (mem_is_ours(at))
+            sys(SYS_munlock, at, end - at);
+    }
 }
 
 void *mem_map_aligned(size_t bytes, size_t alignment)
@@ -53,6 +176,7 @@ void *mem_map_aligned(size_t bytes, size_t alignment)
 
 void mem_unmap(void *start, size_t bytes)
 {
+    set_bits((uintptr_t)start, (uintptr_t)start + bytes, false);
     remaps++;
     /* Out of mappings, a split fails. The frames can still go. */
     if (sys(SYS_munmap, start, bytes) < 0)

@@ -11,6 +11,16 @@ void *mem_map(size_t bytes);
 void *mem_map_aligned(size_t bytes, size_t alignment);
 void mem_unmap(void *start, size_t bytes);
 
+/* Whether mem_map() gave out this address, and the next page below `end` for which that differs. */
+bool mem_is_ours(uintptr_t addr);
+uintptr_t mem_next_boundary(uintptr_t addr, uintptr_t end);
+
+/* While the program has mlockall(MCL_FUTURE) in force, which would fill all that we map. */
+void mem_note_future_locks(bool on);
+
+/* Undoes mlockall(MCL_CURRENT) for all that mem_map() has given out. */
+void mem_unlock_all(void);
+
 /* Gives the frames of whole pages back to the kernel. They read as zeros afterwards. */
 int mem_discard(void *start, size_t bytes);
 
