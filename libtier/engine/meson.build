@@ -8,6 +8,7 @@ core_sources += files(
   'mprotect/signals_mask.c',
   'mprotect/signals_stack.c',
   'probe.c',
+  'relay.c',
   'staging.c',
   'uffd/handlers.c',
   'uffd/uffd.c',
