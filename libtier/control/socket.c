@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <poll.h>
+#include <signal.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/random.h>
@@ -11,7 +12,7 @@
 #include <sys/un.h>
 #include <time.h>
 
-#include "control/counters.h"
+#include "control/answer.h"
 #include "control/request.h"
 #include "os/fd.h"
 #include "os/sys.h"
@@ -28,21 +29,34 @@
 #define USUAL_OVERFLOW_UID 65534
 #define NO_UID ((uid_t)-1)
 
+struct client {
+    int fd;
+    uint64_t deadline_ns;
+    uint64_t challenge; /* 0 until one is sent */
+    bool may_signal;
+};
+
 struct server {
     long listener;
     uid_t unmapped_uid; /* how every user from outside our user namespace appears, or NO_UID */
     unsigned waiting_count;
-    struct {
-        int fd;
-        uint64_t deadline_ns;
-    } waiting[MAX_WAITING]; /* oldest first */
+    struct client waiting[MAX_WAITING]; /* oldest first */
 };
 
 static const struct control_actions *actions;
+static const uint64_t proof_mask = UINT64_C(1) << (CONTROL_SIGNAL - 1);
 
 static void pause_for(uint64_t ns)
 {
     sys_certain(SYS_nanosleep, &(struct timespec){.tv_nsec = (long)ns}, NULL);
+}
+
+static uint64_t random_number(void)
+{
+    uint64_t number = sys_now_ns(); /* stays where getrandom is denied */
+
+    sys(SYS_getrandom, &number, sizeof(number), GRND_NONBLOCK);
+    return number;
 }
 
 static long listen_on_fresh_name(void)
@@ -50,13 +64,11 @@ static long listen_on_fresh_name(void)
     struct sockaddr_un address = {.sun_family = AF_UNIX};
     struct text name = text_over(address.sun_path + 1, sizeof(address.sun_path) - 1);
     long fd = sys(SYS_socket, AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    uint64_t salt = sys_now_ns(); /* stays where getrandom is denied */
     long error;
 
     if (fd < 0)
         return fd;
-    sys(SYS_getrandom, &salt, sizeof(salt), GRND_NONBLOCK);
-    text_add(&name, CONTROL_PREFIX "%ld.%016" PRIx64, sys_certain(SYS_getpid), salt);
+    text_add(&name, CONTROL_PREFIX "%ld.%016" PRIx64, sys_certain(SYS_getpid), random_number());
     error = sys(SYS_bind, fd, &address, offsetof(struct sockaddr_un, sun_path) + 1 + name.length);
     if (!error)
         error = sys(SYS_listen, fd, SOMAXCONN);
@@ -92,70 +104,71 @@ static bool is_allowed(const struct server *server, int fd)
            (peer.uid == 0 || (peer.uid == real && peer.uid == effective && peer.uid == saved));
 }
 
+static void send_text(int fd, const char *text)
+{
+    sys(SYS_sendto, fd, text, strlen(text), MSG_DONTWAIT | MSG_NOSIGNAL, NULL, 0);
+}
+
 static void reply_and_close(int fd, const char *reply)
 {
-    sys(SYS_sendto, fd, reply, strlen(reply), MSG_DONTWAIT | MSG_NOSIGNAL, NULL, 0);
+    send_text(fd, reply);
     sys_certain(SYS_close, fd);
 }
 
-static void add_status(struct text *reply)
+/*
+ * A user id does not say who may control a process: capabilities, namespaces and security modules
+ * count too. So the kernel is left to judge, by passing on a signal that carries the challenge.
+ */
+static void collect_proofs(struct server *server)
 {
-    struct status status;
+    const struct timespec no_wait = {0};
+    siginfo_t info;
 
-    status_collect(STATUS_ALL_DOMAINS, &status);
-    status_encode(&status, reply);
+    while (sys(SYS_rt_sigtimedwait, &proof_mask, &info, &no_wait, sizeof(proof_mask)) > 0)
+        for (struct client *at = server->waiting; at < server->waiting + server->waiting_count;
+             at++)
+            if (at->challenge && at->challenge == (uintptr_t)info.si_value.sival_ptr)
+                at->may_signal = true;
 }
 
-static void add_heat_map(struct text *reply)
+/* Counters are no secret, and a request that makes no sense will only be refused. */
+static bool is_guarded(const char *packet, size_t length)
 {
-    struct status_cell cells[STATUS_HEAT_CELLS];
-    size_t count = status_heat_map(cells);
+    struct request request;
 
-    for (const struct status_cell *cell = cells; cell < cells + count; cell++)
-        text_add(reply, "%" PRIxPTR " %x %x %x\n", cell->start, cell->pages, cell->tier,
-                 cell->heat);
+    if (request_parse(packet, length, &request) || request.verb == REQUEST_STAT)
+        return false;
+    return request.verb != REQUEST_SET || *request.name;
 }
 
-static int execute(const struct request *request, struct text *reply, char *error)
-{
-    switch (request->verb) {
-    case REQUEST_STAT:
-        add_status(reply);
-        return 0;
-    case REQUEST_MAP:
-        add_heat_map(reply);
-        return 0;
-    case REQUEST_SET:
-        return actions->set(DEFAULT_DOMAIN, request->name, request->value, error);
-    case REQUEST_OFF:
-        return actions->off(error);
-    case REQUEST_ON:
-        return actions->on(error);
-    }
-    return -EINVAL;
-}
-
-static void answer(int fd)
+/* Returns false if the client is to ask again. */
+static bool answer(struct server *server, struct client *client)
 {
     char packet[REQUEST_BYTES];
     char buffer[REPLY_BYTES];
-    char error[SETTINGS_ERROR_BYTES] = "";
     struct text reply = text_over(buffer, sizeof(buffer));
-    struct request request;
     /* MSG_TRUNC yields the packet's true length. */
-    long length = sys(SYS_recvfrom, fd, packet, sizeof(packet), MSG_DONTWAIT | MSG_TRUNC, 0, 0);
-    const char *cause = request_parse(packet, length > 0 ? (size_t)length : 0, &request);
-    int result;
+    long got =
+        sys(SYS_recvfrom, client->fd, packet, sizeof(packet), MSG_DONTWAIT | MSG_TRUNC, 0, 0);
+    size_t length = got > 0 ? (size_t)got : 0;
+    bool needs_proof = is_guarded(packet, length);
 
-    text_add(&reply, REPLY_OK);
-    result = cause ? -EINVAL : execute(&request, &reply, error);
-    if (result < 0) {
-        if (!cause)
-            cause = *error ? error : sys_error_text(result);
-        reply = text_over(buffer, sizeof(buffer));
-        text_add(&reply, "%s%s", result == -EINVAL ? REPLY_INVALID : REPLY_FAILED, cause);
+    if (needs_proof && !client->challenge) {
+        client->challenge = random_number() | 1;
+        client->deadline_ns = sys_now_ns() + PATIENCE_NS;
+        text_add(&reply, REPLY_PROVE "%" PRIx64, client->challenge);
+        send_text(client->fd, reply.start);
+        return false;
     }
-    reply_and_close(fd, reply.start);
+    if (needs_proof)
+        collect_proofs(server);
+    if (needs_proof && !client->may_signal)
+        text_add(&reply,
+                 REPLY_FAILED "permission denied: only someone who may signal it may ask that");
+    else
+        answer_request(actions, packet, length, &reply);
+    send_text(client->fd, reply.start);
+    return true;
 }
 
 static int take_waiting(struct server *server, unsigned index)
@@ -188,8 +201,8 @@ static void admit(struct server *server)
     }
     if (server->waiting_count == MAX_WAITING)
         dismiss_oldest(server);
-    server->waiting[server->waiting_count].fd = (int)fd;
-    server->waiting[server->waiting_count++].deadline_ns = sys_now_ns() + PATIENCE_NS;
+    server->waiting[server->waiting_count++] =
+        (struct client){.fd = (int)fd, .deadline_ns = sys_now_ns() + PATIENCE_NS};
 }
 
 static void serve_round(struct server *server)
@@ -206,14 +219,15 @@ static void serve_round(struct server *server)
         timeout_ms =
             (long)(excess_u64(server->waiting[0].deadline_ns, sys_now_ns()) / NS_PER_MS) + 1;
     if (sys(SYS_poll, polled, count + 1, timeout_ms) < 0) {
-        pause_for(FAILURE_PAUSE_NS);
+        if (!thread_must_end())
+            pause_for(FAILURE_PAUSE_NS);
         return;
     }
     /* Taken now, so that the time of a long answer is not held against the other clients. */
     polled_ns = sys_now_ns();
     for (unsigned i = 0, answered = 0; i < count; i++)
-        if (polled[i].revents)
-            answer(take_waiting(server, i - answered++));
+        if (polled[i].revents && answer(server, &server->waiting[i - answered]))
+            sys_certain(SYS_close, take_waiting(server, i - answered++));
     while (server->waiting_count && server->waiting[0].deadline_ns <= polled_ns)
         dismiss_oldest(server);
     if (polled[count].revents)
@@ -224,7 +238,8 @@ static void serve(void *listener)
 {
     struct server server = {.listener = (long)listener, .unmapped_uid = find_unmapped_uid()};
 
-    for (;;)
+    sys_certain(SYS_rt_sigprocmask, SIG_BLOCK, &proof_mask, NULL, sizeof(proof_mask));
+    while (!thread_must_end())
         serve_round(&server);
 }
 

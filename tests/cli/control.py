@@ -53,6 +53,13 @@ class Requests(Case):
         self.assertEqual(stat(self.holder.pid)["state"], "on")
         self.assertEqual(self.holder.ask("verify"), "intact")
 
+    def test_a_change_needs_a_signal(self):
+        client = self.connect()
+        for verdict in [b"prove\n", b"failed\npermission denied"]:
+            client.send(b"off")
+            self.assertTrue(client.recv(4096).startswith(verdict))
+        self.assertEqual(stat(self.holder.pid)["state"], "on")
+
     def test_the_program_sees_no_socket(self):
         for fd in Path(f"/proc/{self.holder.pid}/fd").iterdir():
             self.assertFalse(int(fd.name) > 2 and os.readlink(fd).startswith("socket:"))
@@ -88,6 +95,14 @@ class Access(Case):
 
     def test_a_root_process(self):
         self.assert_refused(OWNER, self.tiered().pid)
+
+    def test_root_without_capabilities(self):
+        powerless = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
+        self.require(*powerless, "true")
+        pid = self.tiered(f"user={OWNER}").pid
+        for command in [["off", pid], ["set", pid, "policy=lru"]]:
+            self.assertIn("permission denied", run(*powerless, self.tier, *command, code=1).stderr)
+        self.assertEqual([stat(pid)[key] for key in ("state", "policy")], ["on", "auto"])
 
     def test_other_namespaces(self):
         container = ["unshare", "--net", "--pid", "--fork", "--mount-proc", "--kill-child"]
