@@ -10,6 +10,7 @@
 #include "control/status.h"
 #include "engine/engine.h"
 #include "os/fd.h"
+#include "os/notice.h"
 #include "os/sys.h"
 #include "os/thread.h"
 #include "runtime/configure.h"
@@ -41,7 +42,7 @@ static long start_guarded(const struct call *call)
     if (config.settings.report)
         fd_keep(FD_REPORT, sys(SYS_dup, 2));
     if (tiers.mode != TIERING_STOPPED && configure(error) < 0) {
-        log_warn("%s. The program runs untiered", error);
+        notice_untiered(error);
         tiers.mode = TIERING_STOPPED;
     }
     if (!engine)
