@@ -1,5 +1,6 @@
 #include "cli/cli.h"
 
+#include <locale.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -23,6 +24,20 @@ void cli_make_printable(char *text)
             length = 1;
         }
     }
+}
+
+void cli_use_utf8(void)
+{
+    if (!setlocale(LC_CTYPE, "C.UTF-8"))
+        setlocale(LC_CTYPE, "C");
+}
+
+void cli_print_quoted(const char *key, const char *printable)
+{
+    printf("%s\"", key);
+    for (; *printable; printable++)
+        printf(*printable == '"' || *printable == '\\' ? "\\%c" : "%c", *printable);
+    putchar('"');
 }
 
 __attribute__((format(printf, 1, 0))) static void say(const char *format, va_list arguments,

@@ -12,6 +12,7 @@
 int command_run(char **arguments);
 int command_stat(char **arguments);
 int command_top(char **arguments);
+int command_get(char **arguments);
 int command_set(char **arguments);
 int command_off(char **arguments);
 int command_on(char **arguments);
@@ -39,3 +40,9 @@ char *cli_format(const char *format, ...) __attribute__((format(printf, 1, 2)));
 
 /* Puts a question mark for each byte of what is no visible character in the current locale. */
 void cli_make_printable(char *text);
+
+/* For JSON and Prometheus, which are UTF-8 whatever the user's locale. */
+void cli_use_utf8(void);
+
+/* Prints `key` and the quoted text. For printable text, JSON and Prometheus have the same rules. */
+void cli_print_quoted(const char *key, const char *printable);

@@ -19,7 +19,7 @@
 
 #define NOT_STARTED                                                                                \
     "has not started its threads, and so has no control socket yet. They start once the program "  \
-    "has mapped about 16 MiB, and not at all after a bad setting: see its standard error"
+    "has mapped about 16 MiB, starts a thread or listens on a socket"
 
 static int fail(struct reply *reply, const char *cause, int error)
 {
@@ -109,7 +109,12 @@ static int connect_by_listing(const struct process *process)
 static int explain_no_thread(const struct process *process, struct reply *reply)
 {
     int loaded = process_has_library(process);
+    char cause[SETTINGS_ERROR_BYTES];
 
+    if (process_notice(process, cause, sizeof(cause))) {
+        snprintf(reply->text, sizeof(reply->text), "tiering is off until it restarts: %s", cause);
+        return EXIT_FAILURE;
+    }
     if (loaded > 0)
         return fail(reply, "libtier is loaded, but " NOT_STARTED, 0);
     if (loaded < 0)
@@ -236,8 +241,14 @@ int client_ask(const struct process *process, const char *request, int timeout_m
 int client_status(const struct process *process, int timeout_ms, struct reply *reply,
                   struct status *status)
 {
-    int code = client_ask(process, "stat", timeout_ms, reply);
+    int code;
 
+    if (!process->control_tid && process_notice(process, reply->text, sizeof(reply->text))) {
+        *status = (struct status){
+            .state = "off", .engine = "none", .policy = "", .choice = "", .cause = reply->text};
+        return EXIT_SUCCESS;
+    }
+    code = client_ask(process, "stat", timeout_ms, reply);
     if (code == EXIT_SUCCESS)
         status_decode(reply->text, status);
     return code;
@@ -265,4 +276,13 @@ void client_check(const struct process *process, int code, const struct reply *r
 {
     if (code != EXIT_SUCCESS)
         cli_exit(code, "process %d (%s): %s", process->pid, process->name, reply->text);
+}
+
+void client_change(const struct process *process, const char *request)
+{
+    struct reply reply;
+
+    /* A change may bring gigabytes back, so it has no deadline. First see that it answers. */
+    client_check(process, client_ask(process, "stat", CLIENT_PATIENCE_MS, &reply), &reply);
+    client_check(process, client_ask(process, request, CLIENT_FOREVER, &reply), &reply);
 }

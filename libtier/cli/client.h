@@ -23,5 +23,8 @@ int client_status(const struct process *process, int timeout_ms, struct reply *r
 int client_heat_map(const struct process *process, struct reply *reply,
                     struct status_cell cells[STATUS_HEAT_CELLS], size_t *count);
 
+/* Asks for a change, waits however long it takes, and ends the program if it is refused. */
+void client_change(const struct process *process, const char *request);
+
 /* Unless `code` means success, ends the program with it and with the cause in `reply`. */
 void client_check(const struct process *process, int code, const struct reply *reply);

@@ -78,8 +78,11 @@ static const struct command {
      "Without a PID, lists the tiered processes that you may see, or shows the only one. q quits. "
      "Without a terminal, prints one screen. NO_COLOR turns colour off.",
      NULL},
+    {"get", command_get, " PID [NAME]... [--json]", "print the settings of a running process",
+     "Prints those named, or all, as NAME=VALUE lines that tier set takes.", NULL},
     {"set", command_set, " PID NAME=VALUE...", "change settings of a running process",
-     "All values are checked first, then applied in order.", print_live_settings},
+     "All values are checked first, then applied in order. Prints what is now in force.",
+     print_live_settings},
     {"off", command_off, " PID", "bring every page back and stop tiering",
      "Returns once every page is back and unprotected. Refuses if they would not fit.", NULL},
     {"on", command_on, " PID", "resume tiering", "Undoes tier off.", NULL},

@@ -1,6 +1,6 @@
 tier_command = executable('tier',
-  'change.c', 'cli.c', 'client.c', 'dashboard.c', 'doctor.c', 'estimate.c', 'idle.c', 'main.c',
-  'preload.c', 'process.c', 'run.c', 'screen.c', 'stat.c', 'top.c',
+  'cli.c', 'client.c', 'dashboard.c', 'doctor.c', 'estimate.c', 'idle.c', 'main.c',
+  'preload.c', 'process.c', 'run.c', 'screen.c', 'settings.c', 'stat.c', 'switch.c', 'top.c',
   c_args: [
     '-DTIER_BINDIR="@0@"'.format(get_option('prefix') / get_option('bindir')),
     '-DTIER_LIBDIR="@0@"'.format(get_option('prefix') / get_option('libdir')),

@@ -7,6 +7,7 @@
 
 #include "cli/cli.h"
 #include "control/request.h"
+#include "os/notice.h"
 #include "os/sys.h"
 
 #define PATH_BYTES 96
@@ -110,18 +111,47 @@ FILE *process_open(const struct process *process, pid_t tid, const char *file, c
     return fopen(path, mode);
 }
 
-int process_has_library(const struct process *process)
+/* Copies the rest of the first line of maps that has `part`. Returns 1, 0 or a negative errno. */
+static int find_in_maps(const struct process *process, const char *part, char *rest,
+                        size_t capacity)
 {
     FILE *maps = process_open(process, process->live_tid, "maps", "re");
+    const char *found = NULL;
+    size_t line_capacity = 0;
     char *line = NULL;
-    size_t capacity = 0;
-    bool found = false;
 
     if (!maps)
         return -errno;
-    while (!found && getline(&line, &capacity, maps) > 0)
-        found = strstr(line, "/libtier.so");
+    while (!found && getline(&line, &line_capacity, maps) > 0)
+        found = strstr(line, part);
+    if (found)
+        snprintf(rest, capacity, "%s", found + strlen(part));
     free(line);
     fclose(maps);
-    return found;
+    return found != NULL;
+}
+
+int process_has_library(const struct process *process)
+{
+    return process_has_mapped(process, "/libtier.so");
+}
+
+int process_has_mapped(const struct process *process, const char *part)
+{
+    char rest[1];
+
+    return find_in_maps(process, part, rest, sizeof(rest));
+}
+
+bool process_notice(const struct process *process, char *cause, size_t capacity)
+{
+    char *end;
+
+    if (find_in_maps(process, NOTICE_START, cause, capacity) <= 0)
+        return false;
+    end = strstr(cause, NOTICE_END "\n");
+    if (end)
+        *end = '\0';
+    cli_make_printable(cause);
+    return true;
 }

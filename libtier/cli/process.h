@@ -27,6 +27,12 @@ FILE *process_open(const struct process *process, pid_t tid, const char *file, c
 /* 1 if libtier.so is mapped, 0 if not, or a negative errno. */
 int process_has_library(const struct process *process);
 
+/* The same for any file whose path has `part` in it. */
+int process_has_mapped(const struct process *process, const char *part);
+
+/* If libtier has said why the process runs untiered (see os/notice.h), copies the cause. */
+bool process_notice(const struct process *process, char *cause, size_t capacity);
+
 /* What follows "FIELD:" at the start of a line of a status file, or "". */
 const char *process_field(const char *status, const char *field);
 

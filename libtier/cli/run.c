@@ -66,6 +66,8 @@ int command_run(char **arguments)
     const char *obstacle;
     char *library;
 
+    /* The library gives its own warnings when the program starts. */
+    log_set_level(LOG_LEVEL_OFF);
     topology_read(&topology);
     while (*arguments && **arguments == '-' && strcmp(*arguments, "--") != 0)
         arguments = take_option(arguments, &topology) + 1;

@@ -1,20 +1,10 @@
 /* tier stat: a table, JSON or Prometheus's text format. */
 #include <inttypes.h>
-#include <locale.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "cli/cli.h"
 #include "cli/client.h"
-
-/* Prints KEY and the quoted text. For printable text, JSON and Prometheus have the same rules. */
-static void print_quoted(const char *key, const char *printable)
-{
-    printf("%s\"", key);
-    for (; *printable; printable++)
-        printf(*printable == '"' || *printable == '\\' ? "\\%c" : "%c", *printable);
-    putchar('"');
-}
 
 static void print_table(const struct process *process, const struct status *status)
 {
@@ -30,17 +20,19 @@ static void print_json(const struct process *process, const struct status *statu
     const struct counter *counter;
 
     printf("{\n  \"pid\": %d", process->pid);
-    print_quoted(",\n  \"process\": ", process->name);
-    print_quoted(",\n  \"state\": ", status->state);
-    print_quoted(",\n  \"engine\": ", status->engine);
-    print_quoted(",\n  \"policy\": ", status->policy);
-    print_quoted(",\n  \"choice\": ", status->choice);
+    cli_print_quoted(",\n  \"process\": ", process->name);
+    cli_print_quoted(",\n  \"state\": ", status->state);
+    cli_print_quoted(",\n  \"engine\": ", status->engine);
+    cli_print_quoted(",\n  \"policy\": ", status->policy);
+    cli_print_quoted(",\n  \"choice\": ", status->choice);
+    if (status->cause)
+        cli_print_quoted(",\n  \"cause\": ", status->cause);
     for (unsigned i = 0; (counter = counter_at(i)); i++)
         printf(",\n  \"%s\": %" PRIu64, counter->name, counter_read(counter, status));
     printf(",\n  \"tiers\": [");
     for (unsigned tier = 0; tier < status->tier_count; tier++) {
         printf("%s\n    {", tier ? "," : "");
-        print_quoted("\"name\": ", status->tiers[tier].name);
+        cli_print_quoted("\"name\": ", status->tiers[tier].name);
         for (unsigned i = 0; (counter = tier_counter_at(i)); i++)
             printf(", \"%s\": %" PRIu64, counter->name,
                    counter_read(counter, &status->tiers[tier]));
@@ -71,7 +63,7 @@ static struct metric begin_metric(const char *prefix, const struct counter *coun
 static void begin_sample(const struct metric *metric, const struct process *process)
 {
     printf("%s{pid=\"%d\"", metric->name, process->pid);
-    print_quoted(",process=", process->name);
+    cli_print_quoted(",process=", process->name);
 }
 
 static void end_sample(const struct metric *metric, uint64_t value)
@@ -89,10 +81,10 @@ static void print_prometheus(const struct process *process, const struct status 
         begin_metric("libtier_", &(struct counter){.name = "info", .help = "How libtier is set."});
 
     begin_sample(&metric, process);
-    print_quoted(",state=", status->state);
-    print_quoted(",engine=", status->engine);
-    print_quoted(",policy=", status->policy);
-    print_quoted(",choice=", status->choice);
+    cli_print_quoted(",state=", status->state);
+    cli_print_quoted(",engine=", status->engine);
+    cli_print_quoted(",policy=", status->policy);
+    cli_print_quoted(",choice=", status->choice);
     end_sample(&metric, 1);
     for (unsigned i = 0; (counter = counter_at(i)); i++) {
         metric = begin_metric("libtier_", counter);
@@ -104,7 +96,7 @@ static void print_prometheus(const struct process *process, const struct status 
         for (unsigned tier = 0; tier < status->tier_count; tier++) {
             begin_sample(&metric, process);
             printf(",tier=\"%u\"", tier);
-            print_quoted(",name=", status->tiers[tier].name);
+            cli_print_quoted(",name=", status->tiers[tier].name);
             end_sample(&metric, counter_read(counter, &status->tiers[tier]));
         }
     }
@@ -131,9 +123,8 @@ int command_stat(char **arguments)
             pid = *arguments;
         }
     }
-    /* Both formats are UTF-8, whatever the user's locale. */
-    if (print != print_table && !setlocale(LC_CTYPE, "C.UTF-8"))
-        setlocale(LC_CTYPE, "C");
+    if (print != print_table)
+        cli_use_utf8();
     process_require(pid, &process);
     client_check(&process, client_status(&process, CLIENT_PATIENCE_MS, &reply, &status), &reply);
     print(&process, &status);

@@ -54,9 +54,11 @@ _tier() {
         fi
         ;;
     *:stat:-*) words='--json --prometheus' ;;
-    *:estimate:-*) words=--window ;;
+    *:estimate:-*) words='--window --json' ;;
+    *:get:-* | *:doctor:*) words=--json ;;
     2:estimate:*) words=$(_tier_pids) ;;
-    2:stat:* | 2:top:* | 2:set:* | 2:off:* | 2:on:*) words=$(_tier_tiered_pids) ;;
+    2:stat:* | 2:top:* | 2:get:* | 2:set:* | 2:off:* | 2:on:*) words=$(_tier_tiered_pids) ;;
+    *:get:*) words=$(_tier_listed "$tier" run | sed 's/^--//') ;;
     *:set:*)
         [[ $3 == = || ${COMP_WORDS[COMP_CWORD]} == = ]] ||
             words=$(_tier_listed "$tier" set | sed 's/$/=/')

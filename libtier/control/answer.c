@@ -5,7 +5,10 @@
 
 #include "control/counters.h"
 #include "control/request.h"
+#include "engine/engine.h"
 #include "os/sys.h"
+#include "settings/config.h"
+#include "space/locks.h"
 
 static void add_status(struct text *reply)
 {
@@ -25,6 +28,29 @@ static void add_heat_map(struct text *reply)
                  cell->heat);
 }
 
+/* Where a setting left the choice to libtier, this gives what was chosen. */
+static void add_settings(struct text *reply)
+{
+    const struct topology *topology = &config.topology;
+    char error[SETTINGS_ERROR_BYTES];
+    const struct setting *setting;
+    struct settings settings;
+
+    map_lock();
+    settings = config.settings;
+    map_unlock();
+    settings.heap = config.manages_heap ? HEAP_ALL : HEAP_API;
+    settings_set(&settings, "engine", engine->name, NULL, error);
+    for (unsigned node = 0; node < MAX_NODES; node++)
+        if (topology->nodes >> node & 1)
+            settings.prices[node] = settings_price(&settings, topology, UINT64_C(1) << node);
+    for (unsigned i = 0; (setting = setting_at(i)); i++) {
+        text_add(reply, "%s=", setting->name);
+        setting_show(setting, &settings, reply);
+        text_add(reply, "\n");
+    }
+}
+
 static int execute(const struct control_actions *actions, const struct request *request,
                    struct text *reply, char *error)
 {
@@ -34,6 +60,9 @@ static int execute(const struct control_actions *actions, const struct request *
         return 0;
     case REQUEST_MAP:
         add_heat_map(reply);
+        return 0;
+    case REQUEST_GET:
+        add_settings(reply);
         return 0;
     case REQUEST_SET:
         return actions->set(DEFAULT_DOMAIN, request->name, request->value, error);

@@ -180,6 +180,10 @@ void status_summarize(const struct status *status, struct text *text)
     uint64_t saved_bytes = excess_u64(status->managed_bytes, status->resident_bytes);
     const char *choice = or_empty(status->choice);
 
+    if (status->cause) {
+        text_add(text, "tiering   off until it restarts: %s\n", status->cause);
+        return;
+    }
     text_add(text, "tiering   %s, engine %s, policy %s", status->state, status->engine,
              status->policy);
     if (*choice && strcmp(choice, status->policy) != 0)

@@ -30,8 +30,11 @@ static const char *parse_assignment(const char *start, const char *end, struct r
 
 const char *request_parse(const char *packet, size_t length, struct request *request)
 {
-    static const char *const plain_verbs[] = {
-        [REQUEST_STAT] = "stat", [REQUEST_MAP] = "map", [REQUEST_OFF] = "off", [REQUEST_ON] = "on"};
+    static const char *const plain_verbs[] = {[REQUEST_STAT] = "stat",
+                                              [REQUEST_MAP] = "map",
+                                              [REQUEST_GET] = "get",
+                                              [REQUEST_OFF] = "off",
+                                              [REQUEST_ON] = "on"};
 
     if (length > REQUEST_BYTES)
         return "the request is too long";

@@ -10,6 +10,7 @@
  *
  *     stat              "ok\n" and the lines of status_encode()
  *     map               "ok\n" and a line "START PAGES TIER HEAT", in hexadecimal, for each cell
+ *     get               "ok\n" and a line "NAME=VALUE" for each setting
  *     set NAME=VALUE    "ok\n"
  *     off, on           "ok\n"
  *
@@ -40,6 +41,7 @@
 enum request_verb {
     REQUEST_STAT,
     REQUEST_MAP,
+    REQUEST_GET,
     REQUEST_SET,
     REQUEST_OFF,
     REQUEST_ON

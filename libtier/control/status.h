@@ -18,6 +18,7 @@ struct status {
     const char *policy;
     const char *choice; /* what the policy is doing now */
     const char *state;  /* "on"; "off" by request; "stopped" by a failure */
+    const char *cause;  /* why the process has run untiered from its start, or NULL */
 
     uint64_t page_bytes;
     uint64_t managed_bytes, resident_bytes, metadata_bytes, shadow_bytes;

@@ -3,4 +3,5 @@ core_sources += files(
   'parse.c',
   'parse_tiers.c',
   'settings.c',
+  'show.c',
 )

@@ -4,9 +4,11 @@
 #include <string.h>
 #include <sys/auxv.h>
 
+#include "os/notice.h"
 #include "policy/policy.h"
 #include "settings/parse.h"
 #include "settings/parse_tiers.h"
+#include "settings/show.h"
 
 #define PREFIX "TIER_"
 #define SLOW_NODE_PRICE (1.0 / 3)
@@ -28,6 +30,14 @@ static int choice(const char *text, const char *const *words)
     return -1;
 }
 
+static const char *const engine_words[] = {
+    [ENGINE_AUTO] = "auto", [ENGINE_UFFD] = "uffd", [ENGINE_MPROTECT] = "mprotect", NULL};
+static const char *const log_words[] = {[LOG_LEVEL_OFF] = "off",
+                                        [LOG_LEVEL_WARN] = "warn",
+                                        [LOG_LEVEL_INFO] = "info",
+                                        [LOG_LEVEL_DEBUG] = "debug",
+                                        NULL};
+
 #define CHOICE(text, ...) choice(text, (const char *const[]){__VA_ARGS__, NULL})
 
 static const char *known(int position)
@@ -38,6 +48,12 @@ static const char *known(int position)
 static const char *read_tiers(const struct reading *reading)
 {
     return parse_tiers(reading->text, reading->topology, reading->into);
+}
+
+static void show_tiers(const struct settings *settings, struct text *text)
+{
+    for (unsigned i = 0; i < settings->tier_count; i++)
+        text_add(text, "%s%s", i ? "," : "", settings->tiers[i].name);
 }
 
 static const char *read_fast(const struct reading *reading)
@@ -56,6 +72,16 @@ static const char *read_fast(const struct reading *reading)
     return cause || cap->share > 0 ? cause : "tier 0 cannot be empty";
 }
 
+static void show_fast(const struct settings *settings, struct text *text)
+{
+    if (settings->fast.bytes)
+        show_size(text, settings->fast.bytes);
+    else if (settings->fast.share > 0)
+        show_number(text, 100 * settings->fast.share, "%");
+    else
+        text_add(text, "none");
+}
+
 static const char *read_policy(const struct reading *reading)
 {
     for (unsigned kind = 0; policy_name(kind); kind++)
@@ -64,6 +90,11 @@ static const char *read_policy(const struct reading *reading)
             return NULL;
         }
     return known(-1);
+}
+
+static void show_policy(const struct settings *settings, struct text *text)
+{
+    text_add(text, "%s", policy_name(settings->policy));
 }
 
 static void describe_policies(struct text *text)
@@ -81,9 +112,19 @@ static const char *read_slowdown(const struct reading *reading)
     return parse_share(reading->text, &reading->into->slowdown);
 }
 
+static void show_slowdown(const struct settings *settings, struct text *text)
+{
+    show_number(text, 100 * settings->slowdown, "%");
+}
+
 static const char *read_alpha(const struct reading *reading)
 {
     return parse_share(reading->text, &reading->into->alpha);
+}
+
+static void show_alpha(const struct settings *settings, struct text *text)
+{
+    show_number(text, settings->alpha, "");
 }
 
 static const char *read_prices(const struct reading *reading)
@@ -113,12 +154,27 @@ static const char *read_prices(const struct reading *reading)
     return NULL;
 }
 
+static void show_prices(const struct settings *settings, struct text *text)
+{
+    for (unsigned node = 0, count = 0; node < MAX_NODES; node++) {
+        if (settings->prices[node] <= 0)
+            continue;
+        text_add(text, "%s%u=", count++ ? "," : "", node);
+        show_number(text, settings->prices[node], "");
+    }
+}
+
 static const char *read_interval(const struct reading *reading)
 {
     uint64_t *ns = &reading->into->interval_ns;
     const char *cause = parse_duration(reading->text, ns);
 
     return cause || (*ns >= NS_PER_MS && *ns <= 86400 * NS_PER_S) ? cause : "it is out of range";
+}
+
+static void show_interval(const struct settings *settings, struct text *text)
+{
+    show_duration(text, settings->interval_ns);
 }
 
 static const char *read_migration(const struct reading *reading)
@@ -129,18 +185,32 @@ static const char *read_migration(const struct reading *reading)
     return known(position);
 }
 
+static void show_migration(const struct settings *settings, struct text *text)
+{
+    text_add(text, "%s", settings->transactional ? "transactional" : "blocking");
+}
+
 static const char *read_shadow(const struct reading *reading)
 {
     return parse_switch(reading->text, &reading->into->shadow);
 }
 
+static void show_shadow(const struct settings *settings, struct text *text)
+{
+    text_add(text, "%s", settings->shadow ? "on" : "off");
+}
+
 static const char *read_engine(const struct reading *reading)
 {
-    int position = CHOICE(reading->text, [ENGINE_AUTO] = "auto", [ENGINE_UFFD] = "uffd",
-                          [ENGINE_MPROTECT] = "mprotect");
+    int position = choice(reading->text, engine_words);
 
     reading->into->engine = (enum engine_choice)position;
     return known(position);
+}
+
+static void show_engine(const struct settings *settings, struct text *text)
+{
+    text_add(text, "%s", engine_words[settings->engine]);
 }
 
 static const char *read_heap(const struct reading *reading)
@@ -151,13 +221,22 @@ static const char *read_heap(const struct reading *reading)
     return known(position);
 }
 
+static void show_heap(const struct settings *settings, struct text *text)
+{
+    text_add(text, "%s", settings->heap == HEAP_ALL ? "all" : "api");
+}
+
 static const char *read_log(const struct reading *reading)
 {
-    int position = CHOICE(reading->text, [LOG_LEVEL_OFF] = "off", [LOG_LEVEL_WARN] = "warn",
-                          [LOG_LEVEL_INFO] = "info", [LOG_LEVEL_DEBUG] = "debug");
+    int position = choice(reading->text, log_words);
 
     reading->into->log = (enum log_level)position;
     return known(position);
+}
+
+static void show_log(const struct settings *settings, struct text *text)
+{
+    text_add(text, "%s", log_words[settings->log]);
 }
 
 static const char *read_report(const struct reading *reading)
@@ -165,58 +244,80 @@ static const char *read_report(const struct reading *reading)
     return parse_switch(reading->text, &reading->into->report);
 }
 
+static void show_report(const struct settings *settings, struct text *text)
+{
+    text_add(text, "%s", settings->report ? "on" : "off");
+}
+
 static const struct row {
     struct setting setting; /* first, so that a setting leads back to its row */
     const char *(*read)(const struct reading *reading);
+    void (*show)(const struct settings *settings, struct text *text);
     void (*describe)(struct text *text); /* continues `accepts` from another table */
     bool derived;                        /* `default_text` is no value; the zeroed field holds */
+    bool has_sizes;
 } rows[] = {
     {{"tiers", "a comma-separated list of ram[@NODE][:SIZE], then CODEC[-LEVEL]/POOL[@NODE][:SIZE]",
       "the nodes with CPUs, each node without, lz4/zsmalloc, zstd-3/zsmalloc",
       "The tiers, fastest first.", SCOPE_PROCESS},
      .read = read_tiers,
+     .show = show_tiers,
+     .has_sizes = true,
      .describe = parse_tiers_describe,
      .derived = true},
     {{"fast", "a size such as 512M, a percentage of managed memory such as 25%, or none", "none",
       "The cap on tier 0. It holds during a load too, and outranks slowdown.", SCOPE_DOMAIN},
-     .read = read_fast},
+     .read = read_fast,
+     .show = show_fast,
+     .has_sizes = true},
     {{"policy", "one of", "auto", "What decides where each page lives.", SCOPE_DOMAIN},
      .read = read_policy,
+     .show = show_policy,
      .describe = describe_policies},
     {{"slowdown", "a percentage such as 5%, or a fraction such as 0.05", "5%",
       "The share of its time that the program may lose to tiering under the auto policy.",
       SCOPE_DOMAIN},
-     .read = read_slowdown},
+     .read = read_slowdown,
+     .show = show_slowdown},
     {{"alpha", "a number from 0 (cheapest) to 1 (fastest)", "0.5",
       "The balance of cost and speed under the analytical policy.", SCOPE_DOMAIN},
-     .read = read_alpha},
+     .read = read_alpha,
+     .show = show_alpha},
     {{"prices", "a comma-separated list of NODE=PRICE, such as 0=1,1=0.33",
       "1 for a node with CPUs, a third for one without",
       "What a byte costs on each node, for the policies that weigh cost.", SCOPE_PROCESS},
      .read = read_prices,
+     .show = show_prices,
      .derived = true},
     {{"interval", "a time from 1ms to 24h, such as 250ms or 2min", "1s",
       "The time between policy passes.", SCOPE_PROCESS},
-     .read = read_interval},
+     .read = read_interval,
+     .show = show_interval},
     {{"migration", "transactional or blocking", "transactional",
       "Whether a write to a moving page aborts the move or waits for it.", SCOPE_PROCESS},
-     .read = read_migration},
+     .read = read_migration,
+     .show = show_migration},
     {{"shadow", "on or off", "on",
       "Whether a promoted page keeps its slow copy until it is written.", SCOPE_PROCESS},
-     .read = read_shadow},
+     .read = read_shadow,
+     .show = show_shadow},
     {{"engine", "auto, uffd or mprotect", "auto", "How accesses to cold pages are caught.",
       SCOPE_START},
-     .read = read_engine},
+     .read = read_engine,
+     .show = show_engine},
     {{"heap", "all or api", "all if preloaded, otherwise api",
       "Whether malloc and mmap are tiered, or only memory from the calls of tier.h.", SCOPE_START},
      .read = read_heap,
+     .show = show_heap,
      .derived = true},
     {{"log", "off, warn, info or debug", "warn", "How much libtier says on standard error.",
       SCOPE_PROCESS},
-     .read = read_log},
+     .read = read_log,
+     .show = show_log},
     {{"report", "on or off", "off", "Whether a summary goes to standard error at exit.",
       SCOPE_PROCESS},
-     .read = read_report},
+     .read = read_report,
+     .show = show_report},
 };
 
 const struct setting *setting_at(unsigned index)
@@ -296,6 +397,29 @@ void setting_describe(const struct setting *setting, struct text *text)
         row->describe(text);
 }
 
+void setting_show(const struct setting *setting, const struct settings *settings, struct text *text)
+{
+    ((const struct row *)setting)->show(settings, text);
+}
+
+/* A size without a unit is bytes, but nobody means a tier of a few pages. */
+static void warn_of_bare_sizes(const char *label, const char *value)
+{
+    char tidy[VALUE_BYTES];
+
+    parse_tidy(value, tidy, sizeof(tidy));
+    for (char *rest = tidy; rest;) {
+        const char *entry = parse_split(&rest, ',');
+        const char *size = strrchr(entry, ':') ? strrchr(entry, ':') + 1 : entry;
+        unsigned bytes;
+
+        if (!parse_whole(size + strspn(size, " "), &bytes) && bytes < MIB)
+            log_warn("%s: %u is taken as bytes, which is only %s and will slow the program "
+                     "severely. For %s write %uM",
+                     label, bytes, figure_bytes(bytes).text, figure_bytes(bytes * MIB).text, bytes);
+    }
+}
+
 /* `label` is the setting's name as the user gave it. */
 static int apply(struct settings *settings, const struct setting *setting, const char *label,
                  const char *value, const struct topology *topology, char *error)
@@ -309,6 +433,8 @@ static int apply(struct settings *settings, const struct setting *setting, const
         cause = ((const struct row *)setting)->read(&(struct reading){tidy, topology, &changed});
     if (!cause) {
         *settings = changed;
+        if (((const struct row *)setting)->has_sizes)
+            warn_of_bare_sizes(label, value);
         return 0;
     }
     text_add(&message, "%s=\"", label);
@@ -389,10 +515,12 @@ int settings_from_environment(struct settings *settings, char *const *environmen
     for (char *const *entry = environment; *entry; entry++) {
         int failure = settings_set_variable(settings, *entry, topology, error);
 
-        if (failure)
-            log_warn("%s", error);
-        if (failure == -EINVAL)
+        if (failure == -EINVAL) {
+            notice_untiered(error);
             result = failure;
+        } else if (failure) {
+            log_warn("%s", error);
+        }
     }
     return result;
 }

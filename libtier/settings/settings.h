@@ -76,6 +76,10 @@ const struct setting *setting_nearest(const char *name);
 /* Adds what the setting accepts, for messages and the reference page. */
 void setting_describe(const struct setting *setting, struct text *text);
 
+/* Adds the setting's value, in a form that settings_set() reads back. */
+void setting_show(const struct setting *setting, const struct settings *settings,
+                  struct text *text);
+
 struct setting_variable {
     char name[SETTING_NAME_BYTES]; /* as in "TIER_FAST" */
 };

@@ -8,11 +8,9 @@
 /* What is accepted is exactly what the command would have sent. */
 static void check_request(const char *packet, size_t length)
 {
-    static const char *const verbs[] = {[REQUEST_STAT] = "stat",
-                                        [REQUEST_MAP] = "map",
-                                        [REQUEST_SET] = "set",
-                                        [REQUEST_OFF] = "off",
-                                        [REQUEST_ON] = "on"};
+    static const char *const verbs[] = {
+        [REQUEST_STAT] = "stat", [REQUEST_MAP] = "map", [REQUEST_GET] = "get",
+        [REQUEST_SET] = "set",   [REQUEST_OFF] = "off", [REQUEST_ON] = "on"};
     char buffer[2 * REQUEST_BYTES];
     struct text text = text_over(buffer, sizeof(buffer));
     struct request request;

@@ -29,6 +29,21 @@ static void check_tier_names(const struct settings *settings)
     }
 }
 
+/* What tier get prints is accepted, and is then printed the same. */
+static void check_shown(const struct setting *setting, const struct settings *settings)
+{
+    char error[SETTINGS_ERROR_BYTES];
+    char first[VALUE_BYTES], second[VALUE_BYTES];
+    struct text text = text_over(first, sizeof(first));
+    struct settings again = *settings;
+
+    setting_show(setting, settings, &text);
+    REQUIRE(settings_set(&again, setting->name, first, &topology, error) == 0);
+    text = text_over(second, sizeof(second));
+    setting_show(setting, &again, &text);
+    REQUIRE(strcmp(first, second) == 0);
+}
+
 static void check_accepted(struct settings *settings)
 {
     char error[SETTINGS_ERROR_BYTES];
@@ -57,13 +72,16 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct settings initial;
     struct settings settings;
 
+    log_set_level(LOG_LEVEL_OFF);
     settings_default(&initial);
     for (unsigned i = 0; setting_at(i); i++) {
         settings = initial;
-        if (settings_set(&settings, setting_at(i)->name, text, &topology, error) == 0)
+        if (settings_set(&settings, setting_at(i)->name, text, &topology, error) == 0) {
             check_accepted(&settings);
-        else
+            check_shown(setting_at(i), &settings);
+        } else {
             check_message(error);
+        }
     }
     settings = initial;
     if (settings_set(&settings, text, "1", &topology, error) != 0)

@@ -57,13 +57,32 @@ class Change(Case):
         self.assert_fails(["set", holder.pid, "policy=lru", "fast=1,5G"], 2, "comma")
         self.assert_fails(["set", holder.pid, "tiers=ram@63"], 2, "node")
         self.assertEqual(stat(holder.pid)["policy"], "static")
-        tier("set", holder.pid, "FAST=8 MiB", "policy=lru")
+        self.assertEqual(tier("set", holder.pid, "FAST=8 MiB", "policy=lru").stdout,
+                         "fast=8M\npolicy=lru\n")
         self.assertEqual([stat(holder.pid)[key] for key in ("fast_bytes", "policy")],
                          [8 * MIB, "lru"])
         wait_until(lambda: rss_bytes(holder.pid) < before - 8 * MIB, "the cap takes effect")
         tier("set", holder.pid, "tiers=ram,deflate/zsmalloc")
         self.assertEqual(stat(holder.pid)["tiers"][1]["name"], "deflate/zsmalloc")
         self.assertEqual(holder.ask("verify"), "intact")
+
+    def test_get(self):
+        pid = self.tiered(flags=[*CAPPED, "--slowdown", "0.025", "--alpha", "30%"]).pid
+        self.assertEqual(tier("get", pid, "Slowdown", "alpha", "interval").stdout,
+                         "slowdown=2.5%\nalpha=0.3\ninterval=50ms\n")
+        text = tier("get", pid).stdout
+        values = json.loads(tier("get", "--json", pid).stdout)
+        self.assertEqual(values, dict(line.split("=", 1) for line in text.splitlines()))
+        self.assertEqual([values[name] for name in ("engine", "heap", "fast", "tiers")],
+                         [os.environ["TIER_ENGINE"], "all", "8M", os.environ["TIER_TIERS"]])
+
+        # Its whole output can be set again, and the same tiers bring no page back.
+        promotions = stat(pid)["promotions"]
+        tier("set", pid, "alpha=1", "interval=1min")
+        self.assertEqual(tier("set", pid, *text.split()).stdout, text)
+        self.assertLess(stat(pid)["promotions"] - promotions, 1000)
+        self.assert_fails(["set", pid, "alpha=1", "heap=api"], 2, "TIER_HEAP")
+        self.assertEqual(tier("get", pid).stdout, text)
 
     def test_off_and_on(self):
         holder = self.tiered(flags=CAPPED)

@@ -5,9 +5,9 @@ import re
 import shutil
 import subprocess
 
-from common import HOLDER, SOURCE, TIER, Case, Holder, main, run, tier
+from common import BUILD, HOLDER, SOURCE, TIER, Case, Holder, main, run, stat, tier
 
-COMMANDS = ["doctor", "estimate", "run", "stat", "top", "set", "off", "on"]
+COMMANDS = ["doctor", "estimate", "run", "stat", "top", "get", "set", "off", "on"]
 AS_NOBODY = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
 
 
@@ -35,6 +35,7 @@ class Usage(Case):
                 (["set", os.getpid()], "NAME=VALUE"), (["set", os.getpid(), "fast"], "NAME=VALUE"),
                 (["set", os.getpid(), "polcy=lru"], "nearest is policy"),
                 (["set", os.getpid(), "engine=uffd"], "TIER_ENGINE"),
+                (["get"], "PID is needed"), (["get", os.getpid(), "polcy"], "nearest is policy"),
                 (["estimate", os.getpid(), "--window", "5"], "needs a unit")]:
             self.assert_fails(arguments, 2, part)
         self.assert_fails(["run", "true"], 2, 'TIER_ALPHA="7"', env={"TIER_ALPHA": "7"})
@@ -90,6 +91,23 @@ class Run(Case):
         self.require("chown", "65534", program)
         os.chmod(program, 0o4755)
         self.assertIn("set-user-ID", tier("run", program).stderr)
+
+    def test_warns_of_a_size_without_its_unit(self):
+        for flag, value in [("--fast", "8192"), ("--tiers", "ram:8192,lz4/zbud")]:
+            self.assert_fails(["run", flag, value, "true"], 0, "only 8.0 KiB", "write 8192M")
+        for value in ["8192M", "8192B", "8388608"]:
+            self.assertEqual(tier("run", "--fast", value, "true").stderr, "")
+
+    def test_a_bad_value_in_the_environment(self):
+        launcher = ["env", f"LD_PRELOAD={BUILD}/libtier/libtier.so", "TIER_FAST=lots"]
+        said = run(*launcher, "sh", "-c", "ls / | cat; (ls /; ls /); true").stderr
+        self.assertRegex(said, r'\Alibtier: TIER_FAST="lots": .*Tiering is off.*\n\Z')
+        pid = Holder(self, [*launcher, "TIER_LOG=off"], "24").pid
+        cause = 'TIER_FAST="lots": a number is needed'
+        self.assertIn(f"tiering   off until it restarts: {cause}\n", tier("stat", pid).stdout)
+        self.assertEqual([stat(pid)[key] for key in ("state", "cause")], ["off", cause])
+        for command in ["on", "get", "top"]:
+            self.assert_fails([command, pid], 1, "tiering is off", cause)
 
     def test_report(self):
         done = tier("run", "--report", "--fast", "8M", HOLDER, "48")
