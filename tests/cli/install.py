@@ -7,10 +7,23 @@ import socket
 import subprocess
 
 from common import BUILD, MIB, SOURCE, Case, main, rss_bytes, run, wait_until
+from links import broken_links
 
 CONSUMER = """project('consumer', 'c', 'cpp')
 executable('shared', 'advise.c', dependencies: dependency('tier'))
 executable('static', 'allocator.cpp', dependencies: dependency('tier', static: true))
+"""
+CMAKE_CONSUMER = """cmake_minimum_required(VERSION 3.10)
+project(consumer C)
+find_package(tier 99 QUIET)
+if(tier_FOUND)
+  message(FATAL_ERROR "a later version than the installed one was accepted")
+endif()
+find_package(tier 0.1 REQUIRED)
+add_executable(shared advise.c)
+target_link_libraries(shared tier::tier)
+add_executable(static advise.c)
+target_link_libraries(static tier::static)
 """
 WRAP = "[wrap-git]\nurl = file://{}\nrevision = HEAD\n[provide]\ndependency_names = tier\n"
 REDIS_VALUES = 600
@@ -112,6 +125,19 @@ class Prefix(Installed):
         moved = root.rename(self.work / "moved, with spaces")
         self.check_redis(only(moved.rglob("bin/tier")), moved)
 
+    def test_cmake(self):
+        if not shutil.which("cmake"):
+            self.skipTest("CMake is not installed")
+        root, build = self.work / "staged with spaces", self.work / "build"
+        run("meson", "install", "-C", BUILD, "--no-rebuild", "--destdir", root)
+        (self.work / "CMakeLists.txt").write_text(CMAKE_CONSUMER)
+        shutil.copy(SOURCE / "examples/advise.c", self.work)
+        prefix = only(root.rglob("bin/tier")).parents[1]
+        run("cmake", "-G", "Ninja", "-S", self.work, "-B", build, f"-DCMAKE_PREFIX_PATH={prefix}")
+        run("cmake", "--build", build)
+        self.check_example(build / "shared", False)
+        self.check_example(build / "static", True)
+
 
 class Package(Installed):
     def test_deb_from_the_tarball(self):
@@ -130,6 +156,8 @@ class Package(Installed):
         shutil.rmtree(tree)
         run("dpkg-deb", "-x", package, root)
         self.assertTrue((root / "usr/share/doc/libtier/examples/systemd/memcached.conf").exists())
+        self.assertTrue((root / "usr/share/doc/libtier/README.md").exists())
+        self.assertEqual(broken_links(root / "usr/share/doc/libtier"), [])
         self.check_linking(root)
         self.check_redis(root / "usr/bin/tier", root)
 

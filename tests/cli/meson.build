@@ -17,8 +17,10 @@ foreach name : ['usage', 'symbols', 'control', 'units']
     protocol: 'tap', suite: 'cli', timeout: 180)
 endforeach
 
-test('layers', cli_python, args: files('layers.py'), env: cli_env, protocol: 'tap',
-  suite: ['cli', 'quick'])
+foreach name : ['layers', 'links']
+  test(name, cli_python, args: files(name + '.py'), env: cli_env, protocol: 'tap',
+    suite: ['cli', 'quick'])
+endforeach
 
 foreach engine : engines
   test('live-' + engine, cli_python, args: files('live.py'), depends: cli_needs,
