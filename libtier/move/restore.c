@@ -173,6 +173,7 @@ void run_discarded(struct run run)
         if (state_in(state, IS_IN_USE))
             run_drop_copies(part, state_in(state, IS_UNREADABLE) ? PAGE_GATED : PAGE_EMPTY);
     }
+    engine_note_discard(run);
 }
 
 void run_forget(struct run run)
