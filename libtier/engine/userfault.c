@@ -6,6 +6,7 @@
 #include <sys/ioctl.h>
 
 #include "engine/engine.h"
+#include "engine/relay.h"
 #include "os/fd.h"
 #include "os/sys.h"
 
@@ -96,7 +97,7 @@ bool userfault_can_move(void)
 
 static int control(unsigned long request, void *argument)
 {
-    return (int)sys(SYS_ioctl, fd_get(FD_UFFD), request, argument);
+    return (int)relay_ioctl(request, argument);
 }
 
 int userfault_register(void *start, size_t bytes, bool catch_missing)

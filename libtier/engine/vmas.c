@@ -47,7 +47,7 @@ void vmas_init(void)
 static int64_t modelled(void)
 {
     /* Without UFFDIO_MOVE, a shadow gets to its staging area by mremap. */
-    return isolated_chunks + (engine && engine->protects_mappings ? protection_boundaries : 0) +
+    return isolated_chunks + (engine_splits_vmas() ? protection_boundaries : 0) +
            (userfault_can_move() ? 0 : shadow_boundaries);
 }
 

@@ -89,6 +89,7 @@ static unsigned count_in(struct chunk *chunk, unsigned states)
                 pageset_add(&found, run.first + at);
     }
     found = chunk_select(chunk, &found, states);
+    engine_exclude_placeholders(chunk, &found);
     for_each_run (run, chunk, &found)
         welcome(run);
     return pageset_count(&found);

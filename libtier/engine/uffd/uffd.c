@@ -5,25 +5,14 @@
  */
 #include <errno.h>
 #include <fcntl.h>
-#include <string.h>
-#include <sys/mman.h>
 
-#include "engine/chunk_state.h"
-#include "engine/frames.h"
-#include "engine/staging.h"
+#include "engine/holes.h"
 #include "engine/uffd/handlers.h"
-#include "engine/userfault.h"
 #include "engine/vmas.h"
 #include "os/fd.h"
-#include "os/mem.h"
-#include "os/numa.h"
 #include "os/sys.h"
-#include "space/directory.h"
 
 static const struct pageset none;
-
-/* Never written, and so no memory: the source for pages that a write finds missing. */
-static char *zeros;
 
 static int open_engine(void)
 {
@@ -36,209 +25,30 @@ static int open_engine(void)
 
 static void prepare(void)
 {
-    if (!zeros)
-        zeros = mem_map(chunk_size);
+    holes_prepare();
 }
 
 static int start(void)
 {
-    return zeros ? handlers_start() : -ENOMEM;
-}
-
-static bool arm(struct chunk *chunk)
-{
-    struct pageset unregistered = pageset_range(0, CHUNK_PAGES);
-
-    unregistered = pageset_without(&unregistered, &engine_state(chunk)->registered);
-    unregistered = chunk_select(chunk, &unregistered, IS_MANAGED);
-    for_each_run (run, chunk, &unregistered) {
-        struct pageset pages = run_pages(run);
-
-        if (userfault_register(run_start(run), run_bytes(run), true) < 0)
-            return false;
-        engine_state(chunk)->registered = pageset_union(&engine_state(chunk)->registered, &pages);
-    }
-    return true;
-}
-
-static bool protect(struct run run)
-{
-    size_t done_bytes = 0;
-
-    if (userfault_protect(run_start(run), run_bytes(run), true, &done_bytes) == 0)
-        return true;
-    userfault_insist_protect(run_start(run), done_bytes, false);
-    return false;
-}
-
-static struct pageset discard(struct run run)
-{
-    struct pageset gone = run_pages(run);
-
-    if (mem_discard(run_start(run), run_bytes(run)) == 0)
-        return gone;
-    /* Part of the run was locked behind our back, and the part before it is gone already. */
-    for_each_page (page, &gone)
-        if (mem_discard((char *)run.chunk->start + page * page_size, page_size) < 0)
-            pageset_remove(&gone, page);
-    return gone;
-}
-
-static struct pageset hide_by_copy(struct run run, enum access from)
-{
-    unsigned tier = page_tier(run.chunk, run.first);
-    unsigned char present[CHUNK_PAGES];
-    struct thread_placement saved;
-    struct pageset hidden;
-
-    /* Reading a hole would fault, and the fault would wait for the lock that we hold. */
-    if (sys(SYS_mincore, run_start(run), run_bytes(run), present) < 0)
-        return none;
-    for (unsigned page = 0; page < run.count; page++)
-        if (!(present[page] & 1))
-            return none;
-    if (from == ACCESS_OPEN && !protect(run))
-        return none;
-    saved = nodes_prefer_thread(tiers.several_nodes ? tiers.list[tier].nodes : 0);
-    memcpy(staging_hidden(run), run_start(run), run_bytes(run));
-    nodes_restore_thread(&saved);
-    hidden = discard(run);
-    for (unsigned page = run.first; page < run_end(run) && from == ACCESS_OPEN; page++)
-        if (!pageset_has(&hidden, page))
-            userfault_insist_protect((char *)run.chunk->start + page * page_size, page_size, false);
-    return hidden;
+    return holes_prepare() ? handlers_start() : -ENOMEM;
 }
 
 static struct pageset tighten(struct run run, enum access from, enum access to)
 {
-    if (!chunk_isolate(run.chunk) || !arm(run.chunk))
-        return none;
-    if (to == ACCESS_ABSENT)
-        return run_pages(run);
-    if (to != ACCESS_HIDDEN)
-        return from != ACCESS_OPEN || protect(run) ? run_pages(run) : none;
-    if (!chunk_obtain_staging(run.chunk))
-        return none;
-    return userfault_can_move() ? frames_take(run, staging_hidden(run), NULL)
-                                : hide_by_copy(run, from);
+    return chunk_isolate(run.chunk) && holes_register(run.chunk) ? holes_tighten(run, from, to)
+                                                                 : none;
 }
 
-static void install(struct run run, const void *bytes, enum access to)
-{
-    size_t done_bytes = 0;
-    unsigned attempts = 0;
-
-    while (engine_must_retry(
-        userfault_copy(run_start(run), bytes, run_bytes(run), to != ACCESS_OPEN, &done_bytes),
-        &attempts, "bring a page back"))
-        ;
-}
-
-static void relax(struct run run, enum access from, enum access to)
-{
-    if (from == ACCESS_ABSENT)
-        return;
-    if (from != ACCESS_HIDDEN) {
-        userfault_insist_protect(run_start(run), run_bytes(run), to != ACCESS_OPEN);
-    } else if (to != ACCESS_ABSENT && userfault_can_move()) {
-        frames_give(run, staging_hidden(run));
-        if (to != ACCESS_OPEN) {
-            userfault_insist_protect(run_start(run), run_bytes(run), true);
-            engine_state(run.chunk)->copies_unsure = true;
-        }
-    } else {
-        if (to != ACCESS_ABSENT)
-            frames_install(run, staging_hidden(run), page_tier(run.chunk, run.first), to);
-        mem_discard(staging_hidden(run), run_bytes(run));
-    }
-}
-
-static struct pageset evict(struct run run, const void *expected, void *scratch)
-{
-    return userfault_can_move() ? frames_take(run, scratch, expected) : discard(run);
-}
-
-static unsigned settle(struct run run, enum access access, bool write)
-{
-    size_t done_bytes = 0;
-
-    if (!pageset_has(&engine_state(run.chunk)->registered, run.first))
-        return 0;
-    if (write)
-        userfault_copy(run_start(run), zeros, run_bytes(run), false, &done_bytes);
-    else
-        userfault_zero(run_start(run), run_bytes(run), &done_bytes);
-    /* mremap carries the write-protect bit of a shadow back with it. */
-    if (!done_bytes && write && access == ACCESS_OPEN)
-        userfault_protect(run_start(run), page_size, false, &(size_t){0});
-    return (unsigned)(done_bytes / page_size);
-}
-
-static void release(struct run run)
-{
-    struct pageset pages = run_pages(run);
-
-    pages = pageset_common(&pages, &engine_state(run.chunk)->registered);
-    for_each_run (part, run.chunk, &pages) {
-        unsigned attempts = 0;
-
-        while (engine_must_retry(userfault_unregister(run_start(part), run_bytes(part)), &attempts,
-                                 "stop catching faults"))
-            ;
-    }
-    engine_state(run.chunk)->registered =
-        pageset_without(&engine_state(run.chunk)->registered, &pages);
-}
-
-static int rearm(struct chunk *chunk)
-{
-    struct pageset shadowed = chunk_select(chunk, NULL, IS_SHADOWED);
-    struct pageset holes =
-        chunk_select(chunk, NULL, chunk->wants_huge ? IS_WATCHED | IS_STORED : 0);
-
-    if (!arm(chunk))
-        return -ENOMEM;
-    /* Until just now, khugepaged was free to fill them with zeros. */
-    for_each_run (run, chunk, &holes)
-        sys_insist("protect a child's memory", SYS_madvise, run_start(run), run_bytes(run),
-                   MADV_DONTNEED);
-    for_each_run (run, chunk, &shadowed) {
-        engine_state(chunk)->copies_unsure = true;
-        if (!protect(run))
-            return -ENOMEM;
-    }
-    return 0;
-}
-
-/* A child inherits neither registrations nor write protection, and the descriptor is its parent's.
- */
 static int after_fork(void)
 {
-    int error = userfault_open(USERFAULT_THREADS);
-    bool armed = false;
+    bool armed;
+    int error = holes_after_fork(USERFAULT_THREADS, holes_register, &armed);
 
-    if (!error)
-        error = staging_register();
-    for_each_chunk (chunk, 0, ADDRESS_END) {
-        if (pageset_is_empty(&engine_state(chunk)->registered))
-            continue;
-        engine_state(chunk)->registered = none;
-        if (!error && chunk_count(chunk, IS_RESTRICTED)) {
-            error = rearm(chunk);
-            armed = true;
-        }
-    }
     if (!error && armed)
         error = handlers_start_interim();
     if (error)
         userfault_close();
     return error;
-}
-
-static void set_trap(char *page)
-{
-    if (userfault_register(page, page_size, true) == 0)
-        mem_discard(page, page_size);
 }
 
 const struct engine uffd_engine = {
@@ -248,10 +58,10 @@ const struct engine uffd_engine = {
     .start = start,
     .after_fork = after_fork,
     .tighten = tighten,
-    .relax = relax,
-    .install = install,
-    .evict = evict,
-    .settle = settle,
-    .release = release,
-    .set_trap = set_trap,
+    .relax = holes_relax,
+    .install = holes_install,
+    .evict = holes_evict,
+    .settle = holes_settle,
+    .release = holes_release,
+    .set_trap = holes_set_trap,
 };

@@ -1,0 +1,4 @@
+core_sources += files(
+  'handlers.c',
+  'uffd.c',
+)
