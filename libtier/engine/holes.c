@@ -54,11 +54,11 @@ static struct pageset discard(struct run run)
 {
     struct pageset gone = run_pages(run);
 
-    if (mem_discard(run_start(run), run_bytes(run)) == 0)
+    if (sys_own(SYS_madvise, run_start(run), run_bytes(run), MADV_DONTNEED) == 0)
         return gone;
     /* Part of the run was locked behind our back, and the part before it is gone already. */
     for_each_page (page, &gone)
-        if (mem_discard((char *)run.chunk->start + page * page_size, page_size) < 0)
+        if (sys_own(SYS_madvise, run.chunk->start + page * page_size, page_size, MADV_DONTNEED) < 0)
             pageset_remove(&gone, page);
     return gone;
 }
@@ -180,8 +180,8 @@ static int rearm(struct chunk *chunk, bool (*arm)(struct chunk *))
         return -ENOMEM;
     /* Until just now, khugepaged was free to fill them with zeros. */
     for_each_run (run, chunk, &holes)
-        sys_insist("protect a child's memory", SYS_madvise, run_start(run), run_bytes(run),
-                   MADV_DONTNEED);
+        sys_own_insist("protect a child's memory", SYS_madvise, run_start(run), run_bytes(run),
+                       MADV_DONTNEED);
     for_each_run (run, chunk, &shadowed) {
         engine_state(chunk)->copies_unsure = true;
         if (!protect(run))

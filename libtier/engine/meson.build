@@ -10,8 +10,8 @@ core_sources += files(
   'probe.c',
   'relay.c',
   'staging.c',
-  'uffd/handlers.c',
-  'uffd/uffd.c',
   'userfault.c',
   'vmas.c',
 )
+
+subdir('uffd')
