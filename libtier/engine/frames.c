@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/uio.h>
 
 #include "engine/chunk_state.h"
 #include "engine/staging.h"
@@ -10,6 +11,12 @@
 #include "os/mem.h"
 #include "os/numa.h"
 #include "os/sys.h"
+
+/* Stands for the calling thread in place of a pidfd, from Linux 6.15. */
+#define PIDFD_OF_SELF (-10000)
+
+/* As many as a batch of single pages has. */
+#define MAX_DISCARD_RANGES 64
 
 static size_t offset_in(struct run whole, unsigned page)
 {
@@ -67,6 +74,54 @@ struct pageset frames_take(struct run run, char *to, const char *expected)
     return taken;
 }
 
+static long discard(struct run run)
+{
+    return sys_own(SYS_madvise, run_start(run), run_bytes(run), MADV_DONTNEED);
+}
+
+/* One call, and on recent kernels one flush of the TLB. False if any range may be left. */
+static bool discard_at_once(struct chunk *chunk, const struct pageset *pages)
+{
+    static atomic_bool refused;
+    struct iovec ranges[MAX_DISCARD_RANGES];
+    size_t count = 0;
+    long result;
+
+    for_each_run (run, chunk, pages) {
+        if (refused || count == ARRAY_SIZE(ranges))
+            return false;
+        ranges[count++] = (struct iovec){run_start(run), run_bytes(run)};
+    }
+    if (count < 2)
+        return false;
+    result = sys_own(SYS_process_madvise, PIDFD_OF_SELF, ranges, count, MADV_DONTNEED, 0);
+    if (result == -EBADF || result == -ENOSYS || result == -EPERM)
+        refused = true;
+    return result == (long)(pageset_count(pages) * page_size);
+}
+
+struct pageset frames_drop(struct chunk *chunk, const struct pageset *pages)
+{
+    struct pageset gone = {{0}};
+
+    if (!engine_splits_vmas() && discard_at_once(chunk, pages))
+        return *pages;
+    for_each_run (run, chunk, pages) {
+        struct pageset part = run_pages(run);
+
+        if (engine_splits_vmas()) {
+            part = engine->evict(run, NULL, NULL);
+        } else if (discard(run) < 0) {
+            /* Part of the run was locked behind our back, and what lies before it is gone. */
+            for_each_page (page, &part)
+                if (discard((struct run){chunk, page, 1}) < 0)
+                    pageset_remove(&part, page);
+        }
+        gone = pageset_union(&gone, &part);
+    }
+    return gone;
+}
+
 static uint64_t nodes_of(unsigned tier)
 {
     return tier > 0 && tiers.several_nodes ? tiers.list[tier].nodes : 0;
@@ -77,6 +132,11 @@ static void unshare_frame(volatile char *page, unsigned tier)
 {
     struct thread_placement saved = nodes_prefer_thread(nodes_of(tier));
 
+    /*
+     * A page that was in swap has brought its write protection along. Our own fault on it would
+     * wait for the lock that we hold.
+     */
+    userfault_protect((char *)page, page_size, false, &(size_t){0});
     *page = *page;
     nodes_restore_thread(&saved);
 }
@@ -154,8 +214,8 @@ static unsigned remap(char *from, char *to, unsigned pages)
 
     while (done < pages) {
         size_t bytes = min_u64(stride, pages - done) * page_size;
-        long waiting = sys(SYS_mremap, from + done * page_size, bytes, bytes,
-                           MREMAP_MAYMOVE | MREMAP_DONTUNMAP);
+        long waiting = sys_own(SYS_mremap, from + done * page_size, bytes, bytes,
+                               MREMAP_MAYMOVE | MREMAP_DONTUNMAP);
 
         if (waiting == -EFAULT && bytes > page_size) {
             stride = (unsigned)(bytes / page_size / 2);
@@ -163,8 +223,8 @@ static unsigned remap(char *from, char *to, unsigned pages)
         }
         if (sys_failed(waiting))
             break;
-        sys_insist("replace a frame", SYS_mremap, waiting, bytes, bytes,
-                   MREMAP_MAYMOVE | MREMAP_FIXED, to + done * page_size);
+        sys_own_insist("replace a frame", SYS_mremap, waiting, bytes, bytes,
+                       MREMAP_MAYMOVE | MREMAP_FIXED, to + done * page_size);
         done += (unsigned)(bytes / page_size);
     }
     return done;
@@ -220,13 +280,13 @@ static struct pageset swap_by_copy(struct run run, const struct swap *swap)
         return evicted;
     }
     /* Under mprotect the emptied range would read as zeros, unless it is hidden first. */
-    if (engine->protects_mappings) {
+    if (engine_splits_vmas()) {
         evicted = engine->tighten(run, ACCESS_COPYING, ACCESS_HIDDEN);
         if (pageset_is_empty(&evicted))
             return none;
     }
     shadow_by_remap(run, swap->incoming);
-    sys_insist("replace a frame", SYS_madvise, run_start(run), run_bytes(run), MADV_DONTNEED);
+    sys_own_insist("replace a frame", SYS_madvise, run_start(run), run_bytes(run), MADV_DONTNEED);
     frames_install(run, swap->incoming, swap->tier, ACCESS_READ);
     return run_pages(run);
 }

@@ -10,6 +10,12 @@
 struct pageset frames_take(struct run run, char *to, const char *expected);
 void frames_give(struct run run, char *from);
 
+/*
+ * From ACCESS_READ to ACCESS_ABSENT without a look at the frames, for pages that nothing can have
+ * written. Returns those that went.
+ */
+struct pageset frames_drop(struct chunk *chunk, const struct pageset *pages);
+
 /* Like the engine's install, with the new frames on the nodes of `tier`. */
 void frames_install(struct run run, const void *bytes, unsigned tier, enum access to);
 

@@ -1,8 +1,52 @@
 #include "engine/probe.h"
 
+#include <stdatomic.h>
+#include <sys/utsname.h>
+
 #include "engine/mprotect/procmem.h"
 #include "engine/userfault.h"
 #include "os/sys.h"
+
+#define VERSION(major, minor, patch) ((major) << 24 | (minor) << 16 | (patch))
+#define SERIES(version) ((version) >> 16)
+
+/* The first release of one stable series with each fix, and the first series that began with it. */
+static const struct {
+    unsigned long stable, mainline; /* 0 where none is known */
+} fixes[] = {
+    [FIX_MOVE_SWAP_CACHE] = {VERSION(6, 12, 37), VERSION(6, 16, 0)},
+    [FIX_MOVE_PINNED_HUGE] = {VERSION(6, 12, 118), 0},
+    [FIX_MERGE_PROTECTION] = {VERSION(6, 1, 194), 0},
+};
+
+bool release_has_fix(const char *release, enum kernel_fix fix)
+{
+    unsigned long parts[3] = {0};
+    unsigned long version;
+
+    for (size_t part = 0; part < ARRAY_SIZE(parts); part++) {
+        for (; *release >= '0' && *release <= '9'; release++)
+            parts[part] = parts[part] * 10 + (unsigned long)(*release - '0');
+        if (*release++ != '.')
+            break;
+    }
+    version = VERSION(parts[0], parts[1], parts[2]);
+    return (SERIES(version) == SERIES(fixes[fix].stable) && version >= fixes[fix].stable) ||
+           (fixes[fix].mainline && version >= fixes[fix].mainline);
+}
+
+bool kernel_has_fix(enum kernel_fix fix)
+{
+    static atomic_uint asked, present;
+    struct utsname system;
+
+    if (!(asked >> fix & 1)) {
+        if (sys_certain(SYS_uname, &system) == 0 && release_has_fix(system.release, fix))
+            present |= 1U << fix;
+        asked |= 1U << fix;
+    }
+    return present >> fix & 1;
+}
 
 static int try_userfault(enum userfault_kind kind, struct probe *probe)
 {

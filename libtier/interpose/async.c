@@ -4,6 +4,7 @@
 #include <pthread.h>
 
 #include "interpose/wrap.h"
+#include "move/hazards.h"
 #include "runtime/switch.h"
 #include "vm/vm.h"
 
@@ -14,33 +15,41 @@ static void pin_event(const struct sigevent *event)
         vm_pin(event->sigev_notify_attributes, sizeof(pthread_attr_t));
 }
 
-static void pin_request(const struct aiocb *request, bool with_buffer)
+static void pin_request(const struct aiocb *request, int operation)
 {
-    if (!request || !wrap_holds())
+    bool reads = operation == LIO_READ;
+
+    if (!request || thread_inside)
         return;
+    /* libc's threads call no wrapper, so nothing holds the buffer while they read into it. */
+    if (!hold_is_needed()) {
+        if (reads && !hazards_file_pins(request->aio_fildes))
+            vm_pin((const void *)request->aio_buf, request->aio_nbytes);
+        return;
+    }
     vm_pin(request, sizeof(*request));
     pin_event(&request->aio_sigevent);
-    if (with_buffer)
+    if (operation != LIO_NOP)
         vm_pin((const void *)request->aio_buf, request->aio_nbytes);
 }
 
 WRAPPER(int, aio_read, struct aiocb *request)
 {
-    pin_request(request, true);
+    pin_request(request, LIO_READ);
     return NEXT(aio_read)(request);
 }
 WRAPPER_ALIAS(aio_read64, aio_read);
 
 WRAPPER(int, aio_write, struct aiocb *request)
 {
-    pin_request(request, true);
+    pin_request(request, LIO_WRITE);
     return NEXT(aio_write)(request);
 }
 WRAPPER_ALIAS(aio_write64, aio_write);
 
 WRAPPER(int, aio_fsync, int operation, struct aiocb *request)
 {
-    pin_request(request, false);
+    pin_request(request, LIO_NOP);
     return NEXT(aio_fsync)(operation, request);
 }
 WRAPPER_ALIAS(aio_fsync64, aio_fsync);
@@ -49,7 +58,7 @@ WRAPPER(int, lio_listio, int mode, struct aiocb *const *requests, int count, str
 {
     for (int i = 0; i < count; i++)
         if (requests[i] && requests[i]->aio_lio_opcode != LIO_NOP)
-            pin_request(requests[i], true);
+            pin_request(requests[i], requests[i]->aio_lio_opcode);
     if (mode == LIO_NOWAIT && wrap_holds())
         pin_event(event);
     return NEXT(lio_listio)(mode, requests, count, event);
@@ -75,6 +84,7 @@ WRAPPER(int, getaddrinfo_a, int mode, struct gaicb **requests, int count, struct
             errno = ENOSYS;                                                                        \
             return if_missing;                                                                     \
         }                                                                                          \
+        hazards_note(HAZARD_UNSEEN_IO | HAZARD_PINS);                                              \
         runtime_note_unseen_io(what);                                                              \
         return call_any(function, (const long[]){a, b, c, d, e, f});                               \
     }

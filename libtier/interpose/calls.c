@@ -19,12 +19,14 @@
 #define BOTH WRAP_SHAPED
 #define BUSY_LIBC WRAP_BUSY
 #define BUSY_BOTH WRAP_BUSY
+#define TRIED_BOTH WRAP_TRIED
 #define KERNEL(name, ...)
 #include "interpose/calls.def"
 #undef LIBC
 #undef BOTH
 #undef BUSY_LIBC
 #undef BUSY_BOTH
+#undef TRIED_BOTH
 #undef KERNEL
 
 const struct shape *calls_shape(long number)
@@ -36,6 +38,7 @@ const struct shape *calls_shape(long number)
 #define BOTH KERNEL
 #define BUSY_LIBC LIBC
 #define BUSY_BOTH KERNEL
+#define TRIED_BOTH KERNEL
 #define KERNEL(name, ...)                                                                          \
     case SYS_##name: {                                                                             \
         static const struct shape shape = SHAPE(__VA_ARGS__);                                      \

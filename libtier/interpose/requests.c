@@ -2,16 +2,19 @@
 
 #include <linux/fiemap.h>
 #include <linux/fs.h>
+#include <linux/futex.h>
 #include <linux/kvm.h>
 #include <linux/nvme_ioctl.h>
 #include <linux/sockios.h>
 #include <linux/vfio.h>
 #include <net/if.h>
 #include <scsi/sg.h>
+#include <sys/mman.h>
 #include <sys/socket.h>
 #include <sys/uio.h>
 
 #include "interpose/shape.h"
+#include "move/hazards.h"
 #include "vm/vm.h"
 
 /* An ethtool reply gives its size in a way of its own for each command. Tables fit in this. */
@@ -75,6 +78,7 @@ static void hold_known_ioctl(struct user *user, unsigned request, const void *ar
     } else if (request == VFIO_IOMMU_MAP_DMA) {
         const struct vfio_iommu_type1_dma_map *map = OPEN_AS(const struct vfio_iommu_type1_dma_map);
 
+        hazards_note(HAZARD_PINS);
         if (map)
             vm_pin((void *)map->vaddr, map->size);
     }
@@ -106,6 +110,45 @@ void request_hold_spawn_actions(struct user *user, const posix_spawn_file_action
         shape_hold_linked(user, actions->__actions, (size_t)actions->__used * SPAWN_ACTION_BYTES);
 }
 
+static void hold_futex_word(struct user *user, void *word)
+{
+    if (!hold_is_managed(word))
+        return;
+    user->hold.kind = HOLD_OPEN;
+    user_hold(user, word, sizeof(int), HOLD_WRITE);
+    /* A page that was never touched is open, and yet its first use may be a fault of ours. */
+    if (!hold_mode.opens)
+        sys(SYS_madvise, align_down((uintptr_t)word, page_size), page_size, MADV_POPULATE_WRITE);
+}
+
+void request_hold_futex(struct user *user, int operation, void *word, void *second_word)
+{
+    switch (operation & FUTEX_CMD_MASK) {
+    case FUTEX_LOCK_PI:
+    case FUTEX_LOCK_PI2:
+    case FUTEX_TRYLOCK_PI:
+    case FUTEX_UNLOCK_PI:
+        hold_futex_word(user, word);
+        break;
+    case FUTEX_WAKE_OP:
+    case FUTEX_WAIT_REQUEUE_PI:
+    case FUTEX_CMP_REQUEUE_PI:
+        hold_futex_word(user, second_word);
+        break;
+    default:
+        break;
+    }
+}
+
+/* Whether the engine keeps the request's buffers safe by itself. */
+static bool needs_no_pin(const struct iocb *block)
+{
+    bool reads =
+        block->aio_lio_opcode == IOCB_CMD_PREAD || block->aio_lio_opcode == IOCB_CMD_PREADV;
+
+    return !hold_is_needed() && (!reads || hazards_file_pins((int)block->aio_fildes));
+}
+
 static void pin_buffers(struct user *user, const struct iocb *block)
 {
     const struct iovec *vector = (const struct iovec *)block->aio_buf;
@@ -133,6 +176,7 @@ void request_hold_iocbs(struct user *user, const struct iocb *const *blocks, siz
         if (!user_open(user, &blocks[i], sizeof(void *), HOLD_READ) ||
             !user_open(user, blocks[i], sizeof(struct iocb), HOLD_WRITE))
             return;
-        pin_buffers(user, blocks[i]);
+        if (!needs_no_pin(blocks[i]))
+            pin_buffers(user, blocks[i]);
     }
 }

@@ -10,6 +10,9 @@
 
 #define NOT_A_SYSCALL LONG_MIN
 
+/* libc's child uses the frames around the wrapper's, and a coroutine's stack may be managed. */
+#define SPAWN_STACK_BYTES (16 * KIB)
+
 struct prepared {
     struct user user;
     long args[CALL_ARGS];
@@ -138,6 +141,13 @@ static void prepare_part(struct prepared *call, const struct part *part)
     case PART_EXEC:
         call->is_exec = signals_installed();
         break;
+    case PART_SPAWN:
+        user_hold(user, (void *)((uintptr_t)call - SPAWN_STACK_BYTES), 2 * SPAWN_STACK_BYTES,
+                  access);
+        break;
+    case PART_FUTEX:
+        request_hold_futex(user, (int)count, (void *)call->args[0], (void *)call->args[4]);
+        break;
     case PART_IOCTL:
         request_hold_ioctl(user, (unsigned)count, pointer);
         break;
@@ -192,8 +202,8 @@ static long invoke_exec(void *function, long number, const struct prepared *call
     return result;
 }
 
-static long invoke_prepared(const struct shape *shape, void *function, long number,
-                            const long args[CALL_ARGS])
+static long invoke_prepared(const struct shape *shape, enum hold_kind kind, void *function,
+                            long number, const long args[CALL_ARGS])
 {
     struct prepared call;
     long result;
@@ -202,6 +212,7 @@ static long invoke_prepared(const struct shape *shape, void *function, long numb
         call.args[i] = args[i];
     call.is_exec = call.has_mask = false;
     user_begin(&call.user);
+    call.user.hold.kind = kind;
     for (int i = 0; i < SHAPE_PARTS && shape->parts[i].kind != PART_END; i++)
         prepare_part(&call, &shape->parts[i]);
     if (call.has_mask)
@@ -214,21 +225,33 @@ static long invoke_prepared(const struct shape *shape, void *function, long numb
     return result;
 }
 
-static bool needs_preparing(void)
+static enum hold_kind shape_needs(const struct shape *shape)
 {
-    return wrap_holds() || wrap_signals();
+    enum hold_kind kind = HOLD_IF_NEEDED;
+
+    for (int i = 0; i < SHAPE_PARTS && shape->parts[i].kind != PART_END; i++)
+        kind = (enum hold_kind)max_u64(kind, shape_part_needs(shape->parts[i]));
+    return kind;
+}
+
+static long invoke_shaped(const struct shape *shape, void *function, long number,
+                          const long args[CALL_ARGS])
+{
+    enum hold_kind kind = shape_needs(shape);
+
+    if (wrap_holds() || wrap_signals() || (kind != HOLD_IF_NEEDED && !thread_inside))
+        return invoke_prepared(shape, kind, function, number, args);
+    return invoke(function, number, args);
 }
 
 long shape_call(const struct shape *shape, void *function, const long args[CALL_ARGS])
 {
-    return needs_preparing() ? invoke_prepared(shape, function, NOT_A_SYSCALL, args)
-                             : call_any(function, args);
+    return invoke_shaped(shape, function, NOT_A_SYSCALL, args);
 }
 
 long shape_syscall(const struct shape *shape, long number, const long args[CALL_ARGS])
 {
-    return needs_preparing() ? invoke_prepared(shape, NEXT(syscall), number, args)
-                             : invoke(NEXT(syscall), number, args);
+    return invoke_shaped(shape, NEXT(syscall), number, args);
 }
 
 long shape_call_next(long a, long b, long c, long d, long e, long f, const struct shape *shape,

@@ -33,6 +33,8 @@ enum part_kind {
     PART_MASK,         /* a signal mask that is in force during the call */
     PART_MASK_PAIR,    /* a pointer to such a mask, and its size */
     PART_EXEC,         /* the call hands the thread's signal mask to another program */
+    PART_SPAWN,        /* it starts a child that shares our memory until it execs */
+    PART_FUTEX,        /* the words that the operation in `count` makes the kernel write */
     PART_IOCTL,        /* these depend on a request: see requests.h */
     PART_SOCKET_OPTION,
     PART_FILTER, /* if the first argument is `unit` */
@@ -48,7 +50,7 @@ struct part {
     uint16_t unit;
 };
 
-#define SHAPE_PARTS 8
+#define SHAPE_PARTS 9
 
 struct shape {
     struct part parts[SHAPE_PARTS];
@@ -86,6 +88,8 @@ struct shape {
 #define MASK(p)                 {PART_MASK,         HOLD_READ,  p, 0, 0}
 #define MASK_PAIR(p)            {PART_MASK_PAIR,    HOLD_READ,  p, 0, 0}
 #define EXEC                    {PART_EXEC,         HOLD_READ,  0, 0, 0}
+#define SPAWN                   {PART_SPAWN,        HOLD_WRITE, 0, 0, 0}
+#define FUTEX(operation)        {PART_FUTEX,        HOLD_WRITE, 0, operation, 0}
 #define IOCTL(p, request)       {PART_IOCTL,        HOLD_WRITE, p, request, 0}
 #define SOCKET_OPTION(p)        {PART_SOCKET_OPTION, HOLD_READ, p, 0, 0}
 #define FILTER_IF(first, p)     {PART_FILTER,       HOLD_READ,  p, 0, first}
@@ -124,6 +128,27 @@ void shape_hold_vector(struct user *user, const struct iovec *vector, size_t cou
                        enum hold_access access);
 bool shape_hold_message(struct user *user, const struct msghdr *message, enum hold_access access);
 
+/* What a call with this part needs under every engine. */
+__attribute__((always_inline)) static inline enum hold_kind shape_part_needs(struct part part)
+{
+    switch (part.kind) {
+    case PART_EXEC:
+    case PART_SPAWN:
+    case PART_IOCTL: /* many drivers pin memory in a way that cannot wait for a fault */
+        return HOLD_OPEN;
+    case PART_BYTES:
+    case PART_VECTOR:
+    case PART_MESSAGE:
+    case PART_MESSAGES:
+    case PART_PINNED:
+    case PART_IOCBS:
+    case PART_FUTEX:
+        return part.access == HOLD_WRITE ? HOLD_IN_PLACE : HOLD_IF_NEEDED;
+    default:
+        return HOLD_IF_NEEDED;
+    }
+}
+
 /* Holds a part of one of these kinds. With a constant part, only its own case is left. */
 __attribute__((always_inline)) static inline void
 shape_hold_plain(struct user *user, struct part part, const long args[CALL_ARGS])
@@ -143,11 +168,8 @@ shape_hold_plain(struct user *user, struct part part, const long args[CALL_ARGS]
         shape_hold_message(user, pointer, part.access);
 }
 
-/*
- * WRAP_SHAPED for a call that servers make with each request, and that has up to three plain parts.
- * It touches no table, and where nothing needs holding it jumps straight to libc.
- */
-#define WRAP_BUSY(function, ...)                                                                   \
+/* The first of up to three plain parts is the call's buffer. */
+#define DEFINE_HELD(function, ...)                                                                 \
     HOT_DATA static struct next next_##function = {.name = #function};                             \
                                                                                                    \
     HOT_CODE __attribute__((noinline)) static long held_##function(long a, long b, long c, long d, \
@@ -159,19 +181,63 @@ shape_hold_plain(struct user *user, struct part part, const long args[CALL_ARGS]
         long result;                                                                               \
                                                                                                    \
         user_begin(&user);                                                                         \
+        user.hold.kind = shape_part_needs(parts[0]);                                               \
         shape_hold_plain(&user, parts[0], args);                                                   \
         shape_hold_plain(&user, parts[1], args);                                                   \
         shape_hold_plain(&user, parts[2], args);                                                   \
         result = call_any(next_address(&next_##function), args);                                   \
         user_end(&user);                                                                           \
         return result;                                                                             \
-    }                                                                                              \
+    }
+
+/*
+ * WRAP_SHAPED for a call that servers make with each request. It touches no table, and where
+ * nothing needs holding it jumps straight to libc.
+ */
+#define WRAP_BUSY(function, ...)                                                                   \
+    DEFINE_HELD(function, __VA_ARGS__)                                                             \
                                                                                                    \
     HOT_CODE WRAPPER(long, function, long a, long b, long c, long d, long e, long f)               \
     {                                                                                              \
-        if (wrap_holds())                                                                          \
+        const struct part parts[3] = {__VA_ARGS__};                                                \
+                                                                                                   \
+        if (shape_part_needs(parts[0]) ? !thread_inside : wrap_holds())                            \
             return held_##function(a, b, c, d, e, f);                                              \
         return ((any_function *)next_address(&next_##function))(a, b, c, d, e, f);                 \
+    }
+
+/* The thread's errno, without a call into another page of libc's code each time. */
+static inline int *shape_errno(void)
+{
+    static __thread int *address;
+
+    if (!address)
+        address = &errno;
+    return address;
+}
+
+/*
+ * WRAP_BUSY for a call that consumes nothing when it fails with EFAULT. It is tried as it is, and
+ * only then repeated with its memory held. `time` gives the kernel's own error code as its result.
+ */
+#define WRAP_TRIED(function, ...)                                                                  \
+    DEFINE_HELD(function, __VA_ARGS__)                                                             \
+                                                                                                   \
+    HOT_CODE WRAPPER(long, function, long a, long b, long c, long d, long e, long f)               \
+    {                                                                                              \
+        any_function *next = next_address(&next_##function);                                       \
+        int *error, before;                                                                        \
+        long result;                                                                               \
+                                                                                                   \
+        if (!wrap_holds())                                                                         \
+            return next(a, b, c, d, e, f);                                                         \
+        error = shape_errno();                                                                     \
+        before = *error;                                                                           \
+        result = next(a, b, c, d, e, f);                                                           \
+        if ((int)result == -1 ? *error != EFAULT : result != -EFAULT)                              \
+            return result;                                                                         \
+        *error = before;                                                                           \
+        return held_##function(a, b, c, d, e, f);                                                  \
     }
 
 /* Holds `bytes`, and a path's worth from wherever any word in them points. */

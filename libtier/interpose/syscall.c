@@ -7,6 +7,7 @@
 #include "interpose/mmap.h"
 #include "interpose/process.h"
 #include "interpose/sigcalls.h"
+#include "move/hazards.h"
 #include "runtime/switch.h"
 
 WRAPPER(long, syscall, long number, long a, long b, long c, long d, long e, long f)
@@ -22,9 +23,13 @@ WRAPPER(long, syscall, long number, long a, long b, long c, long d, long e, long
     if (sigcalls_dispatch(number, args, &result) || descriptors_dispatch(number, args, &result) ||
         process_dispatch(number, args, &result))
         return libc_result(result);
+    if (number == SYS_io_uring_register)
+        hazards_note(HAZARD_PINS);
     result = shape_syscall(calls_shape(number), number, args);
-    if (number == SYS_io_uring_setup && result >= 0)
+    if (number == SYS_io_uring_setup && result >= 0) {
+        hazards_note(HAZARD_UNSEEN_IO);
         runtime_note_unseen_io("io_uring");
+    }
     if (number == SYS_listen && result == 0)
         background_start();
     return result;

@@ -8,6 +8,7 @@
 #include "engine/vmas.h"
 #include "move/budget.h"
 #include "move/chunk_state.h"
+#include "move/hazards.h"
 #include "move/huge.h"
 #include "move/residency.h"
 #include "move/restore.h"
@@ -30,14 +31,15 @@ void mover_finish(struct mover *mover)
     rwlock_share(&mover_lock);
     staging_free(mover->staging);
     rwlock_unshare(&mover_lock);
-    mover->staging = NULL;
+    *mover = (struct mover){0};
 }
 
 /*
  * UFFDIO_MOVE refuses a frame that was ever shared by a fork, until it has been written. Faking
- * that write faults, so the chunk is claimed but not locked.
+ * that write faults, so the chunk is claimed but not locked. Clean pages on their way to `tier`
+ * are dropped, and need none of this.
  */
-static void unshare(struct chunk *chunk, const struct pageset *pages)
+static void unshare(struct chunk *chunk, const struct pageset *pages, unsigned tier)
 {
     struct pageset shared, shadowed;
 
@@ -47,6 +49,8 @@ static void unshare(struct chunk *chunk, const struct pageset *pages)
         engine_state(chunk)->maybe_shared = chunk_select(chunk, NULL, IS_MAPPED | IS_SHADOWED);
     }
     shared = pageset_common(pages, &engine_state(chunk)->maybe_shared);
+    shadowed = transaction_clean_pages(chunk, &shared, tier);
+    shared = pageset_without(&shared, &shadowed);
     engine_state(chunk)->maybe_shared =
         pageset_without(&engine_state(chunk)->maybe_shared, &shared);
     shadowed = chunk_select(chunk, &shared, IS_SHADOWED);
@@ -62,7 +66,7 @@ static bool vmas_allow(struct chunk *chunk, const struct pageset *pages, enum pa
     int64_t spare = vmas_spare();
     int growth;
 
-    if (!engine->protects_mappings || spare > CHUNK_PAGES)
+    if (!engine_splits_vmas() || spare > CHUNK_PAGES)
         return true;
     growth = chunk_boundary_growth(chunk, pages, state);
     if (growth <= 0 || growth <= spare)
@@ -167,7 +171,7 @@ static void move_stored(struct mover *mover, struct chunk *chunk, const struct p
 /* Entered and left with the chunk locked. */
 static void move_resident(struct transaction *tx, struct move_result *result)
 {
-    struct lock *lock = &tx->window.chunk->lock;
+    struct lock *lock = &tx->chunk->lock;
     struct thread_placement saved;
 
     transaction_begin(tx);
@@ -188,14 +192,15 @@ static void move_resident(struct transaction *tx, struct move_result *result)
 }
 
 /* Returns how many pages found no room. */
-static unsigned move_batch(struct mover *mover, struct run window, const struct pageset *asked,
+static unsigned move_batch(struct mover *mover, struct chunk *chunk, const struct pageset *asked,
                            unsigned tier, unsigned flags, struct move_result *result)
 {
-    struct chunk *chunk = window.chunk;
-    struct transaction tx = {.window = window, .tier = tier, .blocking = !tiers.transactional};
+    bool by_move = engine_takes_frames() || (userfault_can_move() && !tier_is_compressed(tier));
+    struct transaction tx = {.chunk = chunk, .tier = tier, .blocking = !tiers.transactional};
     struct pageset pages, placeless, stored;
     struct move_result batch = {0};
     unsigned left_out = 0;
+    bool safe;
 
     chunk_claim(chunk);
     if (!mover->staging)
@@ -204,14 +209,17 @@ static unsigned move_batch(struct mover *mover, struct run window, const struct 
         chunk_unclaim(chunk);
         return 0;
     }
-    if (userfault_can_move() && (!engine->protects_mappings || !tier_is_compressed(tier)))
-        unshare(chunk, asked);
+    safe = hazards_allow(chunk, by_move);
+    if (safe && by_move)
+        unshare(chunk, asked, tier);
     lock_acquire(&chunk->lock);
     pages = elsewhere(chunk, asked, tier, flags, &placeless);
     if (!tier_is_compressed(tier) && !(tier == 0 && (flags & MOVE_ASKED)))
         left_out = fit(chunk, &pages, &placeless, tier);
     stored = chunk_select(chunk, &pages, IS_STORED);
-    tx.pages = pageset_without(&pages, &stored);
+    if (safe)
+        tx.pages = pageset_without(&pages, &stored);
+    tx.spent_frames = &mover->spent_frames;
     tx.staging = mover->staging;
     tx.keep_shadows = tiers.shadow && vmas_spare() > BATCH_PAGES;
     move_resident(&tx, &batch);
@@ -231,6 +239,21 @@ static unsigned move_batch(struct mover *mover, struct run window, const struct 
     return batch.full ? pageset_count(&pages) - batch.moved + left_out : left_out;
 }
 
+/* Takes the first BATCH_PAGES out of `rest`, however far apart they lie. */
+static struct pageset next_batch(struct pageset *rest)
+{
+    struct pageset batch = {{0}};
+    unsigned count = 0;
+
+    for_each_page (page, rest) {
+        if (count++ == BATCH_PAGES)
+            break;
+        pageset_add(&batch, page);
+    }
+    *rest = pageset_without(rest, &batch);
+    return batch;
+}
+
 struct move_result mover_move(struct mover *mover, struct chunk *chunk, const struct pageset *pages,
                               unsigned tier, unsigned flags)
 {
@@ -243,17 +266,13 @@ struct move_result mover_move(struct mover *mover, struct chunk *chunk, const st
     allowed =
         tiering_is_on() && (!tier_is_compressed(tier) || vmas_allow(chunk, &resident, PAGE_STORED));
     chunk_unclaim_locked(chunk);
-    for (unsigned first = 0; allowed && first < CHUNK_PAGES; first += BATCH_PAGES) {
-        struct run window = {chunk, first, BATCH_PAGES};
-        struct pageset batch = run_pages(window);
+    for (struct pageset rest = *pages; allowed && !pageset_is_empty(&rest);) {
+        struct pageset batch = next_batch(&rest);
         unsigned refused;
 
-        batch = pageset_common(&batch, pages);
-        if (pageset_is_empty(&batch))
-            continue;
         /* Shadows never cause a refusal: as long as there are any, they make room. */
         do {
-            refused = move_batch(mover, window, &batch, tier, flags, &result);
+            refused = move_batch(mover, chunk, &batch, tier, flags, &result);
         } while (refused && shadows_reclaim(tier, refused, chunk));
         result.full |= refused;
         budget_progress();
@@ -266,28 +285,57 @@ struct move_result mover_move(struct mover *mover, struct chunk *chunk, const st
     return result;
 }
 
+/*
+ * Without UFFDIO_MOVE a page is hidden by copying it, which would lose what I/O in flight is yet to
+ * write. So it is protected first, and the holds are read after that: see holds_select().
+ */
+static struct pageset hide_open_by_copy(struct run run)
+{
+    struct pageset protected = engine->tighten(run, ACCESS_OPEN, ACCESS_READ);
+    struct pageset held = holds_select(run.chunk, &protected);
+    struct pageset hidden = {{0}};
+
+    if (!pageset_is_empty(&protected) && pageset_is_empty(&held))
+        hidden = engine->tighten(run, ACCESS_READ, ACCESS_HIDDEN);
+    protected = pageset_without(&protected, &hidden);
+    for_each_run (part, run.chunk, &protected)
+        engine->relax(part, ACCESS_READ, ACCESS_OPEN);
+    return hidden;
+}
+
+static void hide(struct run run)
+{
+    struct engine_state *state = engine_state(run.chunk);
+    bool open = page_state(run.chunk, run.first) == PAGE_MAPPED;
+    struct pageset hidden =
+        open && !engine_fails_system_calls() && !engine_takes_frames()
+            ? hide_open_by_copy(run)
+            : engine->tighten(run, open ? ACCESS_OPEN : ACCESS_READ, ACCESS_HIDDEN);
+
+    /* A read will make these SHADOWED, though they were open to writes. */
+    if (open && page_copy_tier(run.chunk, run.first))
+        state->unsure = pageset_union(&state->unsure, &hidden);
+    for_each_run (part, run.chunk, &hidden)
+        run_set_state(part, PAGE_WATCHED);
+    move_state(run.chunk)->split = true;
+}
+
 void mover_watch(struct chunk *chunk, const struct pageset *pages)
 {
     struct pageset wanted;
+    bool allowed;
 
     chunk_claim(chunk);
-    if (tiering_is_on() && userfault_can_move() && !engine->protects_mappings)
-        unshare(chunk, pages);
+    allowed = tiering_is_on() && hazards_allow(chunk, engine_takes_frames());
+    if (allowed && engine_takes_frames())
+        unshare(chunk, pages, 0);
     lock_acquire(&chunk->lock);
     wanted = chunk_select(chunk, pages, IS_MAPPED | IS_SHADOWED);
     wanted = pageset_without(&wanted, &chunk->pinned);
     holds_exclude(chunk, &wanted);
-    if (tiering_is_on() && vmas_allow(chunk, &wanted, PAGE_WATCHED)) {
-        for_each_alike (run, chunk, &wanted) {
-            enum access from =
-                page_state(chunk, run.first) == PAGE_MAPPED ? ACCESS_OPEN : ACCESS_READ;
-            struct pageset hidden = engine->tighten(run, from, ACCESS_HIDDEN);
-
-            for_each_run (part, chunk, &hidden)
-                run_set_state(part, PAGE_WATCHED);
-            move_state(chunk)->split = true;
-        }
-    }
+    if (allowed && tiering_is_on() && vmas_allow(chunk, &wanted, PAGE_WATCHED))
+        for_each_alike (run, chunk, &wanted)
+            hide(run);
     chunk_unclaim_locked(chunk);
 }
 

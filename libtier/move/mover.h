@@ -9,6 +9,7 @@
 /* One for each thread that moves pages. Starts as all zeroes. */
 struct mover {
     char *staging;
+    unsigned spent_frames; /* wait there to be freed together */
 };
 
 void mover_finish(struct mover *mover);

@@ -6,6 +6,10 @@
  *      MAPPED again at once, and so aborts the move of that page.
  *   3. Commit: swap or drop the frames of the pages that are still MOVING.
  *
+ * A page that write protection has kept equal to its compressed copy has nothing to do in step 2,
+ * and is dropped without being read. A copy that may be stale is compared there, and replaced if it
+ * differs.
+ *
  * The caller has claimed the chunk throughout, so a discard, an unmap or a fork waits for the
  * commit. It holds the chunk's lock for begin and commit; holding it for the copy too makes a
  * blocking move.
@@ -18,22 +22,30 @@
 #define BATCH_PAGES 64
 
 struct transaction {
-    struct run window; /* at most BATCH_PAGES */
+    struct chunk *chunk;
     unsigned tier;
     bool blocking;
     bool placed; /* the thread gets its new frames from the tier's nodes */
     bool keep_shadows;
-    char *staging; /* the mover's own staging area */
+    char *staging;          /* the mover's own staging area */
+    unsigned *spent_frames; /* how many old frames earlier transactions have left there */
 
-    struct pageset pages; /* those asked for; then those that were begun */
-    struct pageset clean; /* have a copy in `tier` already */
-    struct pageset ready; /* can be committed */
+    struct pageset pages; /* those asked for, at most BATCH_PAGES; then those that were begun */
+    struct pageset clean; /* have a copy in `tier`, which is current if that is a compressed one */
+    struct pageset doubtful; /* have given a copy that may be stale to `handles` */
+    struct pageset reused;   /* those of them whose copy proved to be current */
+    struct pageset ready;    /* can be committed */
     struct pageset filled, incompressible;
+    uint8_t slots[CHUNK_PAGES]; /* each page's place in the batch */
     uint64_t handles[BATCH_PAGES];
 
     unsigned committed;
     bool full; /* the tier took no more */
 };
+
+/* Those of the locked chunk's `pages` that a move to `tier` would drop without reading them. */
+struct pageset transaction_clean_pages(struct chunk *chunk, const struct pageset *pages,
+                                       unsigned tier);
 
 void transaction_begin(struct transaction *tx);
 void transaction_copy(struct transaction *tx);

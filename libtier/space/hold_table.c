@@ -50,7 +50,7 @@ bool holder_register(void)
     return true;
 }
 
-void holds_exclude(const struct chunk *chunk, struct pageset *pages)
+static void remove_held(const struct chunk *chunk, struct pageset *pages)
 {
     for (struct holder *holder = holders; holder; holder = holder->next) {
         for (unsigned at = holder->depth; at-- > 0;) {
@@ -64,6 +64,29 @@ void holds_exclude(const struct chunk *chunk, struct pageset *pages)
             }
         }
     }
+}
+
+void holds_invalidate(void)
+{
+    if (hold_mode.opens)
+        hold_mode.epoch++;
+}
+
+void holds_exclude(const struct chunk *chunk, struct pageset *pages)
+{
+    if (pageset_is_empty(pages))
+        return;
+    holds_invalidate();
+    remove_held(chunk, pages);
+}
+
+struct pageset holds_select(const struct chunk *chunk, const struct pageset *pages)
+{
+    struct pageset unheld = *pages;
+
+    if (!pageset_is_empty(pages))
+        remove_held(chunk, &unheld);
+    return pageset_without(pages, &unheld);
 }
 
 void holders_reap(void)

@@ -10,6 +10,9 @@
 
 #define HOLD_RANGES 16
 
+/* A prime, since buffers often lie a power of two apart. The record still fits in one page. */
+#define HOLD_OPEN_RANGES 443
+
 struct holder {
     struct holder *next;
     atomic_int tid; /* 0 while the record is free */
@@ -18,6 +21,10 @@ struct holder {
         atomic_uintptr_t start, end;
         const void *owner;
     } ranges[HOLD_RANGES];
+
+    /* The thread's own: ranges that it has found open, and when. See vm/hold.c. */
+    uint64_t era;
+    uint64_t open[HOLD_OPEN_RANGES];
 };
 
 extern __thread struct holder *own_holder;
@@ -27,6 +34,16 @@ bool holder_register(void);
 
 /* Takes the held pages out of `pages`. The chunk is locked. */
 void holds_exclude(const struct chunk *chunk, struct pageset *pages);
+
+/*
+ * Those of `pages` that are held. Where the engine serves the kernel's faults, a holder does not
+ * look at the chunk, and the mover calls this after it has write-protected the pages. A call that
+ * got hold of a frame before that is either seen here, or has ended; a later one faults.
+ */
+struct pageset holds_select(const struct chunk *chunk, const struct pageset *pages);
+
+/* For whoever restricts pages without holds_exclude(), before it unlocks their chunk. */
+void holds_invalidate(void);
 
 /* Frees the records of threads that have ended. */
 void holders_reap(void);
@@ -39,9 +56,12 @@ extern struct hold_mode {
     /* False where the engine serves the kernel's faults, so that a hold only keeps pages in place.
      */
     atomic_bool opens;
+    /* Counts up before any page is restricted. */
+    _Atomic uint64_t epoch;
 } hold_mode;
 
-/* False where the engine is exact without holds. A wrapper then need not look at its arguments. */
+/* False where only the calls that vm/hold.h names need holds. Others then ignore their arguments.
+ */
 static inline bool hold_is_needed(void)
 {
     return atomic_load_explicit(&hold_mode.needed, memory_order_relaxed);

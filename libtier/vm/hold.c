@@ -1,5 +1,7 @@
 #include "vm/hold.h"
 
+#include <string.h>
+
 #include "move/fault.h"
 #include "move/stop.h"
 #include "os/thread.h"
@@ -27,7 +29,7 @@ HOT_CODE void hold_begin(struct hold *hold)
 {
     struct holder *holder = own_holder;
 
-    hold->depth = 0;
+    *hold = (struct hold){0};
     if (!holder)
         return;
     /* Ranges of a hold at this very address were left by a longjmp, and so were all after them. */
@@ -42,7 +44,8 @@ HOT_CODE void hold_end(struct hold *hold)
         atomic_store_explicit(&own_holder->depth, hold->depth, memory_order_release);
 }
 
-static void publish(struct holder *holder, const struct hold *hold, uintptr_t start, uintptr_t end)
+HOT_CODE static void publish(struct holder *holder, const struct hold *hold, uintptr_t start,
+                             uintptr_t end)
 {
     unsigned depth = depth_of(holder);
     struct hold_entry *range = &holder->ranges[min_u64(depth, HOLD_RANGES - 1)];
@@ -65,7 +68,8 @@ static void publish(struct holder *holder, const struct hold *hold, uintptr_t st
  * good. A freed chunk's memory stays mapped, and whatever it then says is right: a chunk is freed
  * only with no page restricted, and our published range keeps those pages so.
  */
-RACES_BY_DESIGN static bool is_open(uintptr_t start, uintptr_t end, unsigned closed)
+RACES_BY_DESIGN __attribute__((noinline)) static bool is_open(uintptr_t start, uintptr_t end,
+                                                              unsigned closed)
 {
     for (struct chunk *chunk; (chunk = chunk_next_at(&start, end));) {
         uintptr_t stop = min_u64(align_up(start + 1, chunk_size), end);
@@ -86,23 +90,61 @@ static long prefetch_guarded(const struct call *call)
     return 0;
 }
 
+/*
+ * A server passes the same few buffers again and again, and looking them up touches three pages of
+ * ours. So a thread remembers each range that it has found open, with the epoch of that time, in
+ * one word that a signal handler cannot tear. A mover counts the epoch up before it reads the
+ * holds. Whoever has published a range and still sees the old epoch is therefore seen by it.
+ */
+#define UNIT_BITS 12
+#define LENGTH_BITS 6
+#define EPOCH_BITS 22
+
+/* 0 for a range that is too long to remember. */
+static uint64_t describe(uintptr_t start, uintptr_t end, enum hold_access access)
+{
+    uint64_t units = ((end - 1) >> UNIT_BITS) - (start >> UNIT_BITS) + 1;
+
+    return units >> LENGTH_BITS ? 0 : ((start >> UNIT_BITS) << LENGTH_BITS | units) << 1 | access;
+}
+
+HOT_CODE static void open_range(struct holder *holder, uintptr_t start, uintptr_t end,
+                                enum hold_access access)
+{
+    uint64_t range = hold_mode.opens ? describe(start, end, access) : 0;
+    uint64_t *slot = &holder->open[range % HOLD_OPEN_RANGES];
+    uint64_t epoch = hold_mode.epoch;
+    uint64_t entry = range << EPOCH_BITS | epoch % (1 << EPOCH_BITS);
+
+    if (holder->era != epoch >> EPOCH_BITS) {
+        memset(holder->open, 0, sizeof(holder->open));
+        holder->era = epoch >> EPOCH_BITS;
+    }
+    if (range && *slot == entry)
+        return;
+    if (is_open(start, end, access == HOLD_READ ? IS_UNREADABLE : IS_RESTRICTED))
+        *slot = entry;
+    else
+        guard_call(prefetch_guarded, (struct call){.start = start,
+                                                   end - start,
+                                                   {access == HOLD_READ ? WANT_READ : WANT_WRITE}});
+}
+
 HOT_CODE void hold_range(struct hold *hold, const void *start, size_t bytes,
                          enum hold_access access)
 {
     uintptr_t from = (uintptr_t)start;
     uintptr_t end = from + min_u64(bytes, ADDRESS_END);
+    bool needed = hold_is_needed() || hold->kind == HOLD_OPEN ||
+                  (hold->kind == HOLD_IN_PLACE && access == HOLD_WRITE);
 
-    if (!bytes || !hold_is_needed() || !mappings_may_overlap(from, end))
+    if (!bytes || !needed || !mappings_may_overlap(from, end))
         return;
     if (!own_holder && !guard_call(register_guarded, (struct call){0}))
         return;
     publish(own_holder, hold, from, end);
-    if (!hold_mode.opens)
-        return;
-    if (!is_open(from, end, access == HOLD_READ ? IS_UNREADABLE : IS_RESTRICTED))
-        guard_call(prefetch_guarded, (struct call){.start = from,
-                                                   end - from,
-                                                   {access == HOLD_READ ? WANT_READ : WANT_WRITE}});
+    if (hold_mode.opens || hold->kind == HOLD_OPEN)
+        open_range(own_holder, from, end, access);
 }
 
 bool hold_is_managed(const void *addr)
