@@ -14,6 +14,7 @@ from .context import Context
 from .process import SOURCE, Build, Failure
 from .results import Results
 from .sections import CASES, SECTIONS
+from .sections.placement import POLICIES
 from .sections.workloads import QUICK_STEPS, STEPS
 from .servers import COMMANDS
 from .traffic import CHANGEABLE, TRAFFIC, find_traffic
@@ -71,7 +72,8 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--build", type=Path, required=True, help=argparse.SUPPRESS)
     parser.add_argument("--quick", action="store_true", help="smaller, shorter and fewer cases")
     lists: dict[str, Collection[str]] = {
-        "sections": SECTIONS, "engines": ENGINES, "servers": COMMANDS, "workloads": STEPS}
+        "sections": SECTIONS, "engines": ENGINES, "servers": COMMANDS, "workloads": STEPS,
+        "policies": POLICIES}
     for option, names in lists.items():
         parser.add_argument(f"--{option}", type=some_of(names), metavar="A,B",
                             help=f"only these of: {', '.join(names)}")
@@ -80,7 +82,10 @@ def parse_arguments() -> argparse.Namespace:
                         f"redis-1.2:rate=2000:skew=0.7, in its {', '.join(CHANGEABLE)}")
     parser.add_argument("--seconds", type=positive, help="the length of each case")
     parser.add_argument("--together", type=positive, default=1, metavar="N",
-                        help="run so many cases at a fixed rate at once")
+                        help="run so many cases at a fixed rate, or settle so many policies, "
+                        "at once")
+    parser.add_argument("--slow-node", type=int, metavar="NODE",
+                        help="measure placement on this real node, and emulate no delay")
     parser.add_argument("--plain-mprotect", action="store_true",
                         help="also run the mprotect engine where it can get no userfaultfd")
     parser.add_argument("--arm", type=parse_arm, action="append", default=[],
@@ -153,7 +158,8 @@ def main() -> None:
             quick=options.quick, size=size, time=duration, overrides=dict(options.set),
             commit=describe_commit(), cases=options.cases, seconds=options.seconds,
             together=options.together, extra_arms=options.arm,
-            plain_mprotect=options.plain_mprotect)
+            plain_mprotect=options.plain_mprotect, policies=options.policies,
+            slow_node=options.slow_node)
         with_cases = [section for section, names in CASES.items() if context.chosen(names, [])]
         try:
             failures = measure(context, options.sections or with_cases or list(SECTIONS))

@@ -34,6 +34,8 @@ class Context:
     together: int = 1
     extra_arms: list[Arm] = field(default_factory=list)
     plain_mprotect: bool = False
+    policies: list[str] | None = None
+    slow_node: int | None = None
     progress: Progress = field(default_factory=Progress)
 
     def sized(self, full: int) -> int:

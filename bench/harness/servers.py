@@ -79,15 +79,36 @@ class Server(Process):
         """Reads every value back. Raises Failure unless each is exact."""
         self._sweep("verify", 0, self.keys, progress)
 
-    def switch_crawler(self, on: bool) -> None:
-        """Memcached's. It sweeps all items when switched on, and ends that before it stops."""
-        with self.turn(), socket.socket(socket.AF_UNIX) as control:
+    def command(self, text: str, last_line: bytes = b"\r\n") -> str:
+        """Sends an administrator's command to the running server, and returns the answer."""
+        with socket.socket(socket.AF_UNIX) as control:
             control.settimeout(TIMEOUT_S)
             control.connect(str(self.socket))
-            for verb in ["enable", "crawl all"] if on else ["disable"]:
-                control.sendall(f"lru_crawler {verb}\r\n".encode())
-                if not (answer := control.recv(200)).startswith((b"OK", b"BUSY")):
-                    raise Failure(f"{self.name}: lru_crawler {verb}: {answer!r}")
+            control.sendall(f"{text}\r\n".encode())
+            answer = b""
+            while not answer.endswith(last_line):
+                if not (more := control.recv(1 << 16)):
+                    raise Failure(f"{self.name} closed the connection after {text!r}")
+                answer += more
+            return answer.decode()
+
+    def crawl(self) -> None:
+        """Starts a sweep of Memcached's crawler over all items, unless one is under way."""
+        self._tell_crawler("crawl all")
+
+    def is_crawling(self) -> bool:
+        return "lru_crawler_running 1" in self.command("stats", b"END\r\n")
+
+    def _tell_crawler(self, verb: str) -> None:
+        if not (answer := self.command(f"lru_crawler {verb}")).startswith(("OK", "BUSY")):
+            raise Failure(f"{self.name}: lru_crawler {verb}: {answer!r}")
+
+    def switch_crawler(self, on: bool) -> None:
+        """Memcached's. It sweeps all items when switched on, and ends that before it stops."""
+        with self.turn():
+            self._tell_crawler("enable" if on else "disable")
+            if on:
+                self.crawl()
 
     def run(self, workload: str, milliseconds: int) -> Json:
         """Runs one of the workloads of bench/programs/load.c."""

@@ -131,6 +131,17 @@ double zipf_share_below(uint64_t rank, uint64_t count, double skew)
     return (pow((double)rank + 0.5, power) - low) / (pow((double)count + 0.5, power) - low);
 }
 
+uint64_t random_gaussian(uint64_t *state, uint64_t count)
+{
+    for (;;) {
+        double radius = sqrt(-2 * log(1 - random_share(state)));
+        double place = 0.5 + radius * cos(2 * M_PI * random_share(state)) / 6;
+
+        if (place >= 0 && place < 1)
+            return (uint64_t)(place * (double)count);
+    }
+}
+
 uint64_t scatter(uint64_t rank, uint64_t count)
 {
     const uint64_t prime_above_count = 2654435761;

@@ -33,6 +33,9 @@ uint64_t random_zipf(uint64_t *state, uint64_t count, double skew);
 /* The share of random_zipf()'s draws that are below `rank`. */
 double zipf_share_below(uint64_t rank, uint64_t count, double skew);
 
+/* A number below `count`, around the middle with a deviation of a sixth of `count`. */
+uint64_t random_gaussian(uint64_t *state, uint64_t count);
+
 /* A permutation of the numbers below `count`, at most 2^31, that parts neighbours. */
 uint64_t scatter(uint64_t rank, uint64_t count);
 

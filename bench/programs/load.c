@@ -15,7 +15,6 @@
  */
 #include <err.h>
 #include <inttypes.h>
-#include <math.h>
 #include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -64,16 +63,9 @@ static uint64_t pick_latest(void)
     return keys.count - 1 - random_zipf(&seed, keys.count, YCSB_SKEW);
 }
 
-/* Centred, with a deviation of a sixth of the keys. */
 static uint64_t pick_gaussian(void)
 {
-    for (;;) {
-        double radius = sqrt(-2 * log(1 - random_share(&seed)));
-        double place = 0.5 + radius * cos(2 * M_PI * random_share(&seed)) / 6;
-
-        if (place >= 0 && place < 1)
-            return (uint64_t)(place * (double)keys.count);
-    }
+    return random_gaussian(&seed, keys.count);
 }
 
 static const struct workload workloads[] = {

@@ -7,10 +7,12 @@ bench_load = executable('load', 'load.c', 'connection.c', 'frontier.c', 'keys.c'
   dependencies: bench_common)
 bench_clock = shared_module('clock', 'clock.c', name_prefix: '')
 
-executable('alloc', 'alloc.c', dependencies: bench_common)
+executable('alloc', 'alloc.c', dependencies: [bench_common, dependency('threads')])
 executable('no-userfaultfd', 'no_userfaultfd.c')
 executable('graph', 'graph.c', dependencies: bench_common)
 executable('bare-codec', 'bare_codec.c', dependencies: [bench_common, core_dep])
 executable('bare-fault', 'bare_fault.c', dependencies: [bench_common, dependency('threads')])
 executable('pages', 'pages.c', dependencies: [bench_common, tier_dep])
 executable('migrate', 'migrate.c', dependencies: [bench_common, tier_dep])
+executable('placement', 'placement.c', dependencies: [bench_common, tier_dep])
+executable('sparse', 'sparse.c', dependencies: bench_common)

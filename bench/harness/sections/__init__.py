@@ -4,13 +4,19 @@ from collections.abc import Callable, Collection
 
 from ..context import Context
 from ..traffic import BUSY, GRID, TURNOVER
-from . import allocation, applications, busy, faults, idle, nomad, scale, workloads, zram
+from . import (allocation, applications, busy, faults, idle, nomad, placement, saturated, scale,
+               snapshot, sparse, workloads, zram)
 
 SECTIONS: dict[str, Callable[[Context], None]] = {
     "busy": busy.run_busy,
     "turnover": busy.run_turnover,
     "grid": busy.run_grid,
+    "saturated": saturated.run,
+    "placement": placement.run,
     "idle": idle.run,
+    "peak": idle.run_peak,
+    "snapshot": snapshot.run,
+    "sparse": sparse.run,
     "zram": zram.run,
     "faults": faults.run_faults,
     "codecs": faults.run_codecs,
@@ -24,5 +30,7 @@ SECTIONS: dict[str, Callable[[Context], None]] = {
     "background": scale.run_background,
 }
 
-# The sections that take --cases and --seconds.
-CASES: dict[str, Collection[str]] = {"busy": BUSY, "turnover": TURNOVER, "grid": GRID}
+# The sections that take --cases.
+CASES: dict[str, Collection[str]] = {
+    "busy": BUSY, "turnover": TURNOVER, "grid": GRID, "saturated": saturated.CASES,
+    "placement": placement.CASES}

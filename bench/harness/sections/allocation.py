@@ -15,6 +15,8 @@ JEMALLOC = "jemalloc"
 PEERS = {JEMALLOC: "libjemalloc.so.2", f"{JEMALLOC}-twin": "libjemalloc.so.2", "glibc": "libc.so.6",
          "memtier": "libmemtier.so.0"}
 MEMTIER_SETTING = "MEMKIND_MEM_TIERS=KIND:DRAM,RATIO:1;POLICY:STATIC_RATIO"
+THREADS = 8
+THREADED = f"malloc and free in {THREADS} threads"
 ROUNDS = 30
 STARTS = 400
 
@@ -36,7 +38,8 @@ def run_allocation(context: Context) -> None:
             arm.ask("churn", TURN_MS)
         # First touch goes first, so that libtier's threads are running during the churn.
         for test, command in {"first touch": ("touch", context.sized(32)),
-                              "malloc and free": ("churn", TURN_MS)}.items():
+                              "malloc and free": ("churn", TURN_MS),
+                              THREADED: ("threads", THREADS, TURN_MS)}.items():
             turns = take_turns(arms, context.progress.steps(ROUNDS, test),
                                lambda arm, _: arm.ask(*command))
             for name in arms:

@@ -84,7 +84,8 @@ def finish(context: Context, section: str, case: Case, rows: dict[str, Json], se
         row = rows[name] | {"traffic": asdict(case.traffic), "keys": held, "seconds": seconds,
                             "series": case.series[name]}
         if case.traffic.inserts:
-            row["turnovers"] = (verified["keys"] - case.traffic.keys) / held
+            capacity = held if case.traffic.memory_mib else case.traffic.keys
+            row["turnovers"] = (verified["keys"] - case.traffic.keys) / capacity
         context.record(section, {"case": case.name, "arm": name}, row)
         if name != PLAIN:
             cost = f", {row['miss_ns'] / 1e3:.0f} µs a miss, all in" if "miss_ns" in row else ""

@@ -1,12 +1,12 @@
 """Memory of loaded servers that are left alone, and Redis's peak while it loads under a cap."""
 
 import os
-import re
 from contextlib import ExitStack
 
 from ..arms import PLAIN
 from ..context import Context, counters
-from ..process import Failure, Json
+from ..estimate import estimate
+from ..process import Json
 from ..servers import Server
 
 KEYS = 500_000
@@ -26,6 +26,12 @@ def verify(context: Context, server: Server) -> None:
                                                          f"verify {server.name}"))
 
 
+def run_peak(context: Context) -> None:
+    with Server(context.build, "redis") as plain:
+        load(context, plain, context.sized(KEYS))
+        measure_peak(context, plain)
+
+
 def measure_peak(context: Context, plain: Server) -> None:
     for engine in context.engines:
         settings = context.settings(engine, fast=f"{context.sized(CAP_MIB)}M")
@@ -39,13 +45,6 @@ def measure_peak(context: Context, plain: Server) -> None:
                 "peak_ratio": peak / plain_peak, "load_time_ratio": load_s / plain.running_s()})
 
 
-def estimated_rss_ratio(plain: Server) -> float:
-    text = plain.tier("estimate", "--window", "2s")
-    if not (saving := re.search(r"^saving +([\d.]+)%", text, re.MULTILINE)):
-        raise Failure(f"tier estimate gave no saving: {text}")
-    return 1 - float(saving[1]) / 100
-
-
 def run(context: Context) -> None:
     arms = {PLAIN: None} | {engine: context.settings(engine) for engine in context.engines}
     with ExitStack() as stack:
@@ -54,8 +53,6 @@ def run(context: Context) -> None:
             for arm, settings in arms.items():
                 servers[kind, arm] = stack.enter_context(Server(context.build, kind, settings))
                 load(context, servers[kind, arm], context.sized(KEYS))
-        if "redis" in context.servers:
-            measure_peak(context, servers["redis", PLAIN])
 
         for server in servers.values():
             server.resume()
@@ -65,7 +62,7 @@ def run(context: Context) -> None:
                   "anonymous_bytes": server.memory_bytes("RssAnon"),
                   "counters": counters(server)} for key, server in servers.items()}
         # It takes the right to ptrace.
-        estimates = {kind: {"estimated_rss_ratio": estimated_rss_ratio(servers[kind, PLAIN])}
+        estimates = {kind: estimate(servers[kind, PLAIN], 2)
                      for kind in context.servers if os.geteuid() == 0}
         for (kind, arm), server in servers.items():
             if arm != PLAIN:

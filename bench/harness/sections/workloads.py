@@ -110,7 +110,7 @@ def snapshot(server: Server) -> Json:
 
 
 def measure(context: Context, arms: Arms, workload: str, settle_s: int,
-            round_count: int = ROUNDS) -> dict[str, Json]:
+            round_count: int) -> dict[str, Json]:
     for server in arms.values():
         server.reset_peak()
     settling = settle(context, arms, workload, settle_s)
@@ -125,7 +125,7 @@ def measure(context: Context, arms: Arms, workload: str, settle_s: int,
         return server.run(workload, TURN_MS) | {"rss_bytes": server.memory_bytes()}
 
     before = {name: (snapshot(server), server.cpu_ns()) for name, server in arms.items()}
-    rounds = context.progress.steps(context.timed(round_count), f"measure {workload}")
+    rounds = context.progress.steps(round_count, f"measure {workload}")
     turns = take_turns(arms, rounds, work)
 
     def mean_rss(name: str) -> float:
@@ -181,7 +181,8 @@ def run_step(context: Context, kind: str, arms: Arms, name: str) -> None:
     crawling = list(taking_part.values()) if step.crawls else []
     for server in crawling:
         server.switch_crawler(True)
-    rows = measure(context, taking_part, step.workload, context.timed(step.settle_s), step.rounds)
+    rows = measure(context, taking_part, step.workload, context.timed(step.settle_s),
+                   context.timed(step.rounds))
     for arm, row in rows.items():
         context.record("workloads", {"server": kind, "workload": name, "arm": arm}, row)
     for server in crawling:
@@ -240,7 +241,8 @@ def run_gaussian(context: Context) -> None:
                 # No page counts as cold until the server has run for a while.
                 settle_s = context.timed(GAUSSIAN_SETTLE_S[slowdown])
                 settle_s += 8 if slowdown == slowdowns[0] else 0
-                for arm, row in measure(context, taking_part, "gaussian", settle_s).items():
+                rows = measure(context, taking_part, "gaussian", settle_s, context.timed(ROUNDS))
+                for arm, row in rows.items():
                     context.record("gaussian", {"server": kind, "slowdown": slowdown, "arm": arm},
                                    row)
             verify_tiered(context, arms)
