@@ -12,7 +12,8 @@ struct scan_state {
     uint16_t uncleared_passes;
     uint16_t explained_pages; /* accessed bits that were read before, or set by a fault */
     bool scanned_huge, scanned_shared, was_shared;
-    _Atomic uint8_t heat; /* the share of its pages used lately, in 255ths */
+    _Atomic uint8_t heat;   /* the share of its pages used lately, in 255ths */
+    struct pageset sampled; /* since the last pass */
     struct region region;
 };
 

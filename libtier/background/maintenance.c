@@ -27,8 +27,6 @@ static void retire_chunks(void)
 {
     struct chunk *retired = NULL;
 
-    if (chunks_have_bare_reader())
-        return;
     map_lock();
     for_each_chunk (chunk, 0, ADDRESS_END) {
         if (chunk_count(chunk, IS_MANAGED))

@@ -8,6 +8,7 @@ core_sources += files(
   'maintenance.c',
   'pass.c',
   'pressure.c',
+  'samples.c',
   'snapshot.c',
   'spill.c',
 )

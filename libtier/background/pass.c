@@ -150,9 +150,9 @@ static void plan(unsigned number, const struct domain_config *own)
         .alpha = own->alpha,
         .interval_ns = config.interval_ns,
         .pressure = pressure_level(),
-        .spare_boundaries = !engine->protects_mappings ? UINT32_MAX
-                            : vmas_spare() > 0         ? (uint64_t)vmas_spare()
-                                                       : 0,
+        .spare_boundaries = !engine_splits_vmas() ? UINT32_MAX
+                            : vmas_spare() > 0    ? (uint64_t)vmas_spare()
+                                                  : 0,
         .bit_ns = accessed_bit_ns(),
         .contention = contention_share(),
         .bits_ns = planner->bits_ns,

@@ -94,7 +94,7 @@ static struct run read_ahead(struct run run)
 /* Widens the run so that opening it splits no VMA, where they are short. */
 static struct run spare_vmas(struct run run, enum want *want)
 {
-    enum vma_supply supply = engine->protects_mappings ? vmas_supply() : VMAS_AMPLE;
+    enum vma_supply supply = engine_splits_vmas() ? vmas_supply() : VMAS_AMPLE;
     struct chunk *chunk = run.chunk;
     struct run whole;
     bool open_below, open_above;

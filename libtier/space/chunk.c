@@ -2,6 +2,7 @@
 
 #include "os/log.h"
 #include "os/sys.h"
+#include "space/cold_marks.h"
 
 HOT_DATA size_t page_size;
 HOT_DATA size_t chunk_size;
@@ -124,6 +125,10 @@ void page_set(struct chunk *chunk, unsigned page, struct page next)
         count_copy(chunk, was, -1);
         count_copy(chunk, next, 1);
     }
+    if (next.tier > was.tier)
+        cold_mark_set((char *)chunk->start + page * page_size);
+    else if (!state_in(next.state, IS_IN_USE))
+        cold_mark_clear((char *)chunk->start + page * page_size);
     count_boundaries(chunk, page, was, next);
     chunk->copy_tiers[page / 2] ^=
         (uint8_t)((page_copy_tier(chunk, page) ^ next.copy_tier) << page % 2 * 4);
