@@ -1,0 +1,109 @@
+/* Reading a cgroup's limit and usage, from files laid out as the kernel's are. */
+#include <ftw.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#include "os/headroom.h"
+#include "support/cold.h"
+
+#define TEMPLATE "/tmp/tier-headroom-XXXXXX"
+
+static char root[] = TEMPLATE;
+
+static int make_root(void **state)
+{
+    (void)state;
+    memcpy(root, TEMPLATE, sizeof(root));
+    return !mkdtemp(root);
+}
+
+static int remove_entry(const char *path, const struct stat *status, int type, struct FTW *place)
+{
+    (void)status;
+    (void)type;
+    (void)place;
+    return remove(path);
+}
+
+static int remove_root(void **state)
+{
+    (void)state;
+    return nftw(root, remove_entry, 8, FTW_DEPTH | FTW_PHYS);
+}
+
+static void put(const char *name, const char *text)
+{
+    char path[PATH_MAX];
+    FILE *file;
+
+    snprintf(path, sizeof(path), "%s/%s", root, name);
+    for (char *slash = path + strlen(root); (slash = strchr(slash + 1, '/')); *slash = '/') {
+        *slash = '\0';
+        mkdir(path, 0700);
+    }
+    file = fopen(path, "we");
+    assert_non_null(file);
+    fputs(text, file);
+    fclose(file);
+}
+
+static void assert_headroom(uint64_t limit_bytes, uint64_t used_bytes)
+{
+    struct headroom headroom = headroom_of_cgroup_under(root);
+
+    assert_int_equal(headroom.limit_bytes, limit_bytes);
+    assert_int_equal(headroom.used_bytes, used_bytes);
+}
+
+static void what_the_kernel_can_drop_is_not_in_use(void **state)
+{
+    (void)state;
+    put("proc/self/cgroup", "0::/service\n");
+    put("sys/fs/cgroup/service/memory.max", "50000\n");
+    put("sys/fs/cgroup/service/memory.high", "max\n");
+    put("sys/fs/cgroup/service/memory.current", "49000\n");
+    put("sys/fs/cgroup/service/memory.stat", "anon 20000\nfile 3000\ninactive_file 1000\n"
+                                             "active_file 2000\nslab_reclaimable 25000\n"
+                                             "slab_unreclaimable 1000\nslab 26000\n");
+    assert_headroom(50000, 21000);
+}
+
+static void the_nearest_limit_counts(void **state)
+{
+    (void)state;
+    put("proc/self/cgroup", "0::/slice/service\n");
+    put("sys/fs/cgroup/slice/service/memory.max", "50000\n");
+    put("sys/fs/cgroup/slice/service/memory.current", "49000\n");
+    put("sys/fs/cgroup/slice/service/memory.stat", "anon 9000\nslab_reclaimable 40000\n");
+    put("sys/fs/cgroup/slice/memory.high", "90000\n");
+    put("sys/fs/cgroup/slice/memory.current", "80000\n");
+    assert_headroom(90000, 80000);
+}
+
+static void version_1(void **state)
+{
+    (void)state;
+    put("proc/self/cgroup", "4:memory:/service\n0::/\n");
+    put("sys/fs/cgroup/memory/memory.limit_in_bytes", "9223372036854771712\n");
+    assert_headroom(0, 0);
+    put("sys/fs/cgroup/memory/service/memory.limit_in_bytes", "50000\n");
+    put("sys/fs/cgroup/memory/service/memory.usage_in_bytes", "40000\n");
+    put("sys/fs/cgroup/memory/service/memory.stat",
+        "cache 9\nactive_file 9\ntotal_inactive_file 1000\ntotal_active_file 2000\n");
+    assert_headroom(50000, 37000);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test_setup_teardown(what_the_kernel_can_drop_is_not_in_use, make_root,
+                                        remove_root),
+        cmocka_unit_test_setup_teardown(the_nearest_limit_counts, make_root, remove_root),
+        cmocka_unit_test_setup_teardown(version_1, make_root, remove_root),
+    };
+
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
