@@ -27,6 +27,7 @@
 #include "move/chunk_state.h"
 #include "move/stop.h"
 #include "os/fd.h"
+#include "os/lifeline.h"
 #include "os/sys.h"
 #include "os/thread.h"
 #include "settings/config.h"
@@ -53,10 +54,11 @@ static void (*on_start)(void);
 static struct background {
     atomic_bool started, serving, fetch_wanted, program_ended;
     bool forked;
+    struct mover mover;
     struct event awaited, now_serving;
     struct lock pass;
     atomic_uint pass_waiters;
-} background;
+} background ZEROED_IN_CHILD;
 
 /* Children do not try again: a thread that gave up may have been ending, in an allocator. */
 static atomic_bool start_failed;
@@ -123,8 +125,8 @@ static void fetch(struct mover *mover)
     }
 }
 
-/* A process ends with its last thread. Ours must not keep it alive. */
-static bool only_we_are_left(void)
+/* Whether the kernel counts one thread besides ours, and that one has or has not exited. */
+static bool one_other_thread(bool exited)
 {
     char text[512] = "";
     const char *state, *threads;
@@ -132,28 +134,27 @@ static bool only_we_are_left(void)
     sys(SYS_pread64, fd_get(FD_STAT), text, sizeof(text) - 1, 0);
     state = sys_stat_field(text, STAT_STATE_FIELD);
     threads = sys_stat_field(text, STAT_THREADS_FIELD);
-    return state && *state == 'Z' && threads &&
+    return state && (*state == 'Z') == exited && threads &&
            strtoul(threads, NULL, 10) == thread_own_count() + 1;
 }
 
-_Noreturn static void loop(void)
+static void loop(struct mover *mover)
 {
-    struct mover mover = {0};
     uint64_t last_pass_ns = sys_now_ns();
     uint64_t last_check_ns = last_pass_ns;
 
-    for (;;) {
+    while (!thread_must_end()) {
         unsigned seen = event_read(&background_wanted);
         uint64_t sleep_ns = IDLE_TICK_NS;
 
         lock_acquire(&background.pass);
         if (tiering_is_on()) {
-            sleep_ns = min_u64(sleep_ns, capacity_enforce(&mover));
+            sleep_ns = min_u64(sleep_ns, capacity_enforce(mover));
             if (atomic_exchange(&background.fetch_wanted, false))
-                fetch(&mover);
+                fetch(mover);
             if (sys_now_ns() - last_pass_ns >= config.interval_ns) {
                 last_pass_ns = sys_now_ns();
-                pass_run(&mover);
+                pass_run(mover);
             }
             sleep_ns =
                 min_u64(sleep_ns, excess_u64(last_pass_ns + config.interval_ns, sys_now_ns()));
@@ -164,7 +165,8 @@ _Noreturn static void loop(void)
         cpu_ns = sys_thread_cpu_ns();
         if (sys_now_ns() - last_check_ns >= IDLE_TICK_NS) {
             last_check_ns = sys_now_ns();
-            if (only_we_are_left()) {
+            /* A process ends with its last thread. Ours must not keep it alive. */
+            if (one_other_thread(true)) {
                 background.program_ended = true;
                 log_relay_interrupt();
             }
@@ -198,6 +200,7 @@ static void run_mover(void *unused)
     int error;
 
     (void)unused;
+    chunks_register_reader();
     sys(SYS_sched_setaffinity, 0, sizeof(process_cpus), &process_cpus);
     map_lock();
     fd_table_make_private();
@@ -208,14 +211,16 @@ static void run_mover(void *unused)
     error = engine->start();
     if (!error && on_start)
         on_start();
-    /* A thread's start may be inside an allocator that is not prepared for the program's fork. */
     thread_await_starts();
+    lock_acquire(&background.pass);
     announce(error);
     if (!error) {
+        thread_unblock_fault_signals();
         engine_measure_delivery();
         log_info("tiering with the %s engine", engine->name);
     }
-    loop();
+    lock_release(&background.pass);
+    loop(&background.mover);
 }
 
 static void run_steward(void *unused)
@@ -223,18 +228,26 @@ static void run_steward(void *unused)
     int error;
 
     (void)unused;
+    lifeline_hold();
     if (background.forked)
         event_wait(&background.awaited, 0, EXEC_GRACE_NS);
     error = thread_spawn("tier-mover", run_mover, NULL);
-    if (error) {
+    if (error)
         announce(error);
-        return;
-    }
-    while (!background.program_ended)
+    while (!error && !background.program_ended && !thread_must_end())
         log_relay(EVENT_FOREVER);
+    lifeline_let_go();
+    if (!background.program_ended)
+        return;
     /* As the last thread of a program does. Its exit handlers run here, and may fault. */
     thread_become_program();
     exit(0);
+}
+
+static void keep_open(enum fd_slot slot, const char *path)
+{
+    if (fd_get(slot) < 0)
+        fd_keep(slot, sys(SYS_openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC));
 }
 
 static long activate(const struct call *call)
@@ -247,8 +260,8 @@ static long activate(const struct call *call)
     if (!error) {
         engine->prepare();
         /* Now, before the program can go on to chroot. */
-        fd_keep(FD_SMAPS, sys(SYS_openat, AT_FDCWD, "/proc/self/smaps", O_RDONLY | O_CLOEXEC));
-        fd_keep(FD_STAT, sys(SYS_openat, AT_FDCWD, "/proc/self/stat", O_RDONLY | O_CLOEXEC));
+        keep_open(FD_SMAPS, "/proc/self/smaps");
+        keep_open(FD_STAT, "/proc/self/stat");
     }
     map_unlock();
     if (!error && (error = thread_spawn("tier-steward", run_steward, NULL)) < 0)
@@ -305,14 +318,22 @@ void background_await(uint64_t timeout_ns)
     }
 }
 
-bool background_after_fork_child(void)
+void background_start_in_child(void)
 {
-    bool was_started = background.started;
-
-    memset(&background, 0, sizeof(background));
     background.forked = true;
-    fd_close(FD_SMAPS);
-    fd_close(FD_STAT);
-    tiers.ram_reserved_pages = 0;
-    return was_started;
+    background_start();
+}
+
+bool background_has_one_other_thread(void)
+{
+    keep_open(FD_STAT, "/proc/self/stat");
+    return one_other_thread(false);
+}
+
+void background_restart(void)
+{
+    if (!background.started)
+        return;
+    background.started = background.serving = background.forked = false;
+    background_start();
 }

@@ -27,8 +27,14 @@ bool pass_lock_is_wanted(void);
 /* Asks for the range's pages to be brought to tier 0. Needs the map lock. */
 void background_fetch(uintptr_t start, uintptr_t end);
 
-/* Forgets the parent's threads. Returns whether there were any. */
-bool background_after_fork_child(void);
+/* The same as background_start(), but leaves the child a moment in which to exec first. */
+void background_start_in_child(void);
+
+/* Whether the program has a single thread. False if the kernel will not say. */
+bool background_has_one_other_thread(void);
+
+/* After threads_end(): starts the threads again, if they had been started. */
+void background_restart(void);
 
 /* CPU time that the background thread has used. */
 uint64_t background_cpu_ns(void);

@@ -1,10 +1,13 @@
 #include "os/lock.h"
 
+#include <errno.h>
 #include <limits.h>
 #include <linux/futex.h>
 #include <time.h>
 
 #include "arch/cpu.h"
+#include "os/lifeline.h"
+#include "os/log.h"
 #include "os/sys.h"
 
 enum {
@@ -16,9 +19,22 @@ enum {
 /* About as long as one fault takes; sleeping and waking a core costs several times that. */
 #define LOCK_SPINS 300
 
-static void futex_wait(atomic_uint *word, unsigned expected, const struct timespec *timeout)
+/* An orphan's own threads hold no lock for this long. */
+#define ORPHAN_PATIENCE_S 2
+
+static long futex_wait(atomic_uint *word, unsigned expected, const struct timespec *timeout)
 {
-    sys_certain(SYS_futex, word, FUTEX_WAIT_PRIVATE, expected, timeout);
+    return sys_certain(SYS_futex, word, FUTEX_WAIT_PRIVATE, expected, timeout);
+}
+
+static void wait_for_holder(atomic_uint *word, unsigned expected)
+{
+    bool orphaned = lifeline_is_cut();
+
+    if (futex_wait(word, expected, &(struct timespec){ORPHAN_PATIENCE_S, 0}) == -ETIMEDOUT &&
+        orphaned)
+        log_fatal("the parent of this vfork child died while it was moving a page. Stopping, so "
+                  "that the child sees no wrong data");
 }
 
 static void futex_wake(atomic_uint *word, int threads)
@@ -41,7 +57,7 @@ void lock_acquire(struct lock *lock)
         cpu_relax();
     }
     while (atomic_exchange(&lock->word, CONTENDED) != UNLOCKED)
-        futex_wait(&lock->word, CONTENDED, NULL);
+        wait_for_holder(&lock->word, CONTENDED);
 }
 
 void lock_release(struct lock *lock)
@@ -76,7 +92,7 @@ bool rwlock_try_share(struct rwlock *lock)
 void rwlock_share(struct rwlock *lock)
 {
     while (!rwlock_try_share(lock))
-        futex_wait(&lock->acquired, true, NULL);
+        wait_for_holder(&lock->acquired, true);
 }
 
 void rwlock_unshare(struct rwlock *lock)
@@ -92,7 +108,7 @@ void rwlock_acquire(struct rwlock *lock)
     lock->acquired = true;
     for (unsigned shard = 0; shard < SHARDS; shard++)
         for (unsigned readers; (readers = lock->shards[shard].readers);)
-            futex_wait(&lock->shards[shard].readers, readers, NULL);
+            wait_for_holder(&lock->shards[shard].readers, readers);
 }
 
 void rwlock_release(struct rwlock *lock)

@@ -1,6 +1,7 @@
 /*
  * Futex primitives that work in signal handlers and before libc is ready. All zeroes is the initial
- * state of each. They do not block signals: see guard_call().
+ * state of each. They do not block signals: see guard_call(). A vfork child that needs a lock which
+ * its parent held when it died is ended with a message, since what the lock guards is half changed.
  */
 #pragma once
 

@@ -9,6 +9,7 @@
 
 #include "arch/cpu.h"
 #include "os/fd.h"
+#include "os/lifeline.h"
 #include "os/lock.h"
 #include "os/mem.h"
 #include "os/sys.h"
@@ -43,7 +44,8 @@
 #endif
 
 __thread unsigned thread_inside;
-static __thread bool guarded;
+static __thread bool guarded, is_ours;
+static __thread void (*on_restore)(void);
 
 static struct guard_stack {
     struct lock taken;
@@ -130,6 +132,29 @@ uint64_t thread_block_signals(void)
 void thread_restore_signals(uint64_t saved)
 {
     sys_certain(SYS_rt_sigprocmask, SIG_SETMASK, &saved, NULL, sizeof(saved));
+    if (on_restore) {
+        void (*function)(void) = on_restore;
+
+        on_restore = NULL;
+        function();
+    }
+}
+
+void thread_on_restore(void (*function)(void))
+{
+    on_restore = function;
+}
+
+void thread_unblock_fault_signals(void)
+{
+    const uint64_t faults = fault_signals;
+
+    sys_certain(SYS_rt_sigprocmask, SIG_UNBLOCK, &faults, NULL, sizeof(faults));
+}
+
+bool thread_is_ours(void)
+{
+    return is_ours;
 }
 
 long guard_call(long (*function)(const struct call *), struct call call)
@@ -193,9 +218,10 @@ void thread_allow_starts(bool in_child)
 
 static void enlist(struct launch *launch)
 {
-    const uint64_t setxid = UINT64_C(1) << (SIGNAL_SETXID - 1);
+    const uint64_t blocked = ~(UINT64_C(1) << (SIGNAL_SETXID - 1));
 
-    sys_certain(SYS_rt_sigprocmask, SIG_UNBLOCK, &setxid, NULL, sizeof(setxid));
+    is_ours = true;
+    sys_certain(SYS_rt_sigprocmask, SIG_SETMASK, &blocked, NULL, sizeof(blocked));
     fd_table_inherit(launch->private_table);
     sys(SYS_prctl, PR_SET_NAME, launch->name);
     launch->tid = (int)sys_certain(SYS_gettid);
@@ -263,8 +289,10 @@ static int bare_main(void *argument)
     struct launch *launch = argument;
 
     enlist(launch);
+    lifeline_hold();
     count_down(&own.starting);
     launch->bare_function();
+    lifeline_let_go();
     own.running--;
     return 0;
 }
@@ -274,13 +302,15 @@ int libc_clone(int (*function)(void *), void *stack, int flags, void *argument,
                ...) __asm__("__clone");
 
 int thread_clone(int (*function)(void *), void *argument, void *stack_top, int flags,
-                 void *thread_pointer)
+                 void *thread_pointer, atomic_int *id)
 {
     uint64_t saved = thread_block_signals();
     int tid;
 
     flags |= CLONE_VM | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM | CLONE_SETTLS;
-    tid = libc_clone(function, stack_top, flags, argument, NULL, thread_pointer, NULL);
+    if (id)
+        flags |= CLONE_PARENT_SETTID | CLONE_CHILD_CLEARTID;
+    tid = libc_clone(function, stack_top, flags, argument, id, thread_pointer, id);
     thread_restore_signals(saved);
     return tid < 0 ? -errno : tid;
 }
@@ -297,7 +327,7 @@ int thread_spawn_bare(void (*function)(void))
     own.running++;
     own.starting++;
     tid = thread_clone(bare_main, launch, (char *)launch + GUARD_STACK_BYTES,
-                       CLONE_FS | CLONE_FILES, own_thread_pointer);
+                       CLONE_FS | CLONE_FILES, own_thread_pointer, NULL);
     if (tid > 0)
         return 0;
     own.running--;
@@ -355,6 +385,7 @@ void threads_end(void)
         if (launch->tid != own_tid)
             thread_await_end(launch->tid);
     own_thread_pointer = NULL;
+    lifeline_forget();
     while ((launch = own.list)) {
         own.list = launch->next;
         mem_unmap(launch, launch->stack_bytes);
@@ -364,8 +395,10 @@ void threads_end(void)
 
 void thread_become_program(void)
 {
+    lifeline_forget();
     thread_inside = 0;
-    guarded = false;
+    guarded = is_ours = false;
+    thread_unblock_fault_signals();
 }
 
 unsigned thread_own_count(void)

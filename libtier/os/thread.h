@@ -1,6 +1,8 @@
 /* Running libtier's code on the program's threads, and on our own. */
 #pragma once
 
+#include <stdatomic.h>
+
 #include "os/base.h"
 
 /*
@@ -36,6 +38,15 @@ void thread_expect_fault_signals(void);
 uint64_t thread_block_signals(void);
 void thread_restore_signals(uint64_t saved);
 
+/* Has the calling thread run `function` once, at the end of its next thread_restore_signals(). */
+void thread_on_restore(void (*function)(void));
+
+/* Our own threads start with those two blocked as well. This is for one that is about to fault. */
+void thread_unblock_fault_signals(void);
+
+/* Whether the caller is one of our own threads, and not the program's. */
+bool thread_is_ours(void);
+
 /*
  * Starts a detached thread that takes no signal and has a private stack. `function` must return
  * soon once thread_must_end() is true; its sleeps are interrupted then.
@@ -60,9 +71,12 @@ void thread_allow_starts(bool in_child);
  */
 int thread_spawn_bare(void (*function)(void));
 
-/* Starts a thread of which neither libc nor this file keeps track. Returns its id. */
+/*
+ * Starts a thread of which neither libc nor this file keeps track. Returns its id.
+ * The kernel also keeps that in `*id`, if given, for as long as the thread runs.
+ */
 int thread_clone(int (*function)(void *), void *argument, void *stack_top, int flags,
-                 void *thread_pointer);
+                 void *thread_pointer, atomic_int *id);
 
 /* Waits until the kernel no longer counts that thread as part of the process. */
 void thread_await_end(int tid);

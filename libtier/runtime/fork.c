@@ -159,25 +159,24 @@ static long rebuild(const struct call *call)
 
     (void)call;
     mem_after_fork();
+    resume_threads = background_is_started();
     memset(zeroed_start, 0, (size_t)(zeroed_end - zeroed_start));
     guard_stacks_reclaim();
     holders_reset();
     fd_close(FD_REPORT);
+    fd_close(FD_SMAPS);
+    fd_close(FD_STAT);
+    tiers.ram_reserved_pages = 0;
     if (handlers_were_interrupted())
         log_fatal("a fault was being served at the moment of a fork; the child cannot go on");
     resume(true);
     atomic_compare_exchange_strong(&tiers.mode, &mode, TIERING_DORMANT);
-    resume_threads = background_after_fork_child();
     capacity_after_fork_child(forking.parent_pid);
     vmas_after_fork_child();
+    vm_after_fork_child();
     error = engine ? engine->after_fork() : 0;
     if (error)
         give_up_in_child(error);
-    /* A child inherits neither these mappings nor any memory lock. */
-    for_each_mapping (mapping, 0, ADDRESS_END)
-        if (mapping.flags & MAPPING_DONTFORK)
-            mappings_remove(mapping.start, mapping.end);
-    vm_forget_locks();
     world_resume();
     map_unlock();
     return 0;
@@ -194,6 +193,6 @@ void fork_child(void)
 void fork_settle(void)
 {
     if (resume_threads)
-        background_start();
+        background_start_in_child();
     resume_threads = false;
 }

@@ -1,6 +1,7 @@
 #include "runtime/switch.h"
 
 #include <errno.h>
+#include <sched.h>
 #include <stdio.h>
 
 #include "background/loop.h"
@@ -12,11 +13,14 @@
 #include "move/stop.h"
 #include "os/fd.h"
 #include "os/headroom.h"
+#include "os/sys.h"
 #include "os/thread.h"
 #include "settings/config.h"
 #include "space/directory.h"
 #include "vm/hold.h"
 #include "vm/init.h"
+
+static atomic_bool threads_are_ending;
 
 static long note_unseen_io(const struct call *call)
 {
@@ -91,12 +95,55 @@ int runtime_off(char error[SETTINGS_ERROR_BYTES])
     return (int)guard_call(turn_off, (struct call){.output = error});
 }
 
+static long call_alone(const struct call *call)
+{
+    char error[SETTINGS_ERROR_BYTES];
+    enum tiering_mode mode;
+    long result;
+
+    background_await(EVENT_FOREVER);
+    if (!thread_own_count() || !threads_can_end() || !background_has_one_other_thread())
+        return call->arg[3];
+    if (runtime_check_room(error) < 0) {
+        log_warn_once("cannot end libtier's threads for unshare or setns: %s", error);
+        return call->arg[3];
+    }
+    /* With every page back, nothing depends on our threads, nor on their starting again. */
+    pass_lock();
+    map_lock();
+    threads_are_ending = true;
+    mode = tiers.mode;
+    if (mode == TIERING_ON)
+        tiers.mode = TIERING_OFF;
+    tiering_release_all();
+    map_unlock();
+    pass_unlock();
+    threads_end();
+    threads_are_ending = false;
+    if (mode == TIERING_ON && tiers.mode == TIERING_OFF)
+        tiers.mode = TIERING_DORMANT;
+    result = sys_certain(call->arg[0], call->arg[1], call->arg[2]);
+    /* A process whose children go to another pid namespace can start no thread. Its children can.
+     */
+    if (result == 0 && (call->arg[call->arg[0] == SYS_setns ? 2 : 1] & CLONE_NEWPID))
+        log_info("this process has a new pid namespace for its children, and only they are tiered");
+    else
+        background_restart();
+    return result;
+}
+
+long runtime_call_alone(long number, long first, long second, long refusal)
+{
+    return guard_call(call_alone, (struct call){.arg = {number, first, second, refusal}});
+}
+
 static long turn_on(const struct call *call)
 {
     enum tiering_mode mode = TIERING_OFF;
 
     map_lock();
-    atomic_compare_exchange_strong(&tiers.mode, &mode, TIERING_ON);
+    if (!threads_are_ending)
+        atomic_compare_exchange_strong(&tiers.mode, &mode, TIERING_ON);
     map_unlock();
     event_signal(&background_wanted);
     if (mode != TIERING_STOPPED)

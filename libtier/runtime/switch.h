@@ -12,6 +12,12 @@ void runtime_note_unseen_io(const char *what);
 /* Frees the number `fd`, which fd_next_ours() named, for the program to dup2 onto. */
 void runtime_vacate_fd(int fd);
 
+/*
+ * Repeats an unshare or setns that the kernel refused because the process has several threads. If
+ * all the others are ours, they end for as long as the call takes. Otherwise returns `refusal`.
+ */
+long runtime_call_alone(long number, long first, long second, long refusal);
+
 /* Returns once every page is back and unprotected. -ENOMEM, with `error`, if they would not fit. */
 int runtime_off(char error[SETTINGS_ERROR_BYTES]);
 int runtime_on(char error[SETTINGS_ERROR_BYTES]);
