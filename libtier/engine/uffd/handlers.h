@@ -14,3 +14,12 @@ int handlers_start_interim(void);
 
 /* In a new child: whether the fork caught a handler in the middle of serving the forking thread. */
 bool handlers_were_interrupted(void);
+
+/* Whether faults are served by threads, which die with the process. */
+bool handlers_are_needed(void);
+
+/*
+ * For a vfork child that has outlived the handlers: serves on the calling thread until the child
+ * execs or exits.
+ */
+_Noreturn void handlers_take_over(void);

@@ -1,4 +1,5 @@
 core_sources += files(
   'handlers.c',
+  'listeners.c',
   'uffd.c',
 )
