@@ -60,7 +60,7 @@ bool userfault_features_protect(uint64_t features)
 
 bool userfault_features_move(uint64_t features)
 {
-    return features & FEATURE_MOVE;
+    return (features & FEATURE_MOVE) && kernel_has_fix(FIX_MOVE_SWAP_CACHE);
 }
 
 int userfault_open(enum userfault_kind kind)

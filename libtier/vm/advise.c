@@ -6,6 +6,7 @@
 #include "background/loop.h"
 #include "engine/chunk_state.h"
 #include "move/budget.h"
+#include "move/hazards.h"
 #include "move/restore.h"
 #include "os/sys.h"
 #include "space/directory.h"
@@ -122,6 +123,7 @@ static long populate(void *addr, size_t bytes, int advice)
 
 long vm_advise(void *addr, size_t bytes, int advice)
 {
+    hazards_note_advice(advice);
     switch (advice) {
     case MADV_POPULATE_READ:
     case MADV_POPULATE_WRITE:

@@ -13,6 +13,7 @@
 #include "os/sys.h"
 #include "os/thread.h"
 #include "space/directory.h"
+#include "space/hold_table.h"
 #include "vm/pieces.h"
 #include "vm/ranges.h"
 #include "vm/vm.h"
@@ -86,6 +87,7 @@ static bool stow(struct run run, const struct carried *carried)
     if (pageset_count(&hidden) != run.count || pageset_has(&run.chunk->pinned, run.first))
         return false;
     run_open(run, WANT_WRITE);
+    holds_invalidate();
     hidden = engine->tighten(run, ACCESS_OPEN, ACCESS_ABSENT);
     if (pageset_is_empty(&hidden))
         return false;

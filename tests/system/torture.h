@@ -10,7 +10,9 @@
 #include <stdint.h>
 
 #define PAGE ((size_t)4096)
+#ifndef WORKERS
 #define WORKERS 4
+#endif
 #define REGIONS 3
 #define REGION_PAGES 700 /* more than one huge page, and no multiple of it */
 #define BLOCKS 64
