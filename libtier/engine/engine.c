@@ -56,6 +56,12 @@ void engine_exclude_placeholders(struct chunk *chunk, struct pageset *present)
         engine->exclude_placeholders(chunk, present);
 }
 
+void engine_drop_placeholders(struct run run)
+{
+    if (engine && engine->drop_placeholders)
+        engine->drop_placeholders(run);
+}
+
 static int use_uffd(void)
 {
     int error = engine == &uffd_engine ? 0 : uffd_engine.open();

@@ -71,6 +71,9 @@ struct engine {
     /* See engine_exclude_placeholders(). May be NULL. */
     void (*exclude_placeholders)(struct chunk *chunk, struct pageset *present);
 
+    /* See engine_drop_placeholders(). May be NULL. */
+    void (*drop_placeholders)(struct run run);
+
     /* Undoes the last traces on open pages. */
     void (*release)(struct run run);
 
@@ -98,6 +101,9 @@ void engine_note_discard(struct run run);
 
 /* Removes from `present`, as mincore reported it, the pages that only the engine has mapped. */
 void engine_exclude_placeholders(struct chunk *chunk, struct pageset *present);
+
+/* Unmaps such pages in a locked run that was asked to leave, so that mincore finds none of it. */
+void engine_drop_placeholders(struct run run);
 
 /*
  * Opens the engine that `choice` allows, and makes it the one that runs. `unfit_for_signals` says
