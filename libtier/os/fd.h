@@ -12,6 +12,7 @@
 
 enum fd_slot {
     FD_UFFD,
+    FD_UFFD_QUIET,  /* a userfaultfd without events, for the staging areas */
     FD_UFFD_DEVICE, /* makes a userfaultfd for a child, even after root is dropped */
     FD_MEM,         /* /proc/self/mem */
     FD_SMAPS,       /* /proc/self/smaps */
