@@ -151,6 +151,10 @@ void run_release(struct run run)
 
     pages = chunk_select(run.chunk, &pages, IS_MANAGED);
     pages_open(run.chunk, &pages, WANT_WRITE, 0);
+    /* An open page may still have a stale copy, which must not outlive the tiers. */
+    for_each_alike (part, run.chunk, &pages)
+        if (page_copy_tier(run.chunk, part.first))
+            run_drop_copies(part, PAGE_MAPPED);
     for_each_run (part, run.chunk, &pages) {
         if (engine)
             engine->release(part);
