@@ -1,5 +1,6 @@
 #include "move/restore.h"
 
+#include <errno.h>
 #include <string.h>
 
 #include "engine/frames.h"
@@ -11,18 +12,43 @@
 #include "os/numa.h"
 #include "os/sys.h"
 
-/* Decoded on the stack, and installed by one call. */
-#define DECODE_BATCH_PAGES 16
+static void check_decoded(int error, unsigned tier, uintptr_t addr)
+{
+    if (error)
+        log_fatal("the stored copy of the page at %#lx, in tier %u (%s), %s%s. "
+                  "Stopping, so that the program sees no wrong data",
+                  addr, tier, tiers.list[tier].name,
+                  error == -EBADMSG ? "fails its checksum" : "cannot be read: ",
+                  error == -EBADMSG ? "" : sys_error_text(error));
+}
 
 void copy_decode(struct page page, uintptr_t addr, void *bytes)
 {
     if (page.filled) {
         for (size_t word = 0; word < page_size / sizeof(page.handle); word++)
             ((uint64_t *)bytes)[word] = page.handle;
-    } else if (store_get(tiers.list[page.copy_tier].store, page.handle, bytes) < 0) {
-        log_fatal("the stored copy of the page at %#lx, in tier %u (%s), fails its checksum. "
-                  "Stopping, so that the program sees no wrong data",
-                  addr, page.copy_tier, tiers.list[page.copy_tier].name);
+    } else {
+        check_decoded(store_get(tiers.list[page.copy_tier].store, page.handle, bytes),
+                      page.copy_tier, addr);
+    }
+}
+
+/* Decodes the copies of neighbouring pages of one tier. Needs no lock while they are held. */
+static void decode_copies(const struct page *pages, unsigned count, uintptr_t addr, char *bytes)
+{
+    for (unsigned at = 0; at < count;) {
+        uint64_t handles[STORE_BATCH_PAGES];
+        unsigned together = 0;
+
+        for (; at + together < count && !pages[at + together].filled; together++)
+            handles[together] = pages[at + together].handle;
+        /* Singly, after a failure, to name the page. */
+        if (together < 2 || store_get_many(tiers.list[pages->copy_tier].store, handles, together,
+                                           bytes + at * page_size) < 0) {
+            copy_decode(pages[at], addr + at * page_size, bytes + at * page_size);
+            together = 1;
+        }
+        at += together;
     }
 }
 
@@ -46,17 +72,18 @@ void run_drop_copies(struct run run, enum page_state state)
     drop_copies(run, state, state_in(state, IS_IN_USE) ? page_tier(run.chunk, run.first) : 0);
 }
 
-/* Not inlined, so that its buffer goes when it returns. */
-__attribute__((noinline)) static void load(struct run run, bool keep_shadow, unsigned tier)
+static bool keeps_shadow(const struct chunk *chunk, enum want want)
 {
-    char *bytes = __builtin_alloca(run_bytes(run));
-    struct chunk *chunk = run.chunk;
-    unsigned at = 0;
+    /* A forked child is dormant until its threads start, and can shed only pages with a shadow. */
+    return want == WANT_READ && (tiering_is_on() || tiers.mode == TIERING_DORMANT) &&
+           (tiers.shadow || chunk->domain->clean_limit_pages);
+}
 
-    do
-        copy_decode(page_get(chunk, run.first + at), (uintptr_t)run_start(run) + at * page_size,
-                    bytes + at * page_size);
-    while (++at < run.count);
+static void install(struct run run, char *bytes, enum want want, unsigned tier)
+{
+    struct chunk *chunk = run.chunk;
+    bool keep_shadow = keeps_shadow(chunk, want);
+
     frames_install(run, bytes, tier, keep_shadow ? ACCESS_READ : ACCESS_OPEN);
     chunk->domain->counters.promotions += run.count;
     if (!keep_shadow) {
@@ -74,18 +101,61 @@ __attribute__((noinline)) static void load(struct run run, bool keep_shadow, uns
     }
 }
 
+static struct run first_batch(struct run run)
+{
+    return run_head(run, (unsigned)min_u64(run.count, STORE_BATCH_PAGES));
+}
+
+/* A batch is decoded on the stack. Not inlined, so that its buffer goes when it returns. */
+__attribute__((noinline)) static void load(struct run run, enum want want, unsigned tier)
+{
+    char *bytes = __builtin_alloca(run_bytes(run));
+    struct page pages[STORE_BATCH_PAGES];
+    unsigned at = 0;
+
+    do
+        pages[at] = page_get(run.chunk, run.first + at);
+    while (++at < run.count);
+    decode_copies(pages, run.count, (uintptr_t)run_start(run), bytes);
+    install(run, bytes, want, tier);
+}
+
+/*
+ * The same with the chunk unlocked for the read. A held handle is given to no other object, so a
+ * page that is stored under it afterwards has the bytes that were read.
+ */
+__attribute__((noinline)) static void load_unlocked(struct run run, enum want want)
+{
+    struct store *store = tiers.list[page_tier(run.chunk, run.first)].store;
+    char *bytes = __builtin_alloca(run_bytes(run));
+    struct page pages[STORE_BATCH_PAGES] = {0};
+    struct pageset unchanged = {{0}};
+
+    for (unsigned at = 0; at < run.count; at++) {
+        pages[at] = page_get(run.chunk, run.first + at);
+        if (!pages[at].filled)
+            store_hold(store, pages[at].handle);
+    }
+    lock_release(&run.chunk->lock);
+    decode_copies(pages, run.count, (uintptr_t)run_start(run), bytes);
+    lock_acquire(&run.chunk->lock);
+    for (unsigned at = 0; at < run.count; at++) {
+        struct page now = page_get(run.chunk, run.first + at);
+
+        if (now.state == PAGE_STORED && now.copy_tier == pages[at].copy_tier &&
+            now.handle == pages[at].handle && now.filled == pages[at].filled)
+            pageset_add(&unchanged, run.first + at);
+        if (!pages[at].filled)
+            store_release(store, pages[at].handle);
+    }
+    for_each_run (part, run.chunk, &unchanged)
+        install(part, bytes + (part.first - run.first) * page_size, want, 0);
+}
+
 static void open_stored(struct run run, enum want want, unsigned tier)
 {
-    /* A forked child is dormant until its threads start, and can shed only pages with a shadow. */
-    bool keep_shadow = want == WANT_READ && (tiering_is_on() || tiers.mode == TIERING_DORMANT) &&
-                       (tiers.shadow || run.chunk->domain->clean_limit_pages);
-
-    while (run.count) {
-        struct run batch = run_head(run, (unsigned)min_u64(run.count, DECODE_BATCH_PAGES));
-
-        load(batch, keep_shadow, tier);
-        run = run_after(run, batch.count);
-    }
+    for (; run.count; run = run_after(run, first_batch(run).count))
+        load(first_batch(run), want, tier);
 }
 
 static void open_alike(struct run run, enum want want, unsigned tier)
@@ -128,6 +198,23 @@ void run_open(struct run run, enum want want)
     struct pageset pages = run_pages(run);
 
     pages_open(run.chunk, &pages, want, 0);
+}
+
+void run_open_in_fault(struct run run, enum want want)
+{
+    while (run.count) {
+        struct pageset pages = run_pages(run);
+        struct run part = run_next_alike(run.chunk, &pages, run.first);
+
+        if (page_state(run.chunk, part.first) == PAGE_STORED &&
+            store_is_on_device(tiers.list[page_tier(run.chunk, part.first)].store)) {
+            part = first_batch(part);
+            load_unlocked(part, want);
+        }
+        /* After a read, this is for the pages that changed meanwhile. */
+        run_open(part, want);
+        run = run_after(run, part.count);
+    }
 }
 
 void run_bring_home(struct run run)

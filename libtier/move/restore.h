@@ -13,6 +13,12 @@ enum want {
 void pages_open(struct chunk *chunk, const struct pageset *pages, enum want want, unsigned tier);
 void run_open(struct run run, enum want want);
 
+/*
+ * run_open() for a caller that shares fault_lock and has not claimed the chunk. It unlocks the
+ * chunk while it reads from a device, so any page of the chunk may have changed when it returns.
+ */
+void run_open_in_fault(struct run run, enum want want);
+
 /* Opens the pages, and has the kernel bring those in slower `ram` tiers to tier 0. */
 void run_bring_home(struct run run);
 

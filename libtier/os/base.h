@@ -16,7 +16,8 @@
 /* TierScape characterises twelve compressed tiers; this leaves room for `ram` tiers before them. */
 #define MAX_TIERS 16
 
-#define TIER_NAME_BYTES 48
+/* The name of a file tier includes its directory. */
+#define TIER_NAME_BYTES 256
 
 #define DEFAULT_DOMAIN 0
 #define MAX_DOMAINS 64

@@ -25,20 +25,22 @@ static bool is_digit(char c)
     return c >= '0' && c <= '9';
 }
 
-static char take_plain(const char **typed)
+/* In a path, a letter is taken as it is. */
+static char take_plain(const char **typed, bool in_path)
 {
     char c = **typed;
 
     for (size_t i = 0; i < ARRAY_SIZE(lookalikes); i++) {
         size_t length = strlen(lookalikes[i].typed);
 
-        if (strncmp(*typed, lookalikes[i].typed, length) == 0) {
+        if (strncmp(*typed, lookalikes[i].typed, length) == 0 &&
+            !(in_path && lookalikes[i].plain >= 'a')) {
             *typed += length;
             return lookalikes[i].plain;
         }
     }
     ++*typed;
-    return (char)(c >= 'A' && c <= 'Z' ? c - 'A' + 'a' : c);
+    return (char)(c >= 'A' && c <= 'Z' && !in_path ? c - 'A' + 'a' : c);
 }
 
 static char *trim(char *text, const char *padding)
@@ -53,11 +55,17 @@ static char *trim(char *text, const char *padding)
 
 const char *parse_tidy(const char *typed, char *tidy, size_t capacity)
 {
+    bool in_path = false, after_at = false;
     size_t length = 0;
     const char *core;
 
-    while (*typed && length + 1 < capacity)
-        tidy[length++] = take_plain(&typed);
+    /* A path begins with a slash after an @, and ends at a comma or a colon. */
+    while (*typed && length + 1 < capacity) {
+        char c = tidy[length++] = take_plain(&typed, in_path);
+
+        in_path = in_path ? c != ',' && c != ':' : after_at && c == '/';
+        after_at = c == '@' || (after_at && c == ' ');
+    }
     tidy[length] = '\0';
     if (*typed)
         return "it is too long";

@@ -9,7 +9,8 @@
 
 #define VALUE_BYTES 1024
 
-/* Copies `typed` in lower case, without the spaces and quotes around it. */
+/* Copies `typed` in lower case, without the spaces and quotes around it. A file tier's directory
+ * keeps its case. */
 const char *parse_tidy(const char *typed, char *tidy, size_t capacity);
 
 /* Cuts the next part off `*rest`, without spaces around it. `*rest` is NULL after the last. */

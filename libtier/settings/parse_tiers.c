@@ -1,4 +1,7 @@
-/* The `tiers` setting: ram[@NODE][:SIZE] and CODEC[-LEVEL][/POOL][@NODE][:SIZE]. */
+/*
+ * The `tiers` setting: ram[@NODE][:SIZE], CODEC[-LEVEL][/POOL][@NODE][:SIZE] and
+ * CODEC[-LEVEL]/file@DIRECTORY[:SIZE].
+ */
 #include "settings/parse_tiers.h"
 
 #include <inttypes.h>
@@ -36,6 +39,8 @@ static const char *read_pool(const char *text, struct store_spec *store, struct 
 {
     text = text ? text + strspn(text, " ") : DEFAULT_POOL;
     text_add(name, "/%s", text);
+    if (strcmp(text, "file") == 0)
+        return NULL;
     for (unsigned i = 0; (store->pool = pool_type_at(i)); i++)
         if (strcmp(pool_type_name(store->pool), text) == 0)
             return NULL;
@@ -53,6 +58,26 @@ static const char *read_medium(char *text, struct store_spec *store, struct text
     }
     cause = read_codec(codec, store, name);
     return cause ? cause : read_pool(text, store, name);
+}
+
+static bool is_file(const struct store_spec *store)
+{
+    return store->codec && !store->pool;
+}
+
+static const char *read_directory(const char *text, struct store_spec *store, struct text *name)
+{
+    text = text ? text + strspn(text, " ") : "";
+    if (*text != '/')
+        return "a file tier needs a full path, as in zstd/file@/var/cache/redis";
+    if (strlen(text) >= sizeof(store->directory))
+        return "the directory's path is too long";
+    for (const char *letter = text; *letter; letter++)
+        if ((unsigned char)*letter < ' ')
+            return "the directory's path holds a control character";
+    memcpy(store->directory, text, strlen(text) + 1);
+    text_add(name, "@%s", text);
+    return NULL;
 }
 
 static void add_exact_size(struct text *name, uint64_t bytes)
@@ -79,7 +104,11 @@ static const char *read_tier(char *text, const struct topology *topology, struct
     cause = read_medium(medium_text, &tier->store, &name);
     if (cause)
         return cause;
-    if (node_text) {
+    if (is_file(&tier->store)) {
+        cause = read_directory(node_text, &tier->store, &name);
+        if (cause)
+            return cause;
+    } else if (node_text) {
         cause = parse_node(node_text + strspn(node_text, " "), topology, &node);
         if (cause)
             return cause;
@@ -94,7 +123,7 @@ static const char *read_tier(char *text, const struct topology *topology, struct
             return cause;
         add_exact_size(&name, tier->store.limit_bytes);
     }
-    return NULL;
+    return topology ? store_check(&tier->store) : NULL;
 }
 
 static bool has_comma_in_number(const char *text)
@@ -126,6 +155,8 @@ const char *parse_tiers(char *text, const struct topology *topology, struct sett
             return "the first tier must be ram";
         if (count > 0 && !tiers[count].store.codec && tiers[count - 1].store.codec)
             return "ram tiers come before compressed ones";
+        if (count > 0 && !is_file(&tiers[count].store) && is_file(&tiers[count - 1].store))
+            return "file tiers come last";
     }
     settings->tier_count = count;
     return NULL;

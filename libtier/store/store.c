@@ -1,9 +1,9 @@
 /*
- * An object is the checksum of the original page, then the codec's output. Its length and its
- * dictionary are in the handle, so damage to the pool cannot mislead the bookkeeping.
+ * An object's payload is the codec's output or, where it is a whole page long, the page itself. Its
+ * length and its dictionary are in the handle, so damage to the medium cannot mislead the
+ * bookkeeping.
  *
- * Locks are taken in this order: an encoder, then a decoder or the pool's. Reading an object takes
- * only a decoder, since objects move only at their owner's request.
+ * Locks are taken in this order: an encoder, then a decoder or the medium's.
  */
 #include "store/store.h"
 
@@ -14,10 +14,14 @@
 #include "os/sys.h"
 #include "store/contexts.h"
 #include "store/dictionary.h"
-#include "store/pool.h"
+#include "store/direct_file.h"
+#include "store/medium.h"
+#include "store/medium_file.h"
 
-#define CHECKSUM_BYTES sizeof(uint32_t)
 #define LENGTH_BITS 16
+
+/* Where pages may stay unencoded, they do unless the codec saves at least an eighth. */
+#define MAX_ENCODED_EIGHTHS 7
 
 /* An encoder with a dictionary loaded takes some hundreds of KiB. */
 #define MAX_ENCODERS 4
@@ -29,7 +33,7 @@
 #define OUTLIER_FACTOR 4
 
 struct object {
-    uint64_t offset;
+    uint64_t place;
     size_t bytes;
     unsigned dictionary;
 };
@@ -43,33 +47,36 @@ struct encoder {
 struct store {
     struct store_spec spec;
     struct contexts encoders, decoders;
+    struct medium *medium;
 
-    struct lock lock; /* over the next two */
-    struct pool *pool;
-    uint64_t objects_by_dictionary[DICTIONARY_IDS];
-
+    _Atomic uint64_t objects_by_dictionary[DICTIONARY_IDS];
     _Atomic uint64_t objects, object_bytes, encodes;
     _Atomic uint64_t mean_cost_bytes, mean_encode_ns, mean_decode_ns;
 };
 
 static uint64_t pack(struct object object)
 {
-    return ((uint64_t)object.dictionary << LENGTH_BITS | object.bytes) << ARENA_OFFSET_BITS |
-           object.offset;
+    return ((uint64_t)object.dictionary << LENGTH_BITS | object.bytes) << MEDIUM_PLACE_BITS |
+           object.place;
 }
 
 static struct object unpack(uint64_t handle)
 {
     return (struct object){
-        .offset = handle & ((UINT64_C(1) << ARENA_OFFSET_BITS) - 1),
-        .bytes = handle >> ARENA_OFFSET_BITS & ((1U << LENGTH_BITS) - 1),
-        .dictionary = (unsigned)(handle >> (ARENA_OFFSET_BITS + LENGTH_BITS)),
+        .place = handle & ((UINT64_C(1) << MEDIUM_PLACE_BITS) - 1),
+        .bytes = handle >> MEDIUM_PLACE_BITS & ((1U << LENGTH_BITS) - 1),
+        .dictionary = (unsigned)(handle >> (MEDIUM_PLACE_BITS + LENGTH_BITS)),
     };
 }
 
-static char *address_of(const struct store *store, struct object object)
+static const struct medium_type *type_of(const struct store *store)
 {
-    return arena_address(&store->pool->arena, object.offset);
+    return store->medium->type;
+}
+
+static bool takes_any_page(const struct store *store)
+{
+    return store->medium->max_bytes == sys_page_bytes();
 }
 
 /* Racing threads may lose a sample, which does no harm. */
@@ -113,6 +120,11 @@ static void *create_decoder(const void *argument)
     return codec->decoder_create();
 }
 
+const char *store_check(const struct store_spec *spec)
+{
+    return *spec->directory ? direct_file_check(spec->directory) : NULL;
+}
+
 struct store *store_create(const struct store_spec *spec)
 {
     const struct codec_info *info = &spec->codec->info;
@@ -121,19 +133,21 @@ struct store *store_create(const struct store_spec *spec)
 
     if (!store)
         return NULL;
-    store->pool = pool_create(spec->pool, spec->nodes, spec->limit_bytes);
-    if (!store->pool) {
+    store->spec = *spec;
+    store->medium = (*spec->directory ? &medium_file : &medium_memory)->open(&store->spec);
+    if (!store->medium) {
         mem_free(store, sizeof(*store));
         return NULL;
     }
-    store->spec = *spec;
     store->encoders = (struct contexts){
         .create = create_encoder, .argument = &store->spec, .limit = MAX_ENCODERS};
     store->decoders =
         (struct contexts){.create = create_decoder, .argument = spec->codec, .limit = MAX_CONTEXTS};
-    store->mean_cost_bytes = spec->pool->cost_bytes(typical_bytes) * MEAN_SAMPLES;
+    store->mean_cost_bytes =
+        type_of(store)->cost_bytes(store->medium, typical_bytes) * MEAN_SAMPLES;
     store->mean_encode_ns = (uint64_t)info->typical_encode_ns * MEAN_SAMPLES;
-    store->mean_decode_ns = (uint64_t)info->typical_decode_ns * MEAN_SAMPLES;
+    store->mean_decode_ns =
+        ((uint64_t)info->typical_decode_ns + store->medium->read_ns) * MEAN_SAMPLES;
     return store;
 }
 
@@ -151,7 +165,7 @@ void store_destroy(struct store *store)
     }
     for (unsigned id = 0; id < DICTIONARY_IDS; id++)
         dictionary_release(id, store->objects_by_dictionary[id]);
-    pool_destroy(store->pool);
+    type_of(store)->close(store->medium);
     mem_free(store, sizeof(*store));
 }
 
@@ -162,50 +176,48 @@ bool store_page_is_filled(const void *page, uint64_t *word)
 }
 
 /* Adds a finished object, which takes a reference of its own to the dictionary. */
-static int insert(struct store *store, const void *content, size_t bytes, unsigned dictionary,
+static int insert(struct store *store, const struct medium_object *content, unsigned dictionary,
                   uint64_t *handle)
 {
-    struct object object = {.bytes = bytes, .dictionary = dictionary};
-    int64_t offset;
+    int64_t place;
 
-    if (bytes > pool_max_object_bytes(store->spec.pool))
+    if (content->bytes > store->medium->max_bytes)
         return -E2BIG;
     if (store->spec.codec->decoder_create && !contexts_reserve(&store->decoders))
         return -ENOMEM;
-    lock_acquire(&store->lock);
-    offset = pool_alloc(store->pool, bytes);
-    if (offset >= 0)
-        store->objects_by_dictionary[dictionary]++;
-    lock_release(&store->lock);
-    if (offset < 0)
-        return (int)offset;
-
-    object.offset = (uint64_t)offset;
-    memcpy(address_of(store, object), content, bytes);
+    place = type_of(store)->add(store->medium, content);
+    if (place < 0)
+        return (int)place;
+    *handle = pack((struct object){(uint64_t)place, content->bytes, dictionary});
     dictionary_hold(dictionary);
+    store->objects_by_dictionary[dictionary]++;
     store->objects++;
-    store->object_bytes += store->spec.pool->slot_bytes(bytes);
-    add_sample(&store->mean_cost_bytes, store->spec.pool->cost_bytes(bytes));
-    *handle = pack(object);
+    store->object_bytes += store_object_bytes(store, *handle);
+    add_sample(&store->mean_cost_bytes, type_of(store)->cost_bytes(store->medium, content->bytes));
     return 0;
 }
 
 static int encode(struct store *store, struct encoder *encoder, const void *page, uint64_t *handle)
 {
     const struct codec *codec = store->spec.codec;
+    const size_t page_bytes = sys_page_bytes();
     unsigned dictionary = codec->takes_dictionary ? dictionary_hold_current() : NO_DICTIONARY;
     uint64_t start_ns = sys_now_ns();
-    uint32_t sum = codec_checksum(page);
-    long result;
+    struct medium_object content = {.checksum = codec_checksum(page), .payload = encoder->object};
+    long result = codec->encode(encoder->codec_state, dictionary_get(dictionary), page,
+                                encoder->object, page_bytes - 1);
 
-    memcpy(encoder->object, &sum, CHECKSUM_BYTES);
-    result = codec->encode(encoder->codec_state, dictionary_get(dictionary), page,
-                           encoder->object + CHECKSUM_BYTES, sys_page_bytes() - CHECKSUM_BYTES);
     add_time_since(&store->mean_encode_ns, start_ns);
     store->encodes++;
-    if (result >= 0)
-        result =
-            insert(store, encoder->object, CHECKSUM_BYTES + (size_t)result, dictionary, handle);
+    if (takes_any_page(store) &&
+        (result == -E2BIG || result > (long)(page_bytes / 8 * MAX_ENCODED_EIGHTHS))) {
+        content.payload = page;
+        content.bytes = page_bytes;
+        result = insert(store, &content, NO_DICTIONARY, handle);
+    } else if (result >= 0) {
+        content.bytes = (size_t)result;
+        result = insert(store, &content, dictionary, handle);
+    }
     dictionary_release(dictionary, 1);
     return (int)result;
 }
@@ -222,58 +234,136 @@ int store_put(struct store *store, const void *page, uint64_t *handle)
     return result;
 }
 
-int store_get(struct store *store, uint64_t handle, void *page)
+void store_flush(struct store *store)
+{
+    if (type_of(store)->flush)
+        type_of(store)->flush(store->medium);
+}
+
+bool store_is_on_device(const struct store *store)
+{
+    return type_of(store)->hold;
+}
+
+/* The stack that a read of `count` objects needs, with a page for each end and one to align it. */
+static size_t stack_bytes(const struct store *store, unsigned count)
+{
+    return store_is_on_device(store) ? (count + 3) * sys_page_bytes() : 0;
+}
+
+static struct medium_scratch scratch_in(char *stack, size_t bytes)
+{
+    return (struct medium_scratch){(char *)align_up((uintptr_t)stack, sys_page_bytes()),
+                                   excess_u64(bytes, sys_page_bytes())};
+}
+
+static struct medium_object content_of(uint64_t handle)
+{
+    return (struct medium_object){.place = unpack(handle).place, .bytes = unpack(handle).bytes};
+}
+
+static bool decode(struct store *store, const struct medium_object *content, unsigned dictionary,
+                   void *page)
 {
     const struct codec *codec = store->spec.codec;
-    struct object object = unpack(handle);
-    struct context *context = codec->decoder_create ? context_borrow(&store->decoders) : NULL;
-    uint64_t start_ns = sys_now_ns();
-    bool decoded = codec->decode(context ? context->state : NULL, dictionary_get(object.dictionary),
-                                 address_of(store, object) + CHECKSUM_BYTES,
-                                 object.bytes - CHECKSUM_BYTES, page);
+    bool decoded = true;
 
-    if (context)
-        context_return(context);
-    if (!decoded || !store_matches(store, handle, page))
-        return -EBADMSG;
-    add_time_since(&store->mean_decode_ns, start_ns);
+    if (content->bytes == sys_page_bytes()) {
+        memcpy(page, content->payload, content->bytes);
+    } else {
+        struct context *context = codec->decoder_create ? context_borrow(&store->decoders) : NULL;
+
+        decoded = codec->decode(context ? context->state : NULL, dictionary_get(dictionary),
+                                content->payload, content->bytes, page);
+        if (context)
+            context_return(context);
+    }
+    return decoded && codec_checksum(page) == content->checksum;
+}
+
+int store_get_many(struct store *store, const uint64_t *handles, unsigned count, void *pages)
+{
+    const size_t bytes = stack_bytes(store, count);
+    struct medium_scratch scratch = scratch_in(__builtin_alloca(bytes + 1), bytes);
+    struct medium_object contents[STORE_BATCH_PAGES];
+
+    for (unsigned i = 0; i < count; i++)
+        contents[i] = content_of(handles[i]);
+    for (unsigned done = 0; done < count;) {
+        uint64_t start_ns = sys_now_ns();
+        int reached = type_of(store)->read(store->medium, contents + done, count - done, scratch);
+
+        if (reached < 0)
+            return reached;
+        for (int i = 0; i < reached; i++, done++)
+            if (!decode(store, &contents[done], unpack(handles[done]).dictionary,
+                        (char *)pages + done * sys_page_bytes()))
+                return -EBADMSG;
+        /* The mean is that of a lone page, which shares its read with no other. */
+        if (reached == 1)
+            add_time_since(&store->mean_decode_ns, start_ns);
+    }
     return 0;
+}
+
+int store_get(struct store *store, uint64_t handle, void *page)
+{
+    return store_get_many(store, &handle, 1, page);
 }
 
 bool store_matches(struct store *store, uint64_t handle, const void *page)
 {
-    uint32_t sum = codec_checksum(page);
+    return codec_checksum(page) == type_of(store)->checksum(store->medium, unpack(handle).place);
+}
 
-    return !memcmp(address_of(store, unpack(handle)), &sum, CHECKSUM_BYTES);
+void store_hold(struct store *store, uint64_t handle)
+{
+    type_of(store)->hold(store->medium, unpack(handle).place);
+    dictionary_hold(unpack(handle).dictionary);
+}
+
+void store_release(struct store *store, uint64_t handle)
+{
+    struct object object = unpack(handle);
+
+    type_of(store)->remove(store->medium, object.place, object.bytes);
+    dictionary_release(object.dictionary, 1);
 }
 
 void store_drop(struct store *store, uint64_t handle)
 {
-    struct object object = unpack(handle);
-
     store->objects--;
     store->object_bytes -= store_object_bytes(store, handle);
-    lock_acquire(&store->lock);
-    pool_free(store->pool, object.offset, object.bytes);
-    store->objects_by_dictionary[object.dictionary]--;
-    lock_release(&store->lock);
-    dictionary_release(object.dictionary, 1);
+    store->objects_by_dictionary[unpack(handle).dictionary]--;
+    store_release(store, handle);
 }
 
 size_t store_object_bytes(struct store *store, uint64_t handle)
 {
-    return store->spec.pool->slot_bytes(unpack(handle).bytes);
+    return type_of(store)->slot_bytes(store->medium, unpack(handle).bytes);
+}
+
+static int copy_encoded(struct store *from, uint64_t handle, struct store *to, uint64_t *copy)
+{
+    const size_t bytes = stack_bytes(from, 1);
+    struct medium_scratch scratch = scratch_in(__builtin_alloca(bytes + 1), bytes);
+    struct medium_object content = content_of(handle);
+    int result;
+
+    if (content.bytes > to->medium->max_bytes)
+        return -E2BIG;
+    result = type_of(from)->read(from->medium, &content, 1, scratch);
+    return result < 0 ? result : insert(to, &content, unpack(handle).dictionary, copy);
 }
 
 int store_copy(struct store *from, uint64_t handle, struct store *to, uint64_t *copy)
 {
-    struct object object = unpack(handle);
     struct context *context;
     struct encoder *encoder;
     int result;
 
     if (from->spec.codec == to->spec.codec && from->spec.level == to->spec.level)
-        return insert(to, address_of(from, object), object.bytes, object.dictionary, copy);
+        return copy_encoded(from, handle, to, copy);
     context = context_borrow(&to->encoders);
     if (!context)
         return -ENOMEM;
@@ -287,71 +377,59 @@ int store_copy(struct store *from, uint64_t handle, struct store *to, uint64_t *
 
 bool store_compact_begin(struct store *store)
 {
-    bool worthwhile;
-
-    if (!store->spec.pool->compact_begin)
-        return false;
-    lock_acquire(&store->lock);
-    worthwhile = store->spec.pool->compact_begin(store->pool);
-    lock_release(&store->lock);
-    return worthwhile;
+    return type_of(store)->compact_begin && type_of(store)->compact_begin(store->medium);
 }
 
 void store_relocate(struct store *store, uint64_t *handle)
 {
-    struct object old = unpack(*handle), moved = old;
-    int64_t offset = -1;
+    struct object object = unpack(*handle);
 
-    if (!store->spec.pool->is_misplaced)
+    if (!type_of(store)->relocate)
         return;
-    lock_acquire(&store->lock);
-    if (store->spec.pool->is_misplaced(store->pool, old.offset))
-        offset = pool_alloc(store->pool, old.bytes);
-    if (offset >= 0) {
-        moved.offset = (uint64_t)offset;
-        memcpy(address_of(store, moved), address_of(store, old), old.bytes);
-        pool_free(store->pool, old.offset, old.bytes);
-        *handle = pack(moved);
-    }
-    lock_release(&store->lock);
+    object.place = type_of(store)->relocate(store->medium, object.place, object.bytes);
+    *handle = pack(object);
 }
 
 void store_compact_end(struct store *store)
 {
-    if (!store->spec.pool->compact_end)
-        return;
-    lock_acquire(&store->lock);
-    store->spec.pool->compact_end(store->pool);
-    arena_trim(&store->pool->arena);
-    lock_release(&store->lock);
+    if (type_of(store)->compact_end)
+        type_of(store)->compact_end(store->medium);
 }
 
+/* On a device a better dictionary would save no memory, and rewriting wears the drive. */
 bool store_is_outdated(struct store *store, uint64_t handle)
 {
-    return store->spec.codec->takes_dictionary && unpack(handle).dictionary != dictionary_current();
+    return store->spec.codec->takes_dictionary && !store_is_on_device(store) &&
+           unpack(handle).dictionary != dictionary_current();
 }
 
 void store_read_stats(struct store *store, struct store_stats *stats)
 {
+    double mean_bytes = (double)store->mean_cost_bytes / MEAN_SAMPLES;
+
     *stats = (struct store_stats){
         .objects = store->objects,
         .object_bytes = store->object_bytes,
-        .pool_bytes = store->pool->arena.resident_bytes,
         .encodes = store->encodes,
-        .ratio = (double)(sys_page_bytes() * MEAN_SAMPLES) / (double)store->mean_cost_bytes,
-        .memory_share = (double)store->mean_cost_bytes / (double)(sys_page_bytes() * MEAN_SAMPLES),
+        .ratio = (double)sys_page_bytes() / mean_bytes,
+        .takes_any_page = takes_any_page(store),
         .encode_ns = (uint32_t)(store->mean_encode_ns / MEAN_SAMPLES),
         .decode_ns = (uint32_t)(store->mean_decode_ns / MEAN_SAMPLES),
-        .room_pages = UINT64_MAX,
     };
-    if (store->spec.limit_bytes)
-        stats->room_pages = excess_u64(store->spec.limit_bytes, stats->pool_bytes) * MEAN_SAMPLES /
-                            store->mean_cost_bytes;
+    type_of(store)->read_stats(store->medium, mean_bytes, stats);
 }
 
 void store_trim(struct store *store)
 {
-    lock_acquire(&store->lock);
-    arena_trim(&store->pool->arena);
-    lock_release(&store->lock);
+    type_of(store)->trim(store->medium);
+}
+
+void stores_before_fork(void)
+{
+    medium_file_before_fork();
+}
+
+void stores_after_fork(bool child)
+{
+    medium_file_after_fork(child);
 }

@@ -1,5 +1,5 @@
 /*
- * A compressed tier: one codec over one pool.
+ * A compressed tier: one codec over one medium, which is a pool in memory or a file.
  *
  * Every function is thread-safe. The caller keeps calls on one handle apart, has signals blocked,
  * and makes no call across a fork, store_train() excepted. Only store_train() may use malloc.
@@ -14,12 +14,18 @@ struct pool_type;
 struct store;
 struct store_dictionary;
 
+#define STORE_DIRECTORY_BYTES 208
+
+/* The most that store_get_many() takes. */
+#define STORE_BATCH_PAGES 16
+
 struct store_spec {
     const struct codec *codec;
     int level;
-    const struct pool_type *pool;
-    uint64_t nodes;       /* where the pool's pages lie; 0 for anywhere */
-    uint64_t limit_bytes; /* on the pool; 0 for none */
+    const struct pool_type *pool;          /* NULL for a file */
+    uint64_t nodes;                        /* where the pool's pages lie; 0 for anywhere */
+    uint64_t limit_bytes;                  /* on the pool or the file; 0 for none */
+    char directory[STORE_DIRECTORY_BYTES]; /* of the file; empty for a pool */
 };
 
 struct codec_info {
@@ -35,7 +41,13 @@ const struct codec_info *codec_info(const struct codec *codec);
 const struct pool_type *pool_type_at(unsigned index);
 const char *pool_type_name(const struct pool_type *type);
 
-/* Cheap: contexts and pool memory come with the first store_put(). NULL without memory. */
+/* NULL if such a store can be made here and now, or else why not. */
+const char *store_check(const struct store_spec *spec);
+
+/*
+ * Cheap: contexts and pool memory come with the first store_put(). NULL without memory, or after a
+ * warning that says what is wrong with the file. One thread at a time creates and destroys.
+ */
 struct store *store_create(const struct store_spec *spec);
 void store_destroy(struct store *store);
 
@@ -43,20 +55,39 @@ void store_destroy(struct store *store);
 bool store_page_is_filled(const void *page, uint64_t *word);
 
 /*
- * `page` must not change meanwhile. -E2BIG: it would save too little here. -ENOSPC: at the limit.
- * -ENOMEM.
+ * `page` must not change meanwhile. -E2BIG: it would save too little here. -ENOSPC: at the limit,
+ * or the disk takes no more. -ENOMEM.
  */
 int store_put(struct store *store, const void *page, uint64_t *handle);
 
-/* -EBADMSG if the object does not decode or fails its checksum. */
+/*
+ * Writes out what has gathered. Call it after some puts, with no lock that a fault needs: a put
+ * that finds too much gathered has to wait for the disk itself.
+ */
+void store_flush(struct store *store);
+
+/* -EBADMSG if the object does not decode or fails its checksum, or the error of a read. */
 int store_get(struct store *store, uint64_t handle, void *page);
+
+/* The same into neighbouring pages. Objects that lie together in a file take one read. */
+int store_get_many(struct store *store, const uint64_t *handles, unsigned count, void *pages);
+
+/* Whether a get may wait for a device. */
+bool store_is_on_device(const struct store *store);
+
+/*
+ * For such a store. Between these two the holder may get the object, whatever its owner does with
+ * it meanwhile, and no other object gets the same handle.
+ */
+void store_hold(struct store *store, uint64_t handle);
+void store_release(struct store *store, uint64_t handle);
 
 /* Whether `page` has the checksum that was stored with the object. Does not decode. */
 bool store_matches(struct store *store, uint64_t handle, const void *page);
 
 void store_drop(struct store *store, uint64_t handle);
 
-/* The pool space that the object takes. The same for as long as it lives. */
+/* The space that the object takes. The same for as long as it lives. */
 size_t store_object_bytes(struct store *store, uint64_t handle);
 
 /*
@@ -85,24 +116,29 @@ struct store_dictionary *store_train(void *pages, size_t count);
 /* New objects of every store use it. An earlier one lives as long as objects need it. */
 void store_adopt(struct store_dictionary *dictionary);
 
-/* Whether the object was encoded without the current dictionary, though its codec takes one. */
+/* Whether the object was encoded without the current dictionary, and should be encoded again. */
 bool store_is_outdated(struct store *store, uint64_t handle);
 
 struct store_stats {
     uint64_t objects;
     uint64_t object_bytes;         /* the sum of store_object_bytes() */
-    uint64_t pool_bytes;           /* frames that the pool holds */
+    uint64_t pool_bytes;           /* memory that holds objects */
     uint64_t encodes;              /* calls of the codec, ever */
-    double ratio;                  /* recent page bytes over the pool bytes that they need */
+    double ratio;                  /* recent page bytes over the space that they need */
     double memory_share;           /* of a page, that a page in this store goes on holding */
     bool takes_any_page;           /* also those that do not compress */
     uint32_t encode_ns, decode_ns; /* recent means for one page, with any time on a device */
     uint64_t room_pages;           /* more that a policy may send now; UINT64_MAX for any number */
     uint64_t file_bytes;           /* disk space in use */
+    uint64_t written_bytes;        /* to the disk, ever */
 };
 
 /* Takes no lock. */
 void store_read_stats(struct store *store, struct store_stats *stats);
 
-/* Gives back any empty pool pages that were kept to save system calls. */
+/* Gives back empty pool pages that were kept to save system calls, or dead space in a file. */
 void store_trim(struct store *store);
+
+/* For all stores at once. The child's call comes before it uses any store or starts a thread. */
+void stores_before_fork(void);
+void stores_after_fork(bool child);
