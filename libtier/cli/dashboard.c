@@ -3,11 +3,15 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "control/summary.h"
 #include "os/text.h"
 
 /* Below these widths, addresses and the less important figures give way. */
 #define WIDE_COLUMNS 70
 #define NARROW_COLUMNS 44
+
+/* With fewer rows, the parts of RSS give way to the map. */
+#define TALL_ROWS 20
 
 #define ADDRESS_COLUMNS 13
 #define MOST_MAP_ROWS 16
@@ -48,15 +52,15 @@ static struct figure rate(uint64_t now, uint64_t earlier, uint64_t elapsed_ns)
     return figure;
 }
 
-static void draw_figures(struct screen *screen, const struct dashboard *view)
+static void draw_figures(struct screen *screen, const struct dashboard *board)
 {
-    const struct status *now = view->status;
-    const struct status *then = view->earlier;
+    const struct status *now = board->status;
+    const struct status *then = board->earlier;
     uint64_t elapsed_ns = excess_u64(now->uptime_ns, then->uptime_ns);
     uint64_t saved_bytes = excess_u64(now->managed_bytes, now->resident_bytes);
 
     screen_style(screen, STYLE_BOLD);
-    screen_print(screen, "%d %s", view->process->pid, view->process->name);
+    screen_print(screen, "%d %s", board->process->pid, board->process->name);
     add_item(screen, "tiering", now->state);
     add_item(screen, "engine", now->engine);
     add_item(screen, "policy", now->policy);
@@ -72,12 +76,48 @@ static void draw_figures(struct screen *screen, const struct dashboard *view)
     add_item(screen, "faults", rate(now->faults, then->faults, elapsed_ns).text);
     add_item(screen, "lost",
              figure_percent(excess_u64(now->lost_ns, then->lost_ns), elapsed_ns).text);
-    if (now->faults) {
-        add_item(screen, "p50", figure_time(now->fault_p50_ns).text);
-        add_item(screen, "p99", figure_time(now->fault_p99_ns).text);
-    }
     add_item(screen, "up", rate(now->promotions, then->promotions, elapsed_ns).text);
     add_item(screen, "down", rate(now->demotions, then->demotions, elapsed_ns).text);
+    screen_newline(screen);
+}
+
+static void draw_period(struct screen *screen, const char *label, struct figure cost, uint64_t p50_ns, uint64_t p99_ns)
+{
+    add_item(screen, label, cost.text);
+    if (p50_ns) {
+        add_item(screen, "p50", figure_time(p50_ns).text);
+        add_item(screen, "p99", figure_time(p99_ns).text);
+    }
+    screen_newline(screen);
+}
+
+static void draw_costs(struct screen *screen, const struct status *status)
+{
+    const struct status_outlook *recent = &status->outlook;
+
+    if (recent->recent_ns)
+        draw_period(screen, "last minute: CPU", figure_percent(recent->recent_cost_ns, recent->recent_ns), recent->recent_p50_ns, recent->recent_p99_ns);
+    draw_period(screen, "since start: CPU", figure_percent(status->lost_ns + status->background_ns, status->uptime_ns), status->fault_p50_ns, status->fault_p99_ns);
+}
+
+static void draw_rss(struct screen *screen, const struct status *status)
+{
+    struct rss_part parts[RSS_PARTS];
+    uint64_t rss_bytes = summary_rss_parts(status, parts);
+
+    add_item(screen, "RSS", figure_bytes(rss_bytes).text);
+    for (const struct rss_part *part = parts; part < parts + RSS_PARTS; part++)
+        if (part->bytes)
+            add_item(screen, part->name, figure_percent(part->bytes, rss_bytes).text);
+    screen_newline(screen);
+    for (const char *word = summary_limit(status); *word; word += *word == ' ') {
+        int length = (int)strcspn(word, " ");
+
+        if (screen->column + 1 + (unsigned)length > screen->columns)
+            screen_newline(screen);
+        screen_print(screen, "%s%.*s", screen->column ? " " : "", length, word);
+        word += length;
+    }
     screen_newline(screen);
 }
 
@@ -164,13 +204,18 @@ static void draw_map(struct screen *screen, const struct status_cell *cells, siz
     screen_newline(screen);
 }
 
-void dashboard_process(struct screen *screen, const struct dashboard *view)
+void dashboard_process(struct screen *screen, const struct dashboard *board)
 {
-    draw_figures(screen, view);
+    draw_figures(screen, board);
+    draw_costs(screen, board->status);
     screen_newline(screen);
-    draw_tiers(screen, view->status);
+    if (screen->columns >= NARROW_COLUMNS && screen->rows >= TALL_ROWS) {
+        draw_rss(screen, board->status);
+        screen_newline(screen);
+    }
+    draw_tiers(screen, board->status);
     screen_newline(screen);
-    draw_map(screen, view->cells, view->cell_count);
+    draw_map(screen, board->cells, board->cell_count);
 }
 
 static void draw_list_line(struct screen *screen, const char *pid, const char *saved,

@@ -5,13 +5,14 @@
 
 #include "cli/cli.h"
 #include "cli/client.h"
+#include "control/summary.h"
 
 static void print_table(const struct process *process, const struct status *status)
 {
     char buffer[STATUS_TEXT_BYTES];
     struct text text = text_over(buffer, sizeof(buffer));
 
-    status_summarize(status, &text);
+    summary_write(status, &text);
     printf("process   %d (%s)\n%s", process->pid, process->name, buffer);
 }
 

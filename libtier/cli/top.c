@@ -24,14 +24,14 @@ static void draw_process(struct screen *screen, struct watch *watch)
     struct process process;
     struct status status;
     struct reply reply;
-    struct dashboard view = {&process, &status, &watch->base, cells, 0};
+    struct dashboard board = {&process, &status, &watch->base, cells, 0};
     int code;
 
     if (!process_find(watch->pid, &process)) {
         screen_close();
         cli_exit(EXIT_FAILURE, "process %d has ended", watch->pid);
     }
-    code = client_heat_map(&process, &reply, cells, &view.cell_count);
+    code = client_heat_map(&process, &reply, cells, &board.cell_count);
     if (code == EXIT_SUCCESS)
         code = client_status(&process, CLIENT_PATIENCE_MS, &reply, &status);
     if (code != EXIT_SUCCESS)
@@ -42,7 +42,7 @@ static void draw_process(struct screen *screen, struct watch *watch)
         watch->base = watch->next_base;
         watch->next_base = status;
     }
-    dashboard_process(screen, &view);
+    dashboard_process(screen, &board);
 }
 
 /* Counts the processes that answer us, notes the last, and with a screen draws a row for each. */

@@ -5,7 +5,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "os/sys.h"
 #include "settings/parse.h"
 
 #define OF_STATUS(field) #field, offsetof(struct status, field)
@@ -17,6 +16,10 @@ static const struct counter counters[] = {
      "All that libtier holds for them: frames, shadows, pools and metadata."},
     {OF_STATUS(metadata_bytes), false, "The part of the resident memory that is bookkeeping."},
     {OF_STATUS(shadow_bytes), false, "Slow copies kept of pages that were promoted."},
+    {OF_STATUS(incompressible_bytes), false, "The part of tier 0 that stays because it does not compress."},
+    {OF_STATUS(pinned_bytes), false, "The part of tier 0 that stays because it is pinned."},
+    {OF_STATUS(unmanaged_bytes), false, "Resident memory of the process that libtier does not manage."},
+    {OF_STATUS(file_bytes), false, "Disk space in use. It is no part of the resident memory."},
     {OF_STATUS(fast_bytes), false, "The cap on tier 0 that is in force; 0 for none."},
     {OF_STATUS(page_bytes), false, "The size of a page."},
     {OF_STATUS(faults), true, "Faults that libtier served."},
@@ -40,6 +43,21 @@ static const struct counter tier_counters[] = {
     {OF_TIER(bytes), false, "Frames or pool space that the tier holds."},
     {OF_TIER(faults), true, "Faults on pages in the tier."},
 };
+
+#define OF_OUTLOOK(field) {.name = "outlook." #field, .offset = offsetof(struct status, outlook.field)}
+#define OF_TRADE(n) OF_OUTLOOK(trades[n].slowdown_ppm), OF_OUTLOOK(trades[n].saved_bytes), OF_OUTLOOK(trades[n].saved_with_file_bytes)
+
+/* These cross the socket for the summary. They are no public counters, and may change. */
+static const struct counter outlook_fields[] = {
+    OF_OUTLOOK(limit), OF_OUTLOOK(unjudged_bytes), OF_OUTLOOK(recent_ns), OF_OUTLOOK(recent_cost_ns),
+    OF_OUTLOOK(recent_faults), OF_OUTLOOK(recent_p50_ns), OF_OUTLOOK(recent_p99_ns),
+    OF_TRADE(0), OF_TRADE(1), OF_TRADE(2), OF_TRADE(3),
+};
+
+static const struct counter *outlook_field_at(unsigned index)
+{
+    return index < ARRAY_SIZE(outlook_fields) ? &outlook_fields[index] : NULL;
+}
 
 const struct counter *counter_at(unsigned index)
 {
@@ -112,6 +130,8 @@ void status_encode(const struct status *status, struct text *text)
              or_empty(status->policy), or_empty(status->choice), or_empty(status->state));
     for (size_t i = 0; i < ARRAY_SIZE(counters); i++)
         text_add(text, "%s %" PRIu64 "\n", counters[i].name, counter_read(&counters[i], status));
+    for (size_t i = 0; i < ARRAY_SIZE(outlook_fields); i++)
+        text_add(text, "%s %" PRIu64 "\n", outlook_fields[i].name, counter_read(&outlook_fields[i], status));
     for (unsigned tier = 0; tier < status->tier_count; tier++) {
         text_add(text, "tiers.%u.name %s\n", tier, status->tiers[tier].name);
         for (size_t i = 0; i < ARRAY_SIZE(tier_counters); i++)
@@ -122,7 +142,8 @@ void status_encode(const struct status *status, struct text *text)
 
 static void decode_field(const char *name, const char *value, struct status *status)
 {
-    ptrdiff_t offset = offset_of(status, name);
+    const struct counter *of_outlook = find(outlook_field_at, name);
+    ptrdiff_t offset = of_outlook ? (ptrdiff_t)of_outlook->offset : offset_of(status, name);
     unsigned tier;
     const char *field = tier_field(name, &tier);
 
@@ -155,69 +176,4 @@ void status_decode(char *lines, struct status *status)
         if (value)
             decode_field(name, value, status);
     }
-}
-
-static void summarize_tiers(const struct status *status, struct text *text)
-{
-    int width = (int)strlen("name");
-
-    for (unsigned i = 0; i < status->tier_count; i++)
-        width = (int)max_u64((uint64_t)width, strlen(status->tiers[i].name));
-    text_add(text, "tier  %-*s %11s %11s %8s %11s\n", width, "name", "data", "held", "ratio",
-             "faults");
-    for (unsigned i = 0; i < status->tier_count; i++) {
-        const struct status_tier *tier = &status->tiers[i];
-        uint64_t data_bytes = tier->pages * status->page_bytes;
-
-        text_add(text, "%4u  %-*s %11s %11s %8s %11" PRIu64 "\n", i, width, tier->name,
-                 figure_bytes(data_bytes).text, figure_bytes(tier->bytes).text,
-                 figure_ratio(data_bytes, tier->bytes).text, tier->faults);
-    }
-}
-
-void status_summarize(const struct status *status, struct text *text)
-{
-    uint64_t saved_bytes = excess_u64(status->managed_bytes, status->resident_bytes);
-    const char *choice = or_empty(status->choice);
-
-    if (status->cause) {
-        text_add(text, "tiering   off until it restarts: %s\n", status->cause);
-        return;
-    }
-    text_add(text, "tiering   %s, engine %s, policy %s", status->state, status->engine,
-             status->policy);
-    if (*choice && strcmp(choice, status->policy) != 0)
-        text_add(text, " (%s)", choice);
-    if (status->fast_bytes)
-        text_add(text, ", fast %s", figure_bytes(status->fast_bytes).text);
-    text_add(text, "\nmanaged   %s\n", figure_bytes(status->managed_bytes).text);
-    text_add(text, "resident  %s, of which shadows %s and metadata %s\n",
-             figure_bytes(status->resident_bytes).text, figure_bytes(status->shadow_bytes).text,
-             figure_bytes(status->metadata_bytes).text);
-    text_add(text, "saved     %s (%s)\n", figure_bytes(saved_bytes).text,
-             figure_percent(saved_bytes, status->managed_bytes).text);
-    text_add(text, "faults    %" PRIu64, status->faults);
-    if (status->faults)
-        text_add(text, ", served in %s (p50), %s (p90), %s (p99)",
-                 figure_time(status->fault_p50_ns).text, figure_time(status->fault_p90_ns).text,
-                 figure_time(status->fault_p99_ns).text);
-    text_add(text, "\nlost      %s in %s (%s); background CPU %s\n",
-             figure_time(status->lost_ns).text, figure_time(status->uptime_ns).text,
-             figure_percent(status->lost_ns, status->uptime_ns).text,
-             figure_time(status->background_ns).text);
-    text_add(text,
-             "moves     %" PRIu64 " up, %" PRIu64 " down (%" PRIu64 " without a copy), %" PRIu64
-             " aborted\n\n",
-             status->promotions, status->demotions, status->shadow_demotions, status->tx_aborts);
-    summarize_tiers(status, text);
-}
-
-void status_report(const struct status *status)
-{
-    char buffer[STATUS_TEXT_BYTES];
-    struct text text = text_over(buffer, sizeof(buffer));
-
-    text_add(&text, "libtier: report for process %ld\n", sys_certain(SYS_getpid));
-    status_summarize(status, &text);
-    sys_certain(SYS_write, 2, text.start, text.length);
 }

@@ -1,11 +1,11 @@
-/* The public names of the numbers in struct status, and the ways to write a status down. */
+/* The public names of the numbers in struct status, and its form on the control socket. */
 #pragma once
 
 #include "control/status.h"
 #include "os/text.h"
 
-/* Enough for either form below, with every tier in use. */
-#define STATUS_TEXT_BYTES (8 * KIB)
+/* Enough for an encoded status, or its summary, with every tier in use. */
+#define STATUS_TEXT_BYTES (8 * KIB + MAX_TIERS * TIER_NAME_BYTES)
 
 struct counter {
     const char *name;
@@ -21,9 +21,6 @@ const struct counter *tier_counter_at(unsigned index);
 /* `owner` is the struct status, or the struct status_tier. */
 uint64_t counter_read(const struct counter *counter, const void *owner);
 
-/* For people. */
-void status_summarize(const struct status *status, struct text *text);
-
 /* For the control socket: a line "NAME VALUE" for each field. */
 void status_encode(const struct status *status, struct text *text);
 
@@ -35,6 +32,3 @@ void status_decode(char *lines, struct status *status);
 
 /* Looks a counter up by its public name, such as "tiers.2.pages". -EINVAL if there is none. */
 int status_counter(const struct status *status, const char *name, uint64_t *value);
-
-/* Writes the summary of the `report` setting to standard error. */
-void status_report(const struct status *status);

@@ -4,4 +4,5 @@ core_sources += files(
   'request.c',
   'socket.c',
   'status.c',
+  'summary.c',
 )

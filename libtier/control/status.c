@@ -1,14 +1,18 @@
 #include "control/status.h"
 
 #include <errno.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "background/chunk_state.h"
 #include "background/loop.h"
 #include "background/pass.h"
 #include "control/counters.h"
+#include "control/summary.h"
+#include "move/chunk_state.h"
 #include "move/fault.h"
 #include "move/residency.h"
+#include "os/fd.h"
 #include "os/mem.h"
 #include "os/sys.h"
 #include "os/thread.h"
@@ -19,6 +23,9 @@
 
 /* A look for new chunks stops here, so that a huge reservation does not make counters slow. */
 #define DISCOVER_BYTES (64 * GIB)
+
+/* For sys_stat_field(). */
+#define STAT_RSS_FIELD 22
 
 static uint64_t share_of(uint64_t total, uint64_t part, uint64_t whole)
 {
@@ -63,13 +70,55 @@ static void add_shared(struct status *status, const struct status *all)
             struct store_stats stats;
 
             store_read_stats(tiers.list[tier].store, &stats);
+            status->file_bytes += share_of(stats.file_bytes, entry->bytes, all->tiers[tier].bytes);
             entry->bytes = share_of(stats.pool_bytes, entry->bytes, all->tiers[tier].bytes);
         }
         status->resident_bytes += entry->bytes;
     }
 }
 
-static void collect(int domain, bool scan_residency, struct status *status)
+static uint64_t bytes_in_tier_0(struct chunk *chunk, const struct pageset *pages)
+{
+    struct pageset resident;
+    uint64_t bytes = 0;
+
+    if (pageset_is_empty(pages))
+        return 0;
+    resident = chunk_select(chunk, pages, IS_RESIDENT);
+    for_each_alike (run, chunk, &resident)
+        bytes += page_tier(chunk, run.first) == 0 ? run_bytes(run) : 0;
+    return bytes;
+}
+
+static void add_immovable(int domain, struct status *status)
+{
+    for_each_chunk (chunk, 0, ADDRESS_END) {
+        struct pageset incompressible;
+
+        if (domain != STATUS_ALL_DOMAINS && chunk->domain != &domains[domain])
+            continue;
+        lock_acquire(&chunk->lock);
+        incompressible = pageset_without(&move_state(chunk)->incompressible.pages, &chunk->pinned);
+        status->pinned_bytes += bytes_in_tier_0(chunk, &chunk->pinned);
+        status->incompressible_bytes += bytes_in_tier_0(chunk, &incompressible);
+        lock_release(&chunk->lock);
+    }
+}
+
+/* By the kernel's account. The descriptor that we keep still works after a chroot. */
+static uint64_t rss_bytes(void)
+{
+    char text[1024] = "";
+    const char *pages;
+
+    if (sys(SYS_pread64, fd_get(FD_STAT), text, sizeof(text) - 1, 0) <= 0)
+        sys_read_file("/proc/self/stat", text, sizeof(text));
+    pages = sys_stat_field(text, STAT_RSS_FIELD);
+    return pages ? strtoull(pages, NULL, 10) * page_size : 0;
+}
+
+/* Without `with_sizes` it skips what takes time in proportion to the heap. */
+static void collect(int domain, bool with_sizes, struct status *status)
 {
     static const char *const states[] = {[TIERING_DORMANT] = "on",
                                          [TIERING_ON] = "on",
@@ -80,7 +129,7 @@ static void collect(int domain, bool scan_residency, struct status *status)
     uint64_t cap_pages;
 
     map_lock();
-    if (scan_residency)
+    if (with_sizes)
         residency_scan_range(0, ADDRESS_END, DISCOVER_BYTES);
     for (unsigned number = 0; number < domain_count; number++)
         add_domain(&domains[number], &all);
@@ -90,6 +139,13 @@ static void collect(int domain, bool scan_residency, struct status *status)
         add_domain(&domains[domain], status);
     }
     add_shared(status, &all);
+    if (with_sizes) {
+        struct status whole = all;
+
+        add_shared(&whole, &all);
+        status->unmanaged_bytes = excess_u64(rss_bytes(), whole.resident_bytes);
+        add_immovable(domain, status);
+    }
     cap_pages = domain_cap_pages(&domains[described]);
     status->fast_bytes = cap_pages == UINT64_MAX ? 0 : cap_pages * page_size;
     status->policy = policy_name(config.domains[described].policy);
@@ -112,6 +168,16 @@ static void collect(int domain, bool scan_residency, struct status *status)
 void status_collect(int domain, struct status *status)
 {
     collect(domain, true, status);
+}
+
+void status_report(const struct status *status)
+{
+    char buffer[STATUS_TEXT_BYTES];
+    struct text text = text_over(buffer, sizeof(buffer));
+
+    text_add(&text, "libtier: report for process %ld\n", sys_certain(SYS_getpid));
+    summary_write(status, &text);
+    sys_certain(SYS_write, 2, text.start, text.length);
 }
 
 struct cell_sums {
@@ -163,7 +229,6 @@ static long collect_guarded(const struct call *call)
     const char *name = call->input[0];
     struct status status;
 
-    /* Only sizes depend on a residency scan, which takes time in proportion to the heap. */
     collect((int)call->arg[0], strstr(name, "bytes") || strstr(name, "pages"), &status);
     return status_counter(&status, name, call->output);
 }

@@ -3,6 +3,7 @@
 
 #include "control/counters.h"
 #include "control/request.h"
+#include "control/summary.h"
 #include "fuzz.h"
 
 /* What is accepted is exactly what the command would have sent. */
@@ -32,7 +33,7 @@ static void check_reply(const char *packet, size_t length)
 
     status_decode(lines, &status);
     REQUIRE(status.tier_count <= MAX_TIERS);
-    status_summarize(&status, &text);
+    summary_write(&status, &text);
     free(lines);
 }
 
