@@ -9,6 +9,8 @@
 
 #include "settings/parse.h"
 
+#define WRAP_COLUMNS 80
+
 const char *cli_command_name;
 
 void cli_make_printable(char *text)
@@ -24,6 +26,21 @@ void cli_make_printable(char *text)
             length = 1;
         }
     }
+}
+
+void cli_print_wrapped(const char *text, int indent)
+{
+    int column = indent;
+
+    while (*text) {
+        int length = (int)strcspn(text, " ");
+
+        if (column > indent && column + 1 + length > WRAP_COLUMNS)
+            column = printf("\n%*s", indent, "") - 1;
+        column += printf("%s%.*s", column > indent ? " " : "", length, text);
+        text += length + (text[length] == ' ');
+    }
+    putchar('\n');
 }
 
 void cli_use_utf8(void)

@@ -41,6 +41,9 @@ char *cli_format(const char *format, ...) __attribute__((format(printf, 1, 2)));
 /* Puts a question mark for each byte of what is no visible character in the current locale. */
 void cli_make_printable(char *text);
 
+/* Continues a line that is at column `indent`, and ends it. */
+void cli_print_wrapped(const char *text, int indent);
+
 /* For JSON and Prometheus, which are UTF-8 whatever the user's locale. */
 void cli_use_utf8(void);
 

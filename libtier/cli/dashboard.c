@@ -81,7 +81,8 @@ static void draw_figures(struct screen *screen, const struct dashboard *board)
     screen_newline(screen);
 }
 
-static void draw_period(struct screen *screen, const char *label, struct figure cost, uint64_t p50_ns, uint64_t p99_ns)
+static void draw_period(struct screen *screen, const char *label, struct figure cost,
+                        uint64_t p50_ns, uint64_t p99_ns)
 {
     add_item(screen, label, cost.text);
     if (p50_ns) {
@@ -96,8 +97,12 @@ static void draw_costs(struct screen *screen, const struct status *status)
     const struct status_outlook *recent = &status->outlook;
 
     if (recent->recent_ns)
-        draw_period(screen, "last minute: CPU", figure_percent(recent->recent_cost_ns, recent->recent_ns), recent->recent_p50_ns, recent->recent_p99_ns);
-    draw_period(screen, "since start: CPU", figure_percent(status->lost_ns + status->background_ns, status->uptime_ns), status->fault_p50_ns, status->fault_p99_ns);
+        draw_period(screen, "last minute: CPU",
+                    figure_percent(recent->recent_cost_ns, recent->recent_ns),
+                    recent->recent_p50_ns, recent->recent_p99_ns);
+    draw_period(screen, "since start: CPU",
+                figure_percent(status->lost_ns + status->background_ns, status->uptime_ns),
+                status->fault_p50_ns, status->fault_p99_ns);
 }
 
 static void draw_rss(struct screen *screen, const struct status *status)

@@ -1,5 +1,6 @@
 /* tier estimate: what the default settings would save on a process that runs without libtier. */
 #include <errno.h>
+#include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
@@ -7,11 +8,11 @@
 
 #include "cli/cli.h"
 #include "cli/idle.h"
+#include "cli/preload.h"
 #include "os/sys.h"
 #include "settings/parse.h"
 #include "settings/parse_tiers.h"
 
-/* About as long as the default policy lets a page idle. */
 #define DEFAULT_WINDOW_NS (10 * NS_PER_S)
 
 #define SAMPLE_PAGES 4096
@@ -20,6 +21,16 @@
 /* What libtier itself needs: threads, codec contexts and dictionaries; and state for each page. */
 #define FIXED_OVERHEAD_BYTES (4 * MIB)
 #define HEAP_BYTES_PER_METADATA_BYTE 200
+
+/* The CPU time that a miss costs in all, with the eviction that follows it. */
+#define CHEAP_MISS_S 30e-6
+#define DEAR_MISS_S 60e-6
+
+/* A range no wider than this share of RSS is given as one figure. */
+#define NARROW_RANGE 0.1
+
+/* How the line of maps begins for the first part of a Go heap. */
+#define GO_HEAP "c000000000-c0"
 
 struct compression {
     uint64_t pages, filled_pages, refused_pages;
@@ -76,31 +87,142 @@ static struct compression compress(const struct store_spec *spec, const char *pa
     return result;
 }
 
-static void print_estimate(const struct idle_survey *survey, const struct compression *sample,
-                           const char *tier_name, uint64_t window_ns)
-{
-    uint64_t sample_bytes = sample->pages * sys_page_bytes();
-    double kept = sample_bytes ? (double)sample->stored_bytes / (double)sample_bytes : 1;
-    uint64_t saved_bytes =
-        excess_u64((uint64_t)((double)survey->idle_bytes * (1 - kept)),
-                   FIXED_OVERHEAD_BYTES + survey->heap_bytes / HEAP_BYTES_PER_METADATA_BYTE);
+struct estimate {
+    const struct process *process;
+    uint64_t window_ns;
+    struct idle_memory memory;
+    struct compression sample;
+    const char *tier_name;
+    uint64_t least_saved_bytes, most_saved_bytes;
+    char note[256]; /* why the saving may be less than the idle memory suggests */
+};
 
-    printf("resident  %s, of which %s could be tiered\n", figure_bytes(survey->rss_bytes).text,
-           figure_bytes(survey->heap_bytes).text);
+static uint64_t sample_bytes(const struct estimate *estimate)
+{
+    return estimate->sample.pages * sys_page_bytes();
+}
+
+static uint64_t saved_by_hiding(const struct estimate *estimate, double pages)
+{
+    uint64_t whole = sample_bytes(estimate);
+    double freed = whole ? 1 - (double)estimate->sample.stored_bytes / (double)whole : 0;
+
+    return excess_u64((uint64_t)(pages * (double)sys_page_bytes() * freed),
+                      FIXED_OVERHEAD_BYTES +
+                          estimate->memory.heap_bytes / HEAP_BYTES_PER_METADATA_BYTE);
+}
+
+static bool is_wide(const struct estimate *estimate)
+{
+    return (double)(estimate->most_saved_bytes - estimate->least_saved_bytes) >
+           NARROW_RANGE * (double)estimate->memory.rss_bytes;
+}
+
+static bool has_collector(const struct process *process)
+{
+    static const char *const runtimes[] = {"/node\n", "/libnode.so", "/deno\n", "/libjvm.so",
+                                           "/libcoreclr.so"};
+
+    for (size_t i = 0; i < ARRAY_SIZE(runtimes); i++)
+        if (process_has_mapped(process, runtimes[i]) > 0)
+            return true;
+    return false;
+}
+
+/* Lowers the range for what the accessed bits cannot show. */
+static void allow_for_the_program(struct estimate *estimate)
+{
+    struct text note = text_over(estimate->note, sizeof(estimate->note));
+    const struct idle_memory *memory = &estimate->memory;
+    char *program = process_program(estimate->process);
+    const char *obstacle = preload_obstacle(program);
+
+    free(program);
+    if (obstacle) {
+        estimate->least_saved_bytes = estimate->most_saved_bytes = 0;
+        text_add(&note, "The program %s, so libtier cannot be preloaded.", obstacle);
+    } else if (process_has_mapped(estimate->process, GO_HEAP) > 0) {
+        estimate->least_saved_bytes = 0;
+        text_add(&note, "A Go heap is tiered only with cgo and the uffd engine, and its garbage "
+                        "collector visits it.");
+    } else if (has_collector(estimate->process)) {
+        estimate->least_saved_bytes = 0;
+        text_add(&note, "A full garbage collection brings back the pages that it visits, so the "
+                        "saving depends on how often they come.");
+    } else if (memory->heap_bytes < memory->rss_bytes / 2) {
+        text_add(&note, "Most of the memory is of kinds that libtier does not manage, such as "
+                        "code, static data, and shared or locked memory.");
+    } else if (memory->huge_bytes > memory->heap_bytes / 10) {
+        text_add(&note,
+                 "%s is in huge pages, where one touch marks 2 MiB as used: more may be idle.",
+                 figure_bytes(memory->huge_bytes).text);
+    } else if (is_wide(estimate)) {
+        text_add(&note, "The memory is in use, so the saving depends on what a miss costs here and "
+                        "on how well the rarely used pages are found.");
+    }
+}
+
+static void print_saving(const struct estimate *estimate)
+{
+    uint64_t rss = estimate->memory.rss_bytes;
+    uint64_t least = estimate->least_saved_bytes;
+    uint64_t most = estimate->most_saved_bytes;
+    uint64_t middle = (least + most) / 2;
+
+    if (is_wide(estimate))
+        printf("saving    %s to %s, leaving %s to %s resident\n", figure_percent(least, rss).text,
+               figure_percent(most, rss).text, figure_bytes(rss - most).text,
+               figure_bytes(rss - least).text);
+    else
+        printf("saving    %s (%s), leaving about %s resident\n", figure_percent(middle, rss).text,
+               figure_bytes(middle).text, figure_bytes(rss - middle).text);
+}
+
+static void print_table(const struct estimate *estimate)
+{
+    const struct idle_memory *memory = &estimate->memory;
+    const struct compression *sample = &estimate->sample;
+
+    printf("process   %d (%s)\n", estimate->process->pid, estimate->process->name);
+    printf("resident  %s, of which %s could be tiered\n", figure_bytes(memory->rss_bytes).text,
+           figure_bytes(memory->heap_bytes).text);
     printf("idle      %s of that (%s) was not touched in %s\n",
-           figure_percent(survey->idle_bytes, survey->heap_bytes).text,
-           figure_bytes(survey->idle_bytes).text, figure_time(window_ns).text);
+           figure_percent(memory->idle_bytes, memory->heap_bytes).text,
+           figure_bytes(memory->idle_bytes).text, figure_time(estimate->window_ns).text);
     if (sample->pages)
         printf("ratio     %s in %s (of the sample, %s same-filled, %s incompressible)\n",
-               figure_ratio(sample_bytes, sample->stored_bytes).text, tier_name,
+               figure_ratio(sample_bytes(estimate), sample->stored_bytes).text, estimate->tier_name,
                figure_percent(sample->filled_pages, sample->pages).text,
                figure_percent(sample->refused_pages, sample->pages).text);
-    printf("saving    %s (%s), leaving about %s resident\n",
-           figure_percent(saved_bytes, survey->rss_bytes).text, figure_bytes(saved_bytes).text,
-           figure_bytes(survey->rss_bytes - saved_bytes).text);
-    if (survey->huge_bytes > survey->heap_bytes / 10)
-        printf("\n%s is in huge pages, where one touch marks 2 MiB as used: more may be idle.\n",
-               figure_bytes(survey->huge_bytes).text);
+    print_saving(estimate);
+    if (*estimate->note) {
+        putchar('\n');
+        cli_print_wrapped(estimate->note, 0);
+    }
+}
+
+static void print_json(const struct estimate *estimate)
+{
+    const struct {
+        const char *name;
+        uint64_t value;
+    } numbers[] = {
+        {"window_ns", estimate->window_ns},
+        {"rss_bytes", estimate->memory.rss_bytes},
+        {"heap_bytes", estimate->memory.heap_bytes},
+        {"idle_bytes", estimate->memory.idle_bytes},
+        {"sample_bytes", sample_bytes(estimate)},
+        {"sample_stored_bytes", estimate->sample.stored_bytes},
+        {"least_saved_bytes", estimate->least_saved_bytes},
+        {"most_saved_bytes", estimate->most_saved_bytes},
+    };
+
+    printf("{\n  \"pid\": %d", estimate->process->pid);
+    cli_print_quoted(",\n  \"process\": ", estimate->process->name);
+    for (size_t i = 0; i < ARRAY_SIZE(numbers); i++)
+        printf(",\n  \"%s\": %" PRIu64, numbers[i].name, numbers[i].value);
+    cli_print_quoted(",\n  \"note\": ", estimate->note);
+    printf("\n}\n");
 }
 
 static uint64_t read_window(const char *typed)
@@ -117,24 +239,34 @@ static uint64_t read_window(const char *typed)
     return ns;
 }
 
-static void estimate(const struct process *process, uint64_t window_ns)
+static void estimate_and_print(const struct process *process, uint64_t window_ns, bool json)
 {
+    struct estimate estimate = {.process = process, .window_ns = window_ns};
+    const struct idle_curve *curve = &estimate.memory.curve;
     char *pages = cli_resize(NULL, SAMPLE_PAGES, sys_page_bytes());
     const struct tier_spec *last;
-    struct compression sample;
     struct settings settings;
-    struct idle_survey survey;
 
+    settings_default(&settings);
     parse_tiers_default(&(struct topology){.nodes = 1, .cpu_nodes = 1}, &settings);
     last = &settings.tiers[settings.tier_count - 1];
     if (isatty(STDERR_FILENO))
         cli_warn("watching process %d for %s", process->pid, figure_time(window_ns).text);
     /* Reading a page marks it as used, so the sample comes second. */
-    idle_watch(process, window_ns, &survey);
-    sample = compress(&last->store, pages, idle_sample(process, &survey, pages, SAMPLE_PAGES));
-    printf("process   %d (%s)\n", process->pid, process->name);
-    print_estimate(&survey, &sample, last->name, window_ns);
-    free(survey.areas);
+    idle_watch(process, window_ns, &estimate.memory);
+    estimate.sample =
+        compress(&last->store, pages, idle_sample(process, &estimate.memory, pages, SAMPLE_PAGES));
+    estimate.tier_name = last->name;
+    estimate.least_saved_bytes =
+        saved_by_hiding(&estimate, misses_least_hidden(curve, settings.slowdown / DEAR_MISS_S));
+    estimate.most_saved_bytes =
+        saved_by_hiding(&estimate, misses_most_hidden(curve, settings.slowdown / CHEAP_MISS_S));
+    allow_for_the_program(&estimate);
+    if (json)
+        print_json(&estimate);
+    else
+        print_table(&estimate);
+    free(estimate.memory.areas);
     free(pages);
 }
 
@@ -143,23 +275,28 @@ int command_estimate(char **arguments)
     uint64_t window_ns = DEFAULT_WINDOW_NS;
     const char *pid = NULL;
     struct process process;
+    bool json = false;
 
     for (; *arguments; arguments++) {
         const char *window = cli_option_value(&arguments, "window");
 
         if (window)
             window_ns = read_window(window);
+        else if (strcmp(*arguments, "--json") == 0)
+            json = true;
         else if (pid || **arguments == '-')
             cli_no_more(*arguments);
         else
             pid = *arguments;
     }
+    if (json)
+        cli_use_utf8();
     process_require(pid, &process);
     if (process.control_tid || process_has_library(&process) > 0)
         cli_exit(EXIT_FAILURE, "process %d (%s) has libtier already; tier stat shows its saving",
                  process.pid, process.name);
     /* Another program's data is about to be in our memory: keep it out of core dumps. */
     prctl(PR_SET_DUMPABLE, 0);
-    estimate(&process, window_ns);
+    estimate_and_print(&process, window_ns, json);
     return EXIT_SUCCESS;
 }

@@ -1,6 +1,8 @@
 #include "cli/idle.h"
 
 #include <errno.h>
+#include <limits.h>
+#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/uio.h>
@@ -13,6 +15,7 @@
 #define PAGEMAP_PRESENT (UINT64_C(1) << 63)
 #define PAGEMAP_EXCLUSIVE (UINT64_C(1) << 56)
 #define PAGEMAP_BATCH 8192
+#define USED_PAGES_PER_IDLE 32
 
 static _Noreturn void fail(const struct process *process, const char *what)
 {
@@ -38,17 +41,39 @@ struct mapping {
     uint64_t rss_bytes, referenced_bytes, huge_bytes, shared_bytes;
 };
 
+/* What tells the process's heap from its other anonymous memory. */
+struct layout {
+    char program[PATH_MAX];
+    uintptr_t program_end; /* of the last mapping of that file so far */
+    bool own_brk;          /* its allocator calls brk, and is not one that libtier replaces */
+};
+
 /* "START-END PERMISSIONS OFFSET DEVICE INODE NAME" */
-static void read_heading(char *line, struct mapping *mapping)
+static void read_heading(char *line, struct layout *layout, struct mapping *mapping)
 {
     const char *name;
 
     *mapping = (struct mapping){0};
+    line[strcspn(line, "\n")] = '\0';
     mapping->area.start = strtoull(line, &line, 16);
     mapping->area.end = strtoull(line + 1, &line, 16);
     name = line + strcspn(line, "/[");
-    mapping->eligible = strncmp(line, " rw-p", strlen(" rw-p")) == 0 && *name != '/' &&
-                        strncmp(name, "[stack", strlen("[stack")) != 0;
+    if (strncmp(line, " rw-p", strlen(" rw-p")) != 0)
+        mapping->eligible = false;
+    else if (strcmp(name, "[heap]") == 0)
+        mapping->eligible = !layout->own_brk;
+    else if (!*name) /* the program's zero-filled variables follow its file */
+        mapping->eligible = mapping->area.start != layout->program_end;
+    else
+        mapping->eligible = strncmp(name, "[anon:", strlen("[anon:")) == 0;
+    if (*name && strcmp(name, layout->program) == 0)
+        layout->program_end = mapping->area.end;
+}
+
+/* Locked, wiped in children, or sealed. */
+static bool is_left_to_the_kernel(const char *flags)
+{
+    return strstr(flags, "lo ") || strstr(flags, "wf ") || strstr(flags, "sl ");
 }
 
 static void read_size(const char *line, const char *field, uint64_t *bytes)
@@ -56,24 +81,24 @@ static void read_size(const char *line, const char *field, uint64_t *bytes)
     *bytes += strtoull(process_field(line, field), NULL, 10) * KIB;
 }
 
-static void add_mapping(struct idle_survey *survey, const struct mapping *mapping)
+static void add_mapping(struct idle_memory *memory, const struct mapping *mapping)
 {
     struct idle_area area = mapping->area;
 
-    survey->rss_bytes += mapping->rss_bytes;
+    memory->rss_bytes += mapping->rss_bytes;
     if (!mapping->eligible || !mapping->rss_bytes)
         return;
     area.present_bytes = mapping->rss_bytes;
     area.idle_bytes = excess_u64(mapping->rss_bytes, mapping->referenced_bytes);
     area.shared_by_fork = mapping->shared_bytes > 0;
-    survey->heap_bytes += area.present_bytes;
-    survey->idle_bytes += area.idle_bytes;
-    survey->huge_bytes += mapping->huge_bytes;
-    survey->areas = cli_resize(survey->areas, survey->area_count + 1, sizeof(area));
-    survey->areas[survey->area_count++] = area;
+    memory->heap_bytes += area.present_bytes;
+    memory->idle_bytes += area.idle_bytes;
+    memory->huge_bytes += mapping->huge_bytes;
+    memory->areas = cli_resize(memory->areas, memory->area_count + 1, sizeof(area));
+    memory->areas[memory->area_count++] = area;
 }
 
-static void read_smaps(FILE *smaps, struct idle_survey *survey)
+static void read_smaps(FILE *smaps, struct layout *layout, struct idle_memory *memory)
 {
     struct mapping mapping = {0};
     size_t capacity = 0;
@@ -83,37 +108,70 @@ static void read_smaps(FILE *smaps, struct idle_survey *survey)
         const char *flags = process_field(line, "VmFlags");
 
         if (line[strspn(line, "0123456789abcdef")] == '-')
-            read_heading(line, &mapping);
+            read_heading(line, layout, &mapping);
         read_size(line, "Rss", &mapping.rss_bytes);
         read_size(line, "Referenced", &mapping.referenced_bytes);
         read_size(line, "AnonHugePages", &mapping.huge_bytes);
         read_size(line, "Shared_Dirty", &mapping.shared_bytes);
-        if (strstr(flags, "lo "))
+        if (is_left_to_the_kernel(flags))
             mapping.eligible = false;
         if (*flags) /* the entry's last line */
-            add_mapping(survey, &mapping);
+            add_mapping(memory, &mapping);
     }
     free(line);
 }
 
-void idle_watch(const struct process *process, uint64_t window_ns, struct idle_survey *survey)
+static void sleep_until(uint64_t ns)
 {
+    for (uint64_t left_ns; (left_ns = excess_u64(ns, sys_now_ns()));)
+        nanosleep(&(struct timespec){(time_t)(left_ns / NS_PER_S), (long)(left_ns % NS_PER_S)},
+                  NULL);
+}
+
+void idle_watch(const struct process *process, uint64_t window_ns, struct idle_memory *memory)
+{
+    /* Few, since each reading walks the process's page tables. */
+    static const double window_shares[CURVE_POINTS] = {1.0 / 64, 1.0 / 16, 0.25, 0.5, 0.75, 1};
     /* Opened first: it stays with this address space, and a refusal comes before the wait. */
     FILE *smaps = open_file(process, "smaps", "re");
     FILE *clear = open_file(process, "clear_refs", "we");
-    struct timespec left = {(time_t)(window_ns / NS_PER_S), (long)(window_ns % NS_PER_S)};
+    struct layout layout = {.own_brk = process_has_mapped(process, "/libtcmalloc") > 0};
+    const double page_bytes = (double)sys_page_bytes();
+    char *link = process_program(process);
+    struct idle_curve curve;
+    uint64_t began_ns;
 
+    if (readlink(link, layout.program, sizeof(layout.program) - 1) < 0)
+        *layout.program = '\0';
+    free(link);
     /* 2 is anonymous memory only: the kernel's view of the page cache stays as it is. */
     if (fputs("2", clear) == EOF || fclose(clear) != 0)
         fail(process, "accessed bits");
-    while (nanosleep(&left, &left) != 0)
-        continue;
-    *survey = (struct idle_survey){0};
-    read_smaps(smaps, survey);
+    began_ns = sys_now_ns();
+    *memory = (struct idle_memory){0};
+    for (unsigned k = 0; k < CURVE_POINTS; k++) {
+        sleep_until(began_ns + (uint64_t)(window_shares[k] * (double)window_ns));
+        curve.seconds[k] = (double)(sys_now_ns() - began_ns) / NS_PER_S;
+        *memory = (struct idle_memory){.areas = memory->areas};
+        rewind(smaps);
+        read_smaps(smaps, &layout, memory);
+        curve.idle_pages[k] = (double)memory->idle_bytes / page_bytes;
+    }
     fclose(smaps);
-    if (!survey->rss_bytes)
+    if (!memory->rss_bytes)
         cli_exit(EXIT_FAILURE, "process %d (%s) has ended, or has no memory of its own",
                  process->pid, process->name);
+    /* The heap may have grown or shrunk meanwhile. The last reading is the one that counts. */
+    curve.pages = (double)memory->heap_bytes / page_bytes;
+    for (unsigned k = CURVE_POINTS - 1; k-- > 0;)
+        curve.idle_pages[k] = fmin(fmax(curve.idle_pages[k], curve.idle_pages[k + 1]), curve.pages);
+    memory->curve = curve;
+}
+
+/* A page that was used may be hidden too, so an area with nothing idle still gets a few samples. */
+static double sampling_weight(uint64_t present_bytes, uint64_t idle_bytes)
+{
+    return (double)idle_bytes + (double)present_bytes / USED_PAGES_PER_IDLE;
 }
 
 struct sampler {
@@ -149,7 +207,8 @@ static void copy_page(struct sampler *sampler, uintptr_t address)
 static void sample_area(struct sampler *sampler, const struct idle_area *area)
 {
     const size_t page_bytes = sys_page_bytes();
-    const double idle_share = (double)area->idle_bytes / (double)area->present_bytes;
+    const double idle_share =
+        sampling_weight(area->present_bytes, area->idle_bytes) / (double)area->present_bytes;
     /* The zero page is present too, but takes no memory. It is never exclusive. */
     const uint64_t wanted = PAGEMAP_PRESENT | (area->shared_by_fork ? 0 : PAGEMAP_EXCLUSIVE);
     uint64_t pages_left = area->present_bytes / page_bytes;
@@ -175,10 +234,11 @@ static void sample_area(struct sampler *sampler, const struct idle_area *area)
     }
 }
 
-size_t idle_sample(const struct process *process, const struct idle_survey *survey, char *pages,
+size_t idle_sample(const struct process *process, const struct idle_memory *memory, char *pages,
                    size_t capacity)
 {
-    double idle_pages = (double)survey->idle_bytes / (double)sys_page_bytes();
+    double idle_pages =
+        sampling_weight(memory->heap_bytes, memory->idle_bytes) / (double)sys_page_bytes();
     struct sampler sampler = {
         .process = process,
         .pagemap = open_file(process, "pagemap", "re"),
@@ -188,9 +248,8 @@ size_t idle_sample(const struct process *process, const struct idle_survey *surv
     };
 
     plan_next(&sampler);
-    for (size_t i = 0; i < survey->area_count; i++)
-        if (survey->areas[i].idle_bytes)
-            sample_area(&sampler, &survey->areas[i]);
+    for (size_t i = 0; i < memory->area_count; i++)
+        sample_area(&sampler, &memory->areas[i]);
     fclose(sampler.pagemap);
     return sampler.count;
 }

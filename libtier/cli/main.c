@@ -8,24 +8,6 @@
 #include "cli/cli.h"
 #include "settings/settings.h"
 
-#define HELP_COLUMNS 80
-
-/* Continues a line that is at column `indent`, and ends it. */
-static void print_wrapped(const char *text, int indent)
-{
-    int column = indent;
-
-    while (*text) {
-        int length = (int)strcspn(text, " ");
-
-        if (column > indent && column + 1 + length > HELP_COLUMNS)
-            column = printf("\n%*s", indent, "") - 1;
-        column += printf("%s%.*s", column > indent ? " " : "", length, text);
-        text += length + (text[length] == ' ');
-    }
-    putchar('\n');
-}
-
 static void print_settings(const char *prefix, bool live_only)
 {
     const struct setting *setting;
@@ -40,7 +22,7 @@ static void print_settings(const char *prefix, bool live_only)
         text_add(&text, "%s Takes ", setting->help);
         setting_describe(setting, &text);
         text_add(&text, ". Default: %s.", setting->default_text);
-        print_wrapped(buffer, printf("  %s%-11s", prefix, setting->name));
+        cli_print_wrapped(buffer, printf("  %s%-11s", prefix, setting->name));
     }
 }
 
@@ -62,7 +44,7 @@ static const struct command {
 } commands[] = {
     {"doctor", command_doctor, "", "show what this machine allows, and what would improve it",
      "Run it as the user, and in the container, that the program will have.", NULL},
-    {"estimate", command_estimate, " PID [--window TIME]",
+    {"estimate", command_estimate, " PID [--window TIME] [--json]",
      "estimate the saving on a process that runs without libtier",
      "Watches which memory the process touches for the window (10s by default), then compresses a "
      "sample of its pages. The process is not stopped and its data is not changed.",
@@ -103,7 +85,7 @@ static int print_help(const struct command *command)
 {
     printf("Usage: tier %s%s\n\n%c%s.\n", command->name, command->synopsis,
            command->summary[0] - 'a' + 'A', command->summary + 1);
-    print_wrapped(command->details, 0);
+    cli_print_wrapped(command->details, 0);
     if (command->more_help)
         command->more_help();
     return EXIT_SUCCESS;

@@ -111,6 +111,11 @@ FILE *process_open(const struct process *process, pid_t tid, const char *file, c
     return fopen(path, mode);
 }
 
+char *process_program(const struct process *process)
+{
+    return cli_format("/proc/%d/task/%d/exe", process->pid, process->live_tid);
+}
+
 /* Copies the rest of the first line of maps that has `part`. Returns 1, 0 or a negative errno. */
 static int find_in_maps(const struct process *process, const char *part, char *rest,
                         size_t capacity)

@@ -24,6 +24,9 @@ void process_require(const char *argument, struct process *process);
 /* Opens a file in the thread's directory in /proc. */
 FILE *process_open(const struct process *process, pid_t tid, const char *file, const char *mode);
 
+/* A path that leads to the executable, even in another root directory. The caller frees it. */
+char *process_program(const struct process *process);
+
 /* 1 if libtier.so is mapped, 0 if not, or a negative errno. */
 int process_has_library(const struct process *process);
 

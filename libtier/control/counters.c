@@ -16,9 +16,11 @@ static const struct counter counters[] = {
      "All that libtier holds for them: frames, shadows, pools and metadata."},
     {OF_STATUS(metadata_bytes), false, "The part of the resident memory that is bookkeeping."},
     {OF_STATUS(shadow_bytes), false, "Slow copies kept of pages that were promoted."},
-    {OF_STATUS(incompressible_bytes), false, "The part of tier 0 that stays because it does not compress."},
+    {OF_STATUS(incompressible_bytes), false,
+     "The part of tier 0 that stays because it does not compress."},
     {OF_STATUS(pinned_bytes), false, "The part of tier 0 that stays because it is pinned."},
-    {OF_STATUS(unmanaged_bytes), false, "Resident memory of the process that libtier does not manage."},
+    {OF_STATUS(unmanaged_bytes), false,
+     "Resident memory of the process that libtier does not manage."},
     {OF_STATUS(file_bytes), false, "Disk space in use. It is no part of the resident memory."},
     {OF_STATUS(fast_bytes), false, "The cap on tier 0 that is in force; 0 for none."},
     {OF_STATUS(page_bytes), false, "The size of a page."},
@@ -44,14 +46,27 @@ static const struct counter tier_counters[] = {
     {OF_TIER(faults), true, "Faults on pages in the tier."},
 };
 
-#define OF_OUTLOOK(field) {.name = "outlook." #field, .offset = offsetof(struct status, outlook.field)}
-#define OF_TRADE(n) OF_OUTLOOK(trades[n].slowdown_ppm), OF_OUTLOOK(trades[n].saved_bytes), OF_OUTLOOK(trades[n].saved_with_file_bytes)
+#define OF_OUTLOOK(field)                                                                          \
+    {                                                                                              \
+        .name = "outlook." #field, .offset = offsetof(struct status, outlook.field)                \
+    }
+#define OF_TRADE(n)                                                                                \
+    OF_OUTLOOK(trades[n].slowdown_ppm), OF_OUTLOOK(trades[n].saved_bytes),                         \
+        OF_OUTLOOK(trades[n].saved_with_file_bytes)
 
 /* These cross the socket for the summary. They are no public counters, and may change. */
 static const struct counter outlook_fields[] = {
-    OF_OUTLOOK(limit), OF_OUTLOOK(unjudged_bytes), OF_OUTLOOK(recent_ns), OF_OUTLOOK(recent_cost_ns),
-    OF_OUTLOOK(recent_faults), OF_OUTLOOK(recent_p50_ns), OF_OUTLOOK(recent_p99_ns),
-    OF_TRADE(0), OF_TRADE(1), OF_TRADE(2), OF_TRADE(3),
+    OF_OUTLOOK(limit),
+    OF_OUTLOOK(unjudged_bytes),
+    OF_OUTLOOK(recent_ns),
+    OF_OUTLOOK(recent_cost_ns),
+    OF_OUTLOOK(recent_faults),
+    OF_OUTLOOK(recent_p50_ns),
+    OF_OUTLOOK(recent_p99_ns),
+    OF_TRADE(0),
+    OF_TRADE(1),
+    OF_TRADE(2),
+    OF_TRADE(3),
 };
 
 static const struct counter *outlook_field_at(unsigned index)
@@ -131,7 +146,8 @@ void status_encode(const struct status *status, struct text *text)
     for (size_t i = 0; i < ARRAY_SIZE(counters); i++)
         text_add(text, "%s %" PRIu64 "\n", counters[i].name, counter_read(&counters[i], status));
     for (size_t i = 0; i < ARRAY_SIZE(outlook_fields); i++)
-        text_add(text, "%s %" PRIu64 "\n", outlook_fields[i].name, counter_read(&outlook_fields[i], status));
+        text_add(text, "%s %" PRIu64 "\n", outlook_fields[i].name,
+                 counter_read(&outlook_fields[i], status));
     for (unsigned tier = 0; tier < status->tier_count; tier++) {
         text_add(text, "tiers.%u.name %s\n", tier, status->tiers[tier].name);
         for (size_t i = 0; i < ARRAY_SIZE(tier_counters); i++)

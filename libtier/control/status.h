@@ -38,7 +38,7 @@ struct status {
     uint64_t page_bytes;
     uint64_t managed_bytes, resident_bytes, metadata_bytes, shadow_bytes;
     uint64_t incompressible_bytes, pinned_bytes; /* in tier 0 */
-    uint64_t unmanaged_bytes; /* of the whole process */
+    uint64_t unmanaged_bytes;                    /* of the whole process */
     uint64_t file_bytes;
     uint64_t fast_bytes; /* the cap in force; 0 for none */
     uint64_t faults, promotions, demotions, tx_commits, tx_aborts, shadow_demotions;

@@ -257,7 +257,8 @@ static const struct row {
     bool derived;                        /* `default_text` is no value; the zeroed field holds */
     bool has_sizes;
 } rows[] = {
-    {{"tiers", "a comma-separated list of ram[@NODE][:SIZE], then CODEC[-LEVEL][/POOL][@NODE][:SIZE]",
+    {{"tiers",
+      "a comma-separated list of ram[@NODE][:SIZE], then CODEC[-LEVEL][/POOL][@NODE][:SIZE]",
       "the nodes with CPUs, each node without, lz4/zsmalloc, zstd-3/zsmalloc",
       "The tiers, fastest first.", SCOPE_PROCESS},
      .read = read_tiers,

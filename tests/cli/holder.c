@@ -3,15 +3,17 @@
  * answers each line of input: "verify" reads the heap back, "confine" applies the last two options,
  * and "fork" hands over to a child.
  *
- *     holder MIB [name=TEXT] [hot=MIB] [noise] [chroot=DIRECTORY] [user=UID]
+ *     holder MIB [name=TEXT] [hot=MIB] [noise] [shared] [listen] [chroot=DIRECTORY] [user=UID]
  */
 #include <grp.h>
 #include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/random.h>
+#include <sys/socket.h>
 #include <unistd.h>
 
 #include "support/cold.h"
@@ -47,19 +49,34 @@ static void confine(char **arguments)
     puts("confined");
 }
 
+/* As a server does. Binding to no name gives an abstract one of the kernel's choice. */
+static void listen_somewhere(void)
+{
+    struct sockaddr address = {.sa_family = AF_UNIX};
+    int fd = socket(AF_UNIX, SOCK_STREAM, 0);
+
+    require(fd >= 0 && bind(fd, &address, sizeof(address.sa_family)) == 0 && listen(fd, 1) == 0,
+            "listen");
+}
+
 int main(int count, char **arguments)
 {
     size_t bytes = number(count > 1 ? arguments[1] : "1") << 20;
     size_t hot_bytes = number(option(arguments, "hot=")) << 20;
-    char *heap = bytes ? malloc(bytes) : NULL;
+    bool shared = option(arguments, "shared");
+    char *heap = shared
+                     ? mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0)
+                     : malloc(bytes + !bytes);
     char line[16];
 
-    require(heap, "malloc");
+    require(heap && heap != MAP_FAILED, "allocating");
     fill_text(heap, bytes, 1);
     if (option(arguments, "noise"))
         require(getrandom(heap, bytes, 0) == (ssize_t)bytes, "getrandom");
     if (option(arguments, "name="))
         prctl(PR_SET_NAME, option(arguments, "name="));
+    if (option(arguments, "listen"))
+        listen_somewhere();
     setlinebuf(stdout);
     printf("ready %d\n", getpid());
     for (;;) {
@@ -77,6 +94,7 @@ int main(int count, char **arguments)
         else
             _exit(0);
     }
-    free(heap);
+    if (!shared)
+        free(heap);
     return 0;
 }

@@ -41,6 +41,44 @@ class Stat(Case):
         self.assertIn(f'libtier_fast_bytes{{pid="{pid}",process="holder"}} {8 * MIB}\n', text)
         self.assertIn("libtier_lost_seconds_total", types)
 
+    def parts(self, pid):
+        """The parts of RSS in MiB, which must add up to the kernel's figure, and the limit."""
+        def read():
+            before, text = rss_bytes(pid), tier("stat", pid).stdout
+            return abs(rss_bytes(pid) - before) < MIB / 2 and (before, text)
+
+        rss, text = wait_until(read, "RSS is steady")
+        rows = re.findall(r"^  (\w[\w ]*?) +([\d.]+) (B|KiB|MiB) +[\d.]+%$", text, re.MULTILINE)
+        parts = {name: float(size) / {"B": MIB, "KiB": 1024, "MiB": 1}[unit]
+                 for name, size, unit in rows}
+        self.assertAlmostEqual(sum(parts.values()), rss / MIB, delta=4, msg=text)
+        return parts, " ".join(re.search(r"^limit(.*?)\n\n", text, re.M | re.S)[1].split())
+
+    def test_says_why_noise_stays(self):
+        pid = self.tiered("noise", flags=[*CAPPED, "--log", "off"]).pid
+        # Refused pages are tried again, so the figure dips now and then.
+        wait_until(lambda: stat(pid)["incompressible_bytes"] > 32 * MIB, "the pages are refused")
+        wait_until(lambda: "does not compress" in self.parts(pid)[1], "the limit is named")
+
+    def test_says_why_shared_memory_stays(self):
+        pid = self.tiered("shared", "listen").pid
+        parts, limit = self.parts(pid)
+        self.assertGreater(parts["unmanaged"], 48)
+        self.assertGreater(stat(pid)["unmanaged_bytes"], 48 * MIB)
+        self.assertIn("does not manage", limit)
+        self.assertRegex(tier("top", pid).stdout, r"unmanaged [89]\d")
+
+    def test_says_why_text_stays(self):
+        pid = self.tiered(flags=["--policy", "static", "--interval", "50ms"]).pid
+        parts, limit = self.parts(pid)
+        self.assertGreaterEqual(parts["in tier 0"], 48)
+        self.assertIn("set fast", limit)
+        tier("set", pid, "fast=1M")
+        wait_until(lambda: stat(pid)["tiers"][0]["bytes"] < 2 * MIB, "the cap takes effect")
+        self.assertIn("compressed data", self.parts(pid)[1])
+        tier("off", pid)
+        self.assertIn("tier on", self.parts(pid)[1])
+
     def test_names_stay_text(self):
         pid = self.tiered(b'name="\\\n\x1b[2J\xff\xc3\xa9\xc2\x9b').pid
         self.assertEqual(json.loads(tier("stat", pid, "--json", env={"LC_ALL": "C"}).stdout)

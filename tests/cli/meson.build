@@ -22,6 +22,9 @@ foreach name : ['layers', 'links']
     suite: ['cli', 'quick'])
 endforeach
 
+test('misses', executable('misses', 'misses.c', '../../libtier/cli/misses.c',
+  dependencies: [core_dep, support_dep]), suite: ['cli', 'quick'])
+
 foreach engine : engines
   test('live-' + engine, cli_python, args: files('live.py'), depends: cli_needs,
     env: cli_env + {'TIER_ENGINE': engine}, protocol: 'tap', suite: 'cli', timeout: 180)

@@ -1,11 +1,13 @@
 """The command where no tiered process is involved: help, errors, run, doctor and estimate."""
 
+import json
 import os
 import re
 import shutil
 import subprocess
 
-from common import BUILD, HOLDER, SOURCE, TIER, Case, Holder, main, run, stat, tier
+from common import (BUILD, HOLDER, MIB, SOURCE, TIER, Case, Holder, main, rss_bytes, run, stat,
+                    tier, wait_until)
 
 COMMANDS = ["doctor", "estimate", "run", "stat", "top", "get", "set", "off", "on"]
 AS_NOBODY = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
@@ -150,6 +152,47 @@ class Estimate(Case):
     def test_promises_nothing_for_noise(self):
         figures = self.estimate(Holder(self, [], "24", "noise"))
         self.assertEqual((figures["ratio"], figures["saving"]), (1, 0))
+
+    def numbers(self, pid):
+        return json.loads(tier("estimate", "--json", pid, "--window", "200ms").stdout)
+
+    def test_an_idle_heap_is_saved_as_estimated(self):
+        numbers = self.numbers(Holder(self, [], "48").pid)
+        self.assertLess(numbers["most_saved_bytes"] - numbers["least_saved_bytes"], 4 * MIB)
+        pid = self.tiered(flags=["--tiers", "ram,zstd", "--interval", "50ms", "--fast", "1M"]).pid
+        margin = numbers["rss_bytes"] // 10
+        left = numbers["rss_bytes"] - numbers["most_saved_bytes"]
+        wait_until(lambda: rss_bytes(pid) < left + margin, "the estimate is met")
+
+    def test_promises_nothing_for_shared_memory(self):
+        numbers = self.numbers(Holder(self, [], "48", "shared").pid)
+        self.assertEqual(numbers["most_saved_bytes"], 0)
+        self.assertIn("does not manage", numbers["note"])
+
+    def compiled(self, name, declarations, *flags):
+        """A program that fills the 32 MiB at `memory` and waits."""
+        directory = self.scratch()
+        (directory / "a.c").write_text(f"""#include <stdlib.h>
+            #include <string.h>
+            #include <unistd.h>
+            int main(void) {{ {declarations}; memset(memory, 1, 32 << 20);
+                              return write(1, memory, 1) + read(0, memory, 1); }}""")
+        run("cc", *flags, "a.c", "-o", name, cwd=directory)
+        child = self.enterContext(subprocess.Popen(directory / name, stdin=subprocess.PIPE,
+                                                   stdout=subprocess.PIPE))
+        child.stdout.read(1)
+        return self.numbers(child.pid)
+
+    def test_allows_for_the_kind_of_program(self):
+        heap = "char *memory = malloc(32 << 20)"
+        self.assertGreater(self.compiled("plain", heap)["least_saved_bytes"], 24 * MIB)
+        self.assertEqual(self.compiled("bss", "static char memory[32 << 20]")["most_saved_bytes"], 0)
+        static = self.compiled("static", heap, "-static")
+        self.assertEqual(static["most_saved_bytes"], 0)
+        self.assertIn("statically linked", static["note"])
+        node = self.compiled("node", heap)
+        self.assertEqual(node["least_saved_bytes"], 0)
+        self.assertIn("garbage collection", node["note"])
 
     def test_leaves_a_tiered_process_alone(self):
         self.assert_fails(["estimate", self.tiered().pid], 1, "tier stat")
