@@ -54,9 +54,12 @@ static void listen_somewhere(void)
 {
     struct sockaddr address = {.sa_family = AF_UNIX};
     int fd = socket(AF_UNIX, SOCK_STREAM, 0);
+    /* Without any heap, libtier would have no reason to start. */
+    void *volatile block = malloc(1);
 
     require(fd >= 0 && bind(fd, &address, sizeof(address.sa_family)) == 0 && listen(fd, 1) == 0,
             "listen");
+    free(block);
 }
 
 int main(int count, char **arguments)
