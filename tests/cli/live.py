@@ -66,7 +66,7 @@ class Stat(Case):
         self.assertGreater(parts["unmanaged"], 48)
         self.assertGreater(stat(pid)["unmanaged_bytes"], 48 * MIB)
         self.assertIn("does not manage", limit)
-        self.assertRegex(tier("top", pid).stdout, r"unmanaged [89]\d")
+        self.assertRegex(tier("top", pid).stdout, r"unmanaged (9\d|100)\.")
 
     def test_says_why_text_stays(self):
         pid = self.tiered(flags=["--policy", "static", "--interval", "50ms"]).pid
