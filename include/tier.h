@@ -48,6 +48,13 @@ int tier_move(void *addr, size_t length, int tier);
 /* The tier of the page at `addr`. Does not touch the page or count as an access. */
 int tier_where(const void *addr);
 
+/*
+ * Call this when you use a block from tier_malloc or malloc. It gives 1 if the block is in steady
+ * use on a page that mostly is not: then allocate a copy, and free the block afterwards. Otherwise,
+ * and for a block that libtier does not place, it gives 0. It does not touch the block.
+ */
+int tier_should_move(const void *ptr);
+
 /* Changes a setting, or reads a counter, of the default domain. */
 int tier_set(const char *name, const char *value);
 int tier_stat(const char *name, uint64_t *value);

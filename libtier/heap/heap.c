@@ -7,6 +7,7 @@
 #include <tier.h>
 
 #include "heap/arena.h"
+#include "heap/holes.h"
 
 static __thread bool thread_bound;
 
@@ -54,10 +55,10 @@ void *heap_realloc(void *block, size_t bytes, unsigned owner)
 
 void heap_free(void *block, unsigned owner)
 {
-    if (owner == OWNER_DEFAULT)
-        jemalloc_own_free(block);
-    else
+    if (owner != OWNER_DEFAULT)
         jemalloc_own_dallocx(block, MALLOCX_TCACHE_NONE);
+    else if (!cold_mark_get(block) || !holes_take(HEAP_PRIVATE, block))
+        jemalloc_own_free(block);
 }
 
 void *tier_malloc(size_t size)

@@ -17,6 +17,9 @@ void *jemalloc_own_mallocx(size_t bytes, int flags);
 void *jemalloc_own_rallocx(void *block, size_t bytes, int flags);
 void jemalloc_own_dallocx(void *block, int flags);
 int jemalloc_own_mallctl(const char *name, void *old, size_t *old_bytes, void *value, size_t bytes);
+int jemalloc_own_mallctlnametomib(const char *name, size_t *mib, size_t *length);
+int jemalloc_own_mallctlbymib(const size_t *mib, size_t length, void *old, size_t *old_bytes,
+                              void *value, size_t bytes);
 
 #pragma GCC visibility pop
 

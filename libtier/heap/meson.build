@@ -7,7 +7,7 @@ if not import('fs').is_file(jemalloc_archive)
 endif
 
 jemalloc_exports = ['malloc', 'calloc', 'realloc', 'free', 'malloc_usable_size', 'mallocx',
-                    'rallocx', 'dallocx', 'mallctl']
+                    'rallocx', 'dallocx', 'mallctl', 'mallctlnametomib', 'mallctlbymib']
 jemalloc_imports = ['mmap', 'munmap', 'madvise', 'syscall', 'pthread_atfork', 'readlink',
                     'secure_getenv', '_Unwind_Backtrace', '_Unwind_GetIP']
 
@@ -28,4 +28,5 @@ endforeach
 outer_objects += custom_target(input: jemalloc_linked, output: 'jemalloc-private.o',
   command: [find_program('objcopy'), jemalloc_edits, '@INPUT@', '@OUTPUT@'])
 
-outer_sources += files('arena.c', 'domain.c', 'heap.c', 'jemalloc.c', 'owner.c')
+outer_sources += files('arena.c', 'bins.c', 'domain.c', 'heap.c', 'holes.c', 'jemalloc.c',
+                       'owner.c', 'page_table.c', 'should_move.c')

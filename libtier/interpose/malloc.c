@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "heap/heap.h"
+#include "heap/holes.h"
 #include "interpose/malloc_plain.h"
 #include "interpose/next.h"
 #include "os/sys.h"
@@ -60,10 +61,14 @@ __attribute__((noinline)) static void free_by_route(void *block)
 {
     unsigned owner = owner_of(block);
 
-    if (owner != OWNER_NONE)
+    if (owner != OWNER_NONE) {
         heap_free(block, owner);
-    else if (block)
-        origin(block)->free(block);
+    } else if (block) {
+        const struct allocator *other = origin(block);
+
+        if (other != &route.next || !cold_mark_get(block) || !holes_take(HEAP_SHARED, block))
+            other->free(block);
+    }
 }
 
 EXPORT HOT_CODE void *malloc(size_t size)
@@ -75,12 +80,17 @@ EXPORT HOT_CODE void *malloc(size_t size)
 
 EXPORT HOT_CODE void free(void *ptr)
 {
-    if (is_surely_of_next(ptr))
-        route.next.free(ptr);
-    else if (__builtin_expect(owner_of(ptr) == OWNER_DEFAULT, 1))
-        jemalloc_own_free(ptr);
-    else
-        free_by_route(ptr);
+    if (__builtin_expect(!cold_mark_get(ptr), 1)) {
+        if (is_surely_of_next(ptr)) {
+            route.next.free(ptr);
+            return;
+        }
+        if (__builtin_expect(owner_of(ptr) == OWNER_DEFAULT, 1)) {
+            jemalloc_own_free(ptr);
+            return;
+        }
+    }
+    free_by_route(ptr);
 }
 
 EXPORT void *calloc(size_t nmemb, size_t size)

@@ -7,6 +7,8 @@
 #include <malloc.h>
 #include <stdlib.h>
 
+#include "heap/bins.h"
+#include "heap/jemalloc.h"
 #include "interpose/next.h"
 #include "os/lock.h"
 #include "runtime/fork.h"
@@ -46,6 +48,15 @@ static struct allocator find_glibc(void)
     };
 }
 
+/* Whether the next malloc, which lies in `image`, is jemalloc's. */
+static bool find_jemalloc(const struct image *image, struct jemalloc_calls *calls)
+{
+    *calls = (struct jemalloc_calls){NEXT(malloc_usable_size), NEXT(dallocx),
+                                     NEXT(mallctlnametomib), NEXT(mallctlbymib)};
+    return image_holds(image, calls->usable_size) && image_holds(image, calls->dallocx) &&
+           image_holds(image, calls->mallctlnametomib) && image_holds(image, calls->mallctlbymib);
+}
+
 void route_find(void)
 {
     static struct lock lock;
@@ -59,6 +70,8 @@ void route_find(void)
     bool next_is_glibc = next_image.start == libc.start;
     struct allocator glibc = next_is_glibc ? next : find_glibc();
     bool manages_heap = vm_manages_heap();
+    struct jemalloc_calls calls;
+    bool next_is_jemalloc = !next_is_glibc && find_jemalloc(&next_image, &calls);
 
     lock_acquire(&lock);
     if (!route.known) {
@@ -70,6 +83,8 @@ void route_find(void)
         route.next_image = next_image;
         route.next = next;
         route.glibc = glibc;
+        if (next_is_jemalloc && manages_heap)
+            bins_set_shared(&calls);
         route.known = true;
     }
     lock_release(&lock);

@@ -48,3 +48,26 @@ foreach engine : engines
   test('linked-heap-all-' + engine, whole_heaps['glibc'], env: heap_env + {'TIER_HEAP': 'all'},
     suite: 'heap', timeout: 120)
 endforeach
+
+# Where blocks are placed. The engine matters only to the first program, so the others use one.
+placed_heaps = {
+  'tier-malloc': [declare_dependency(compile_args: '-DWITH_TIER_MALLOC'), {}],
+  'glibc': [[], {'LD_PRELOAD': heap_library}],
+  'shared-jemalloc': [shared_jemalloc, {'LD_PRELOAD': heap_library}],
+}
+foreach name, runs : {
+  'holes': {'tier-malloc': ['mprotect'], 'glibc': ['uffd'], 'shared-jemalloc': engines},
+  'bound': {'tier-malloc': ['mprotect'], 'shared-jemalloc': ['mprotect']},
+  'should_move': {'tier-malloc': ['mprotect'], 'shared-jemalloc': ['mprotect']},
+}
+  foreach heap, heap_engines : runs
+    program = executable(name + '-' + heap, name + '.c', 'blocks.c', c_args: heap_args,
+      dependencies: [tier_dep, support_dep, dependency('threads'), cc.find_library('m'),
+                     placed_heaps[heap][0]])
+    foreach engine : heap_engines
+      test('-'.join(name, heap, engine), program, suite: ['heap', 'quick'], timeout: 240,
+        env: placed_heaps[heap][1] + {'TIER_ENGINE': engine, 'TIER_POLICY': 'static',
+                                      'TIER_INTERVAL': '100ms', 'TIER_TIERS': 'ram,lz4/zsmalloc'})
+    endforeach
+  endforeach
+endforeach
