@@ -1,8 +1,10 @@
 #include "interpose/process.h"
 
+#include <linux/nsfs.h>
 #include <linux/sched.h>
 #include <pty.h>
 #include <sched.h>
+#include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -10,6 +12,7 @@
 #include "interpose/shape.h"
 #include "os/log.h"
 #include "runtime/fork.h"
+#include "runtime/orphan.h"
 #include "runtime/switch.h"
 #include "vm/vm.h"
 
@@ -143,7 +146,10 @@ static int start_child(void *argument)
 
     if (start->shares_memory) {
         signals_vfork_child();
-        return start->function(start->argument);
+        orphan_start_standby();
+        status = start->function(start->argument);
+        orphan_end_standby();
+        return status;
     }
     finish_fork(true);
     status = start->function(start->argument);
@@ -168,8 +174,11 @@ WRAPPER(int, clone, int (*function)(void *), void *stack, int flags, void *argum
     if (thread_inside || !function || (start.shares_memory && !like_vfork))
         return NEXT(clone)(function, stack, flags, argument, parent_tid, tls, child_tid);
     if (start.shares_memory) {
+        orphan_prepare();
         hold_begin(&hold);
         child = NEXT(clone)(start_child, stack, flags, &start, parent_tid, tls, child_tid);
+        if (child > 0)
+            orphan_finish();
         signals_vfork_parent();
         hold_end(&hold);
     } else {
@@ -185,6 +194,7 @@ static __thread struct hold vfork_hold;
 
 void before_vfork(void)
 {
+    orphan_prepare();
     hold_begin(&vfork_hold);
 }
 
@@ -192,7 +202,10 @@ long after_vfork(long result)
 {
     if (result == 0) {
         signals_vfork_child();
+        orphan_start_standby();
     } else {
+        if (result > 0)
+            orphan_finish();
         signals_vfork_parent();
         hold_end(&vfork_hold);
     }
@@ -231,9 +244,45 @@ static bool dispatch_clone3(const void *given, size_t bytes, long *result)
     return true;
 }
 
+/* Whether the kernel grants this unshare or setns only to a process with a single thread. */
+static bool needs_single_thread(long number, int first, int second)
+{
+    if (number == SYS_unshare)
+        return first & (CLONE_NEWUSER | CLONE_THREAD | CLONE_SIGHAND | CLONE_VM);
+    if (!second)
+        second = (int)sys(SYS_ioctl, first, NS_GET_NSTYPE);
+    return second > 0 && (second & (CLONE_NEWUSER | CLONE_NEWNS | CLONE_NEWTIME));
+}
+
+static long change_namespaces(long number, int first, int second)
+{
+    long result = sys_certain(number, first, second);
+
+    if ((result != -EINVAL && result != -EUSERS) || thread_inside ||
+        !needs_single_thread(number, first, second))
+        return result;
+    if (!signals_in_vfork_child())
+        return runtime_call_alone(number, first, second, result);
+    return orphan_end_standby() ? sys_certain(number, first, second) : result;
+}
+
+WRAPPER(int, unshare, int flags)
+{
+    return (int)libc_result(change_namespaces(SYS_unshare, flags, 0));
+}
+
+WRAPPER(int, setns, int fd, int kinds)
+{
+    return (int)libc_result(change_namespaces(SYS_setns, fd, kinds));
+}
+
 /* A child on another stack does not return here, so nothing can be done for it. */
 bool process_dispatch(long number, const long args[CALL_ARGS], long *result)
 {
+    if (number == SYS_unshare || number == SYS_setns) {
+        *result = change_namespaces(number, (int)args[0], (int)args[1]);
+        return true;
+    }
     if (number == SYS_clone3)
         return dispatch_clone3((const void *)args[0], (size_t)args[1], result);
     if (number == SYS_clone) {
