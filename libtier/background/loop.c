@@ -234,8 +234,10 @@ static void run_steward(void *unused)
     error = thread_spawn("tier-mover", run_mover, NULL);
     if (error)
         announce(error);
-    while (!error && !background.program_ended && !thread_must_end())
+    while (!error && !background.program_ended && !thread_must_end()) {
         log_relay(EVENT_FOREVER);
+        fd_receive();
+    }
     lifeline_let_go();
     if (!background.program_ended)
         return;
@@ -262,6 +264,7 @@ static long activate(const struct call *call)
         /* Now, before the program can go on to chroot. */
         keep_open(FD_SMAPS, "/proc/self/smaps");
         keep_open(FD_STAT, "/proc/self/stat");
+        fd_connect_tables();
     }
     map_unlock();
     if (!error && (error = thread_spawn("tier-steward", run_steward, NULL)) < 0)

@@ -8,6 +8,7 @@
 #include "background/dictionary.h"
 #include "background/loop.h"
 #include "control/status.h"
+#include "engine/engine.h"
 #include "move/budget.h"
 #include "move/chunk_state.h"
 #include "move/mover.h"
@@ -144,8 +145,13 @@ static unsigned move_run(struct mover *mover, struct run run, unsigned tier)
         chunk_unclaim_locked(chunk);
     }
     pages = run_pages(run);
-    if (!tier_is_compressed(tier))
+    if (tier_is_compressed(tier)) {
+        chunk_claim_locked(chunk);
+        engine_drop_placeholders(run);
+        chunk_unclaim_locked(chunk);
+    } else {
         mover_unwatch(chunk, &pages);
+    }
     pages = outside(run, tier);
     return pageset_count(&pages);
 }

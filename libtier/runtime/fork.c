@@ -23,6 +23,7 @@
 #include "settings/config.h"
 #include "space/directory.h"
 #include "space/hold_table.h"
+#include "store/store.h"
 #include "vm/init.h"
 #include "vm/pieces.h"
 #include "vm/vm.h"
@@ -98,6 +99,7 @@ static long stop_world(const struct call *call)
     }
     world_stop_faults();
     mover_note_fork();
+    stores_before_fork();
     mem_before_fork();
     return 0;
 }
@@ -135,6 +137,7 @@ void fork_parent(void)
         return;
     thread_inside++;
     mem_after_fork();
+    stores_after_fork(false);
     world_resume();
     map_unlock();
     resume(false);
@@ -161,6 +164,7 @@ static long rebuild(const struct call *call)
     mem_after_fork();
     resume_threads = background_is_started();
     memset(zeroed_start, 0, (size_t)(zeroed_end - zeroed_start));
+    stores_after_fork(true);
     guard_stacks_reclaim();
     holders_reset();
     fd_close(FD_REPORT);
