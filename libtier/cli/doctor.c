@@ -54,9 +54,13 @@ static int placement_error(void)
     return (int)(error ? error : sys(SYS_move_pages, 0, 0, NULL, NULL, NULL, 0));
 }
 
+static bool has_accessed_bits(void)
+{
+    return access("/proc/self/clear_refs", W_OK) == 0;
+}
+
 static void print_features(const struct probe *probe)
 {
-    bool has_bits = access("/proc/self/clear_refs", W_OK) == 0;
     int placement = placement_error();
 
     printf("\nKernel features\n");
@@ -65,11 +69,38 @@ static void print_features(const struct probe *probe)
     print_feature("userfaultfd, user faults", !probe->uffd_user_error, probe->uffd_user_error,
                   "transactions under mprotect");
     print_feature("userfaultfd write-protect", probe->uffd_write_protect, 0, "detecting writes");
-    print_feature("UFFDIO_MOVE (Linux 6.8)", probe->uffd_move, 0, "moves without a copy");
+    print_feature("a sound UFFDIO_MOVE", probe->uffd_move, 0, "moves without a copy");
     print_feature("writes to /proc/self/mem", !probe->mem_error, probe->mem_error,
                   "filling protected pages");
-    print_feature("accessed bits", has_bits, 0, "tracking without faults");
+    print_feature("accessed bits", has_accessed_bits(), 0, "tracking without faults");
     print_feature("mbind and move_pages", !placement, placement, "placement on nodes");
+}
+
+static bool move_refuses_pinned_huge(const struct probe *probe)
+{
+    return probe->uffd_move && kernel_has_fix(FIX_MOVE_PINNED_HUGE);
+}
+
+/* With UFFDIO_MOVE a commit compares, and does not depend on the protection. */
+static bool merging_is_safe(const struct probe *probe)
+{
+    return probe->uffd_move || !probe->uffd_write_protect || kernel_has_fix(FIX_MERGE_PROTECTION);
+}
+
+static void print_faults(const struct probe *probe)
+{
+    if (!probe->uffd_write_protect || move_refuses_pinned_huge(probe))
+        return;
+    printf("\nWhat this kernel's release number does not rule out\n");
+    if (!kernel_has_fix(FIX_MOVE_SWAP_CACHE))
+        printf("  UFFDIO_MOVE is missing before Linux 6.8, and may mix up pages in swap before\n"
+               "  6.12.37 and 6.16. It is not used, so io_uring and RDMA stop tiering.\n");
+    else
+        printf("  UFFDIO_MOVE may hang on a pinned huge page; 6.12.118 has the fix. In a program "
+               "that\n  pins memory, as io_uring and RDMA do, huge pages are not tiered.\n");
+    if (!merging_is_safe(probe))
+        printf("  KSM may lift write protection; 6.1.194 has the fix. A program that uses KSM is "
+               "not\n  tiered.\n");
 }
 
 static bool is_under_seccomp(void)
@@ -104,8 +135,16 @@ static void print_uffd_remedies(const struct probe *probe)
     }
 }
 
-/* Returns whether the engine can run. */
-static bool print_engine(const struct probe *probe, enum engine_choice choice)
+/* NULL if none can run. */
+static const char *engine_name(const struct probe *probe, enum engine_choice choice)
+{
+    if (choice == ENGINE_MPROTECT)
+        return "mprotect";
+    return choice == ENGINE_UFFD && strcmp(probe_engine(probe), "uffd") != 0 ? NULL
+                                                                             : probe_engine(probe);
+}
+
+static void print_engine(const struct probe *probe, enum engine_choice choice)
 {
     bool has_uffd = strcmp(probe_engine(probe), "uffd") == 0;
     char limit[32];
@@ -113,7 +152,7 @@ static bool print_engine(const struct probe *probe, enum engine_choice choice)
     if (has_uffd && choice != ENGINE_MPROTECT) {
         printf("\nEngine: uffd\n  userfaultfd may serve the kernel's own faults here, so any system"
                " call can use\n  cold memory. There is nothing better to unlock.\n");
-        return true;
+        return;
     }
     if (choice == ENGINE_UFFD)
         printf("\nEngine: none\n  TIER_ENGINE asks for uffd, which cannot run here.\n");
@@ -130,7 +169,91 @@ static bool print_engine(const struct probe *probe, enum engine_choice choice)
         putchar('\n');
         print_uffd_remedies(probe);
     }
-    return has_uffd || choice != ENGINE_UFFD;
+}
+
+static void print_json_text(const char *key, const char *text)
+{
+    char *printable;
+
+    if (!text) {
+        printf("%snull", key);
+        return;
+    }
+    printable = cli_format("%s", text);
+    cli_make_printable(printable);
+    cli_print_quoted(key, printable);
+    free(printable);
+}
+
+static void print_json_nodes(const struct topology *topology)
+{
+    const char *comma = "";
+
+    for (int node = 0; node < MAX_NODES; node++) {
+        uint64_t bit = UINT64_C(1) << node;
+        uint64_t available_bytes, total_bytes;
+
+        if (!(topology->nodes & bit))
+            continue;
+        printf("%s{\"node\": %d, \"has_cpus\": %s", comma, node,
+               topology->cpu_nodes & bit ? "true" : "false");
+        if (nodes_capacity(bit, &available_bytes, &total_bytes) == 0)
+            printf(", \"total_bytes\": %lu, \"available_bytes\": %lu", total_bytes,
+                   available_bytes);
+        putchar('}');
+        comma = ", ";
+    }
+}
+
+static void print_json(const struct probe *probe, const struct topology *topology,
+                       const struct settings *settings, const char *release, const char *library)
+{
+    const struct {
+        const char *name;
+        bool present;
+    } features[] = {
+        {"uffd_all_faults", !probe->uffd_error},
+        {"uffd_user_faults", !probe->uffd_user_error},
+        {"uffd_write_protect", probe->uffd_write_protect},
+        {"uffd_move", probe->uffd_move},
+        {"move_refuses_pinned_huge_pages", move_refuses_pinned_huge(probe)},
+        {"ksm_is_safe", merging_is_safe(probe)},
+        {"proc_mem_writes", !probe->mem_error},
+        {"accessed_bits", has_accessed_bits()},
+        {"numa_placement", !placement_error()},
+    };
+
+    cli_use_utf8();
+    print_json_text("{\"version\": ", TIER_VERSION);
+    print_json_text(", \"kernel\": ", release);
+    printf(", \"uid\": %u", geteuid());
+    print_json_text(", \"library\": ", library);
+    print_json_text(", \"engine\": ", engine_name(probe, settings->engine));
+    printf(", \"tiers\": [");
+    for (unsigned i = 0; i < settings->tier_count; i++)
+        print_json_text(i ? ", " : "", settings->tiers[i].name);
+    printf("], \"nodes\": [");
+    print_json_nodes(topology);
+    printf("], \"features\": {");
+    for (size_t i = 0; i < ARRAY_SIZE(features); i++)
+        printf("%s\"%s\": %s", i ? ", " : "", features[i].name,
+               features[i].present ? "true" : "false");
+    printf("}}\n");
+}
+
+static void print_report(const struct probe *probe, const struct topology *topology,
+                         const struct settings *settings, const char *release, const char *library)
+{
+    printf("libtier " TIER_VERSION " on Linux %s, as user %u\n", release, geteuid());
+    printf("Library: %s\n", library ? library : "not found; install it together with this command");
+    print_nodes(topology, settings);
+    print_features(probe);
+    print_faults(probe);
+    print_engine(probe, settings->engine);
+    if (topology->slow_count && placement_error())
+        printf("\nThe slow nodes cannot be used until mbind and move_pages are allowed:\n"
+               "    docker run --cap-add SYS_NICE, with a profile that allows move_pages\n"
+               "    in a systemd unit: SystemCallFilter=mbind move_pages set_mempolicy\n");
 }
 
 int command_doctor(char **arguments)
@@ -141,9 +264,10 @@ int command_doctor(char **arguments)
     struct utsname system;
     struct probe probe;
     char *library;
+    bool json = *arguments && strcmp(*arguments, "--json") == 0;
     bool fit;
 
-    cli_no_more(*arguments);
+    cli_no_more(arguments[json]);
     topology_read(&topology);
     probe_kernel(&probe);
     uname(&system);
@@ -154,15 +278,8 @@ int command_doctor(char **arguments)
         cli_exit(EXIT_USAGE, "correct or unset the bad TIER_ variable first");
 
     library = preload_find_library();
-    printf("libtier " TIER_VERSION " on Linux %s, as user %u\n", system.release, geteuid());
-    printf("Library: %s\n", library ? library : "not found; install it together with this command");
-    print_nodes(&topology, &settings);
-    print_features(&probe);
-    fit = print_engine(&probe, settings.engine) && library;
-    if (topology.slow_count && placement_error())
-        printf("\nThe slow nodes cannot be used until mbind and move_pages are allowed:\n"
-               "    docker run --cap-add SYS_NICE, with a profile that allows move_pages\n"
-               "    in a systemd unit: SystemCallFilter=mbind move_pages set_mempolicy\n");
+    (json ? print_json : print_report)(&probe, &topology, &settings, system.release, library);
+    fit = library && engine_name(&probe, settings.engine);
     free(library);
     return fit ? EXIT_SUCCESS : EXIT_FAILURE;
 }

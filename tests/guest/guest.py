@@ -35,6 +35,7 @@ KERNEL_ARGUMENTS = ("console=ttyS0 loglevel=5 panic=-1 no_timer_check mitigation
 
 # zram finds its allocator and its codecs by name, so they are not all among its dependencies.
 ZRAM_MODULES = ["zsmalloc", "lz4", "zstd", "zram"]
+NFS_MODULES = ["nfsv3"]
 
 # The first serial port is the kernel's console, the second the script's output, and the third
 # takes its exit status.
@@ -74,6 +75,7 @@ class Kernel:
     release: str
     image: Path
     zram_modules: list[Path]  # in the order to load them
+    nfs_modules: list[Path]
 
 
 @dataclass(frozen=True)
@@ -104,39 +106,48 @@ def newest(series: str, names: str) -> str | None:
     return releases[-1] if releases else None
 
 
-def download(release: str) -> None:
-    """Keeps the image and zram's modules, and installs nothing."""
+def download(release: str, home: Path) -> None:
+    """Keeps the image and the modules that guests load, and installs nothing."""
     with tempfile.TemporaryDirectory(dir=CACHE) as name:
         work = Path(name)
         output_of("apt-get", "download", f"linux-image-{release}", cwd=work)
         output_of("dpkg-deb", "-x", next(work.glob("*.deb")), work)
         output_of(tool("depmod", "kmod"), "-b", work, release)
-        needed = output_of(tool("modprobe", "kmod"), "-d", work, "-S", release, "--show-depends",
-                           "--all", *ZRAM_MODULES)
         kept = work / "kept"
-        kept.mkdir()
+        for directory, modules in [(kept, ZRAM_MODULES), (kept / "nfs", NFS_MODULES)]:
+            needed = output_of(tool("modprobe", "kmod"), "-d", work, "-S", release,
+                               "--show-depends", "--all", *modules)
+            directory.mkdir()
+            for order, path in enumerate(dict.fromkeys(re.findall(r"^insmod (\S+)", needed, re.M))):
+                shutil.copy(path, directory / f"{order:02}-{Path(path).name}")
         (work / "boot" / f"vmlinuz-{release}").rename(kept / "vmlinuz")
-        for order, module in enumerate(dict.fromkeys(re.findall(r"^insmod (\S+)", needed, re.M))):
-            Path(module).rename(kept / f"{order:02}-{Path(module).name}")
-        kept.rename(CACHE / release)
+        kept.rename(home / release)
 
 
 def fetch_kernel(series: str) -> Kernel:
-    """Debian's cloud kernel of a series such as "6.1": from the cache, or else apt's newest."""
+    """Debian's cloud kernel of a series such as "6.1": from the cache, or else apt's newest.
+
+    An exact release, such as "6.1.0-47" or "6.12.117+deb12", is kept apart from those.
+    """
+    exact = series.count(".") > 1
+    home = CACHE / "exact" if exact else CACHE
     try:
-        CACHE.mkdir(parents=True, exist_ok=True)
+        home.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise Unavailable(f"kernels cannot be kept: {error}; set XDG_CACHE_HOME") from error
     with (CACHE / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        release = newest(series, " ".join(os.listdir(CACHE)))
+        release = f"{series}-cloud-amd64" if exact else newest(series, " ".join(os.listdir(home)))
         if not release:
             release = newest(series, output_of(tool("apt-cache", "apt"), "pkgnames",
                                                f"linux-image-{series}."))
             if not release:
                 raise Unavailable(f"apt knows no linux-image-{series}.*-cloud-amd64")
-            download(release)
-    return Kernel(release, CACHE / release / "vmlinuz", sorted((CACHE / release).glob("*.ko*")))
+        if not (home / release).exists():
+            download(release, home)
+    kept = home / release
+    return Kernel(release, kept / "vmlinuz", sorted(kept.glob("*.ko*")),
+                  sorted(kept.glob("nfs/*.ko*")))
 
 
 def libraries_of(file: Path) -> list[Path]:
@@ -148,9 +159,11 @@ def libraries_of(file: Path) -> list[Path]:
 class Guest:
     kernel: Kernel
     files: Sequence[Path] = ()
-    fast_mib: int = 1024  # node 0, with both CPUs
+    fast_mib: int = 1024  # node 0, with all CPUs
     slow_mib: int = 1024  # node 1; 0 for a machine with one node
     zram: bool = False
+    nfs: bool = False
+    cpus: int = 2
 
     def _pack(self, script: str, root: Path, archive: Path) -> None:
         def add(source: Path, name: Path) -> None:
@@ -172,6 +185,8 @@ class Guest:
                 add(needed, needed)
         for module in self.kernel.zram_modules if self.zram else []:
             add(module, Path("/modules") / module.name)
+        for module in self.kernel.nfs_modules if self.nfs else []:
+            add(module, Path("/modules") / f"nfs-{module.name}")
         names = b"\0".join(bytes(path.relative_to(root)) for path in sorted(root.rglob("*")))
         subprocess.run([tool("cpio", "cpio"), "--create", "--format=newc", "--null", "--quiet",
                         "--dereference", "--owner=0:0", "-O", archive],
@@ -179,7 +194,7 @@ class Guest:
 
     def _command(self) -> list[str]:
         command = [
-            tool(QEMU, "qemu-system-x86"), "-accel", "tcg", "-cpu", CPU, "-smp", "2",
+            tool(QEMU, "qemu-system-x86"), "-accel", "tcg", "-cpu", CPU, "-smp", str(self.cpus),
             "-m", str(self.fast_mib + self.slow_mib), "-nodefaults", "-display", "none",
             "-nic", "none", "-no-reboot", "-kernel", str(self.kernel.image), "-initrd", "initrd",
             "-append", KERNEL_ARGUMENTS,
@@ -187,7 +202,7 @@ class Guest:
         if self.slow_mib:
             command += ["-object", f"memory-backend-ram,id=fast,size={self.fast_mib}M",
                         "-object", f"memory-backend-ram,id=slow,size={self.slow_mib}M",
-                        "-numa", "node,nodeid=0,cpus=0-1,memdev=fast",
+                        "-numa", f"node,nodeid=0,cpus=0-{self.cpus - 1},memdev=fast",
                         "-numa", "node,nodeid=1,memdev=slow"]
         return command
 

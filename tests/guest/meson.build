@@ -5,6 +5,19 @@ foreach name : ['placement', 'migration']
                    dependency('libseccomp')])
 endforeach
 
+guest_reclaim_programs = [
+  torture,
+  executable('reclaim', 'reclaim.c', dependencies: fixture_dep,
+    link_args: '-Wl,--wrap=transaction_copy'),
+  executable('in_flight', 'in_flight.c', 'nfs_server.c',
+    dependencies: [tier_dep, support_dep, dependency('threads'), dependency('liburing'),
+                   cc.find_library('aio')]),
+]
+
+# For run.py's part `crowd`, which takes too long to emulate in each run of the tests.
+executable('crowded-torture', '../system/torture.c', '../system/torture_steps.c',
+  c_args: '-DWORKERS=64', dependencies: system_deps, build_by_default: false)
+
 guest_runtime_programs = [torture]
 foreach name, program : runtime_tests
   guest_runtime_programs += program
@@ -16,6 +29,7 @@ guest_parts = {
   'redis': [['redis', 'both_nodes'], [libtier, bench_load]],
   'cgroup': [['redis', 'limit'], [libtier, bench_load]],
   'runtime': [['runtime'], guest_runtime_programs],
+  'reclaim': [['reclaim'], guest_reclaim_programs],
 }
 
 # Emulation is slow, so most parts run once on each kernel and once on each engine. run.py takes any
@@ -23,6 +37,9 @@ guest_parts = {
 guest_runs = {
   '6.1': {'uffd': ['placement', 'runtime'], 'mprotect': ['placement', 'redis']},
   '6.12': {'uffd': ['placement', 'redis', 'cgroup'], 'mprotect': ['placement', 'runtime']},
+  # In the first KSM lifts write protection. In the second UFFDIO_MOVE spins on a pinned huge page.
+  '6.1.0-47': {'uffd': ['reclaim']},
+  '6.12.117+deb12': {'uffd': ['reclaim']},
 }
 
 foreach series, by_engine : guest_runs

@@ -2,7 +2,7 @@
 
     run.py BUILD_DIRECTORY SERIES ENGINE PART [TEXT]
 
-With TEXT, only the checks whose command holds it are run.
+SERIES may also be an exact release. With TEXT, only the checks whose command holds it are run.
 """
 
 import json
@@ -67,10 +67,25 @@ def runtime(build, engine, work):
     return "\n".join(lines), dict(files=[Path(test["cmd"][0]) for test in tests], slow_mib=0)
 
 
+def reclaim(build, engine, work):
+    files = [build / name for name in ["tests/guest/reclaim", "tests/guest/in_flight",
+                                       "tests/system/torture", "libtier/cli/tier"]]
+    return (HERE / "reclaim.sh").read_text(), dict(files=files, slow_mib=0, zram=True, nfs=True)
+
+
+def crowd(build, engine, work):
+    """More CPUs than there are fault handlers, and four threads for each."""
+    torture = build / "tests/guest/crowded-torture"
+    script = ("export TIER_HEAP=all TIER_FAST=128M TIER_INTERVAL=250ms\n"
+              f"check expect $(nproc) = 16\ncheck {shlex.quote(str(torture))}")
+    return script, dict(files=[torture], fast_mib=4096, slow_mib=0, cpus=16)
+
+
 def main():
     build, series, engine, name = Path(sys.argv[1]).resolve(), *sys.argv[2:5]
     only = "".join(sys.argv[5:])
-    part = {"placement": placement, "redis": redis, "runtime": runtime}[name]
+    part = {"placement": placement, "redis": redis, "runtime": runtime, "reclaim": reclaim,
+            "crowd": crowd}[name]
     try:
         with tempfile.TemporaryDirectory() as work:
             tool("qemu-system-x86_64", "qemu-system-x86")
