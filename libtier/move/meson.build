@@ -4,11 +4,13 @@ core_sources += files(
   'fault.c',
   'hazards.c',
   'huge.c',
+  'latency.c',
   'mover.c',
   'residency.c',
   'restore.c',
   'shadow.c',
   'stale.c',
   'stop.c',
+  'sweep.c',
   'transaction.c',
 )
