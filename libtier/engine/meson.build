@@ -4,6 +4,7 @@ core_sources += files(
   'holes.c',
   'mprotect/mprotect.c',
   'mprotect/procmem.c',
+  'mprotect/sigbus.c',
   'mprotect/signals.c',
   'mprotect/signals_mask.c',
   'mprotect/signals_stack.c',

@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "engine/vmas.h"
+#include "move/hazards.h"
 #include "move/restore.h"
 #include "os/log.h"
 #include "space/directory.h"
@@ -46,7 +47,7 @@ void tiering_yield_vmas(void)
     for_each_chunk (chunk, 0, ADDRESS_END) {
         chunk_lock_both(chunk);
         if (!chunk_count(chunk, IS_STORED) ||
-            (engine->protects_mappings && chunk_count(chunk, IS_MANAGED & ~IS_UNREADABLE)))
+            (engine_splits_vmas() && chunk_count(chunk, IS_MANAGED & ~IS_UNREADABLE)))
             release_chunk(chunk);
         chunk_unlock_both(chunk);
     }
@@ -55,12 +56,14 @@ void tiering_yield_vmas(void)
 void tiering_note_unseen_io(const char *what)
 {
     static bool noted;
-    char cause[160];
+    char cause[224];
 
+    hazards_found(HAZARD_UNSEEN_IO);
     if (!hold_is_needed())
         return;
     snprintf(cause, sizeof(cause),
-             "the program uses %s, which is safe only with the uffd engine on Linux 6.8 or later",
+             "the program uses %s, which is safe only with the uffd engine, on a kernel with a "
+             "sound UFFDIO_MOVE (see `tier doctor`)",
              what);
     map_lock();
     if (tiers.mode != TIERING_STOPPED || !noted)

@@ -28,6 +28,9 @@ foreach entry : wrapper_tests
           (way == 'preloaded' ? ['LD_PRELOAD=' + libtier.full_path()] : []))
     endforeach
   endforeach
+  test(entry[0] + ' mprotect without userfaultfd', no_userfaultfd, suite: 'interpose', timeout: 120,
+    args: ['LD_PRELOAD=' + libtier.full_path(), program],
+    env: ['TIER_ENGINE=mprotect', 'TIER_POLICY=static'])
 endforeach
 
 # The shared test code refers to libtier, in functions that this program does not call.

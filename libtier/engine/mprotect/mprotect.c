@@ -1,8 +1,8 @@
 /*
- * The mprotect engine. Restricted pages are PROT_READ or PROT_NONE in place, and the faulting
- * thread serves itself from SIGSEGV. A migration runs under userfaultfd write-protect where that
- * can be had without privilege, because UFFDIO_MOVE refuses protected mappings; its faults come as
- * SIGBUS.
+ * The mprotect engine, in which the faulting thread serves itself from a signal handler. Where the
+ * process may have a userfaultfd, the operations of sigbus.c take over before any page is
+ * restricted. Those here need nothing but mprotect: restricted pages are PROT_READ or PROT_NONE in
+ * place, and faults come as SIGSEGV.
  */
 #include <errno.h>
 #include <string.h>
@@ -11,9 +11,8 @@
 #include "engine/chunk_state.h"
 #include "engine/engine.h"
 #include "engine/mprotect/procmem.h"
+#include "engine/mprotect/sigbus.h"
 #include "engine/mprotect/signals.h"
-#include "engine/staging.h"
-#include "engine/userfault.h"
 #include "engine/vmas.h"
 #include "os/fd.h"
 #include "os/log.h"
@@ -48,11 +47,18 @@ static long serve_guarded(const struct call *call)
     return true;
 }
 
+static bool clear_trap(char *page)
+{
+    if (engine == &mprotect_engine)
+        return sys_certain(SYS_mprotect, page, page_size, PROT_READ | PROT_WRITE) == 0;
+    sigbus_clear_trap(page);
+    return true;
+}
+
 static bool on_fault(uintptr_t addr, bool write)
 {
-    addr = align_down(addr, page_size);
     if (addr && addr == (uintptr_t)calibration_page)
-        return sys_certain(SYS_mprotect, addr, page_size, PROT_READ | PROT_WRITE) == 0;
+        return clear_trap(calibration_page);
     return mappings_may_overlap(addr, addr + 1) &&
            guard_call_masked(serve_guarded, (struct call){.start = addr, .arg = {write}});
 }
@@ -78,8 +84,22 @@ static int open_engine(void)
 
 static void prepare(void)
 {
-    if (userfault_open(USERFAULT_SIGBUS) == 0 && staging_register() < 0)
-        userfault_close();
+    /* A forked child keeps its parent's choice, since it has inherited restricted pages. */
+    static bool chosen;
+    const struct engine *better;
+    int error;
+
+    if (chosen)
+        return;
+    chosen = true;
+    better = sigbus_open(&error);
+    if (!better) {
+        log_info("cannot have a userfaultfd (%s), so hiding pages splits memory mappings",
+                 sys_error_text(error));
+        return;
+    }
+    fd_close(FD_MEM);
+    engine = better;
 }
 
 static int start(void)
@@ -89,15 +109,14 @@ static int start(void)
 
 static int after_fork(void)
 {
-    /* The inherited descriptors would act on the parent. */
-    userfault_close();
+    /* The inherited descriptor would act on the parent. */
     open_procmem();
     return 0;
 }
 
 static int protection(enum access access)
 {
-    if (access == ACCESS_OPEN || (access == ACCESS_COPYING && userfault_is_open()))
+    if (access == ACCESS_OPEN)
         return PROT_READ | PROT_WRITE;
     return access == ACCESS_READ || access == ACCESS_COPYING ? PROT_READ : PROT_NONE;
 }
@@ -106,35 +125,6 @@ static void insist_protection(struct run run, enum access access)
 {
     sys_insist("make a page accessible", SYS_mprotect, run_start(run), run_bytes(run),
                protection(access));
-}
-
-static void unregister(struct run run)
-{
-    struct pageset pages = run_pages(run);
-    unsigned attempts = 0;
-
-    if (!pageset_has(&engine_state(run.chunk)->registered, run.first))
-        return;
-    userfault_insist_protect(run_start(run), run_bytes(run), false);
-    while (engine_must_retry(userfault_unregister(run_start(run), run_bytes(run)), &attempts,
-                             "end a migration"))
-        ;
-    engine_state(run.chunk)->registered =
-        pageset_without(&engine_state(run.chunk)->registered, &pages);
-}
-
-static bool register_protected(struct run run)
-{
-    struct pageset pages = run_pages(run);
-
-    if (userfault_register(run_start(run), run_bytes(run), true) < 0)
-        return false;
-    engine_state(run.chunk)->registered =
-        pageset_union(&engine_state(run.chunk)->registered, &pages);
-    if (userfault_protect(run_start(run), run_bytes(run), true, &(size_t){0}) == 0)
-        return true;
-    unregister(run);
-    return false;
 }
 
 /* Otherwise khugepaged, or the first page that comes back, could fill the whole chunk again. */
@@ -150,22 +140,15 @@ static void deny_huge_pages(struct chunk *chunk)
         sys(SYS_madvise, run_start(run), run_bytes(run), MADV_NOHUGEPAGE);
 }
 
-/* In each change, the new protection is in place before the old one goes. */
 static struct pageset tighten(struct run run, enum access from, enum access to)
 {
-    bool by_userfault = to == ACCESS_COPYING && userfault_is_open();
-
-    if (!chunk_isolate(run.chunk) || (by_userfault && !register_protected(run)))
+    if (!chunk_isolate(run.chunk))
         return none;
     if (protection(from) != protection(to) &&
         sys(SYS_mprotect, run_start(run), run_bytes(run), protection(to)) < 0) {
         insist_protection(run, from);
-        if (by_userfault)
-            unregister(run);
         return none;
     }
-    if (!by_userfault)
-        unregister(run);
     return run_pages(run);
 }
 
@@ -173,7 +156,6 @@ static void relax(struct run run, enum access from, enum access to)
 {
     if (protection(from) != protection(to))
         insist_protection(run, to);
-    unregister(run);
 }
 
 /* The VMA that this leaves never merges with its neighbours. */
@@ -220,12 +202,9 @@ static struct pageset evict(struct run run, const void *expected, void *scratch)
     (void)scratch;
     deny_huge_pages(run.chunk);
     if (sys(SYS_mprotect, run_start(run), run_bytes(run), PROT_NONE) < 0) {
-        insist_protection(run, pageset_has(&engine_state(run.chunk)->registered, run.first)
-                                   ? ACCESS_COPYING
-                                   : ACCESS_READ);
+        insist_protection(run, ACCESS_READ);
         return none;
     }
-    unregister(run);
     /* Should this fail, the frames stay, unseen, until install() overwrites them. */
     mem_discard(run_start(run), run_bytes(run));
     return run_pages(run);
@@ -233,13 +212,10 @@ static struct pageset evict(struct run run, const void *expected, void *scratch)
 
 static unsigned settle(struct run run, enum access access, bool write)
 {
-    size_t done_bytes = 0;
-
+    (void)run;
+    (void)access;
     (void)write;
-    /* A migrating page that has lost its frame behind our back. */
-    if (access == ACCESS_COPYING && pageset_has(&engine_state(run.chunk)->registered, run.first))
-        userfault_zero(run_start(run), page_size, &done_bytes);
-    return (unsigned)(done_bytes / page_size);
+    return 0;
 }
 
 static void release(struct run run)

@@ -156,8 +156,9 @@ static void pass_to_program(int number, siginfo_t *info, ucontext_t *context)
 static void on_signal(int number, siginfo_t *info, void *argument)
 {
     ucontext_t *context = argument;
-    bool may_be_ours = info->si_code == (number == SIGSEGV ? SEGV_ACCERR : BUS_ADRERR) &&
-                       !context_fault_is_fetch(context);
+    bool may_be_ours = number == SIGBUS
+                           ? info->si_code == BUS_ADRERR
+                           : info->si_code == SEGV_ACCERR && !context_fault_is_fetch(context);
     signals_fault_handler *serve = fault_handler;
     int saved_errno = errno;
     bool served =

@@ -1,0 +1,298 @@
+/*
+ * Restricted pages are holes or write-protected, as under the uffd engine, but the userfaultfd
+ * needs no privilege: it raises SIGBUS, and the faulting thread serves itself. Registered chunks
+ * merge with their neighbours, so neither a page nor a chunk costs a VMA.
+ *
+ * Such a userfaultfd fails a system call on any hole in a registered range, even one that the
+ * program has simply not used yet. So every open page there is kept mapped: one without a frame
+ * gets the kernel's zero page as a placeholder. That takes no memory, and the kernel serves the
+ * first write by itself.
+ */
+#include "engine/mprotect/sigbus.h"
+
+#include <errno.h>
+#include <string.h>
+#include <sys/mman.h>
+
+#include "engine/chunk_state.h"
+#include "engine/holes.h"
+#include "engine/relay.h"
+#include "engine/staging.h"
+#include "engine/vmas.h"
+#include "os/log.h"
+#include "os/mem.h"
+#include "os/numa.h"
+#include "os/sys.h"
+#include "space/directory.h"
+#include "space/hold_table.h"
+
+#define RECOUNT_NS (100 * NS_PER_MS)
+
+static const struct pageset none;
+
+RACES_BY_DESIGN static bool is_registered(const struct chunk *chunk)
+{
+    return !pageset_is_empty(&engine_state(chunk)->registered);
+}
+
+/* The neighbours are not locked, so this is an estimate. A freed chunk's memory stays readable. */
+RACES_BY_DESIGN static bool is_registered_at(uintptr_t addr)
+{
+    const struct chunk *chunk = addr < ADDRESS_END ? chunk_find(addr) : NULL;
+
+    return chunk && is_registered(chunk);
+}
+
+RACES_BY_DESIGN static int64_t count_extents(void)
+{
+    int64_t count = 0;
+
+    for_each_chunk (chunk, 0, ADDRESS_END)
+        count += is_registered(chunk) && !is_registered_at(chunk->start - chunk_size);
+    return count;
+}
+
+/* Only a chunk with no registered neighbour costs VMAs: one for each end of the new extent. */
+static bool vmas_allow(const struct chunk *chunk)
+{
+    /* An upper bound, since extents also merge and go away. It is counted afresh when it binds. */
+    static _Atomic int64_t extents;
+    static _Atomic uint64_t counted_ns;
+
+    if (is_registered(chunk) || is_registered_at(chunk->start - chunk_size) ||
+        is_registered_at(chunk->start + chunk_size))
+        return true;
+    if (2 * extents >= vmas_spare() && sys_now_ns() - counted_ns >= RECOUNT_NS) {
+        counted_ns = sys_now_ns();
+        extents = count_extents();
+    }
+    if (2 * extents >= vmas_spare()) {
+        log_warn_once("short of memory mappings, so less is tiered. Raise vm.max_map_count");
+        return false;
+    }
+    extents++;
+    return true;
+}
+
+/*
+ * Registers the chunk, and leaves `spared` without placeholders. The others get theirs first,
+ * because a system call may be using them right now.
+ */
+static bool arm_sparing(struct chunk *chunk, const struct pageset *spared)
+{
+    struct engine_state *state = engine_state(chunk);
+    struct pageset unused = pageset_range(0, CHUNK_PAGES);
+
+    unused = pageset_without(&unused, &state->registered);
+    unused = pageset_without(&unused, spared);
+    unused = chunk_select(chunk, &unused, IS_EMPTY);
+    for_each_run (run, chunk, &unused) {
+        state->has_placeholders = true;
+        if (sys(SYS_madvise, run_start(run), run_bytes(run), MADV_POPULATE_READ) < 0)
+            return false;
+    }
+    return holes_register(chunk);
+}
+
+static bool arm(struct chunk *chunk)
+{
+    return arm_sparing(chunk, &none);
+}
+
+/* Maps the zero page into the holes of a registered range. */
+static void insist_zero_pages(char *start, size_t bytes)
+{
+    size_t done_bytes = 0;
+    unsigned attempts = 0;
+    int error;
+
+    while ((error = userfault_zero(start, bytes, &done_bytes)) < 0) {
+        if (error == -EEXIST)
+            done_bytes += page_size;
+        else
+            engine_must_retry(error, &attempts, "open an unused page");
+    }
+}
+
+static void fill_holes(struct chunk *chunk, struct pageset pages)
+{
+    pages = pageset_common(&pages, &engine_state(chunk)->registered);
+    for_each_run (run, chunk, &pages) {
+        engine_state(chunk)->has_placeholders = true;
+        insist_zero_pages(run_start(run), run_bytes(run));
+    }
+}
+
+static struct pageset tighten(struct run run, enum access from, enum access to)
+{
+    struct pageset pages = run_pages(run);
+
+    if (!vmas_allow(run.chunk))
+        return none;
+    if (!arm_sparing(run.chunk, to == ACCESS_ABSENT ? &pages : &none)) {
+        if (to == ACCESS_ABSENT)
+            fill_holes(run.chunk, pages);
+        return none;
+    }
+    if (to != ACCESS_ABSENT || !engine_state(run.chunk)->has_placeholders)
+        return holes_tighten(run, from, to);
+    /* A placeholder cannot be dropped, since a write may have replaced it. It can be protected. */
+    pages = holes_tighten(run, ACCESS_OPEN, ACCESS_READ);
+    if (pageset_is_empty(&pages))
+        fill_holes(run.chunk, run_pages(run));
+    return pages;
+}
+
+static void relax(struct run run, enum access from, enum access to)
+{
+    struct pageset registered = run_pages(run);
+
+    if (from != ACCESS_ABSENT) {
+        holes_relax(run, from, to);
+        return;
+    }
+    registered = pageset_common(&registered, &engine_state(run.chunk)->registered);
+    for_each_run (part, run.chunk, &registered)
+        holes_relax(part, ACCESS_READ, ACCESS_OPEN);
+    /* A growing heap opens whole chunks, which are better off without placeholders. */
+    if (chunk_count(run.chunk, IS_RESTRICTED) == run.count)
+        holes_release((struct run){run.chunk, 0, CHUNK_PAGES});
+    else
+        fill_holes(run.chunk, registered);
+}
+
+/* Those pages of a registered run that have no known frame, and that may be made to fault. */
+static struct pageset may_be_gated(struct run run)
+{
+    struct pageset pages = run_pages(run);
+
+    pages = pageset_common(&pages, &engine_state(run.chunk)->registered);
+    pages = chunk_select(run.chunk, &pages, IS_EMPTY);
+    pages = pageset_without(&pages, &run.chunk->pinned);
+    holds_exclude(run.chunk, &pages);
+    return pages;
+}
+
+/* The new holes stay, as those of discarded cold pages do. Their first use brings placeholders. */
+static void discarded(struct run run)
+{
+    struct pageset pages = may_be_gated(run);
+
+    for_each_run (part, run.chunk, &pages)
+        run_set_state(part, PAGE_GATED);
+    pages = run_pages(run);
+    fill_holes(run.chunk, chunk_select(run.chunk, &pages, IS_EMPTY));
+}
+
+static bool reads_as_zeros(const char *page)
+{
+    return !page[0] && memcmp(page, page + 1, page_size - 1) == 0;
+}
+
+/* move_pages tells the zero page from a frame. Where it is denied, the contents must do. */
+RACES_BY_DESIGN static void exclude_placeholders(struct chunk *chunk, struct pageset *present)
+{
+    const struct pageset candidates = engine_state(chunk)->has_placeholders ? *present : none;
+
+    for_each_run (run, chunk, &candidates) {
+        int nodes[CHUNK_PAGES];
+        bool located = nodes_locate(run_start(run), run.count, nodes) == 0;
+
+        for (unsigned at = 0; at < run.count; at++)
+            if (located ? nodes[at] == -EFAULT : reads_as_zeros(run_start(run) + at * page_size))
+                pageset_remove(present, run.first + at);
+    }
+}
+
+/* Under write protection, a page that reads as zeros can go, whatever is mapped there. */
+static void drop_if_zeros(struct run run)
+{
+    struct pageset kept = run_pages(run), zeros = none;
+    unsigned char present[CHUNK_PAGES];
+
+    if (sys(SYS_mincore, run_start(run), run_bytes(run), present) == 0)
+        for (unsigned at = 0; at < run.count; at++)
+            if ((present[at] & 1) && reads_as_zeros(run_start(run) + at * page_size))
+                pageset_add(&zeros, run.first + at);
+    for_each_run (part, run.chunk, &zeros) {
+        run_set_state(part, PAGE_GATED);
+        mem_discard(run_start(part), run_bytes(part));
+    }
+    kept = pageset_without(&kept, &zeros);
+    for_each_run (part, run.chunk, &kept)
+        holes_relax(part, ACCESS_READ, ACCESS_OPEN);
+}
+
+static void drop_placeholders(struct run run)
+{
+    struct pageset pages = tiering_is_on() ? may_be_gated(run) : none;
+
+    for_each_run (part, run.chunk, &pages) {
+        struct pageset protected = holes_tighten(part, ACCESS_OPEN, ACCESS_READ);
+
+        if (!pageset_is_empty(&protected))
+            drop_if_zeros(part);
+    }
+}
+
+/* Only a discard that passed no wrapper leaves a hole in an open page. */
+static unsigned settle(struct run run, enum access access, bool write)
+{
+    unsigned filled = holes_settle(run, access, write);
+
+    /* Or a second such fault on this page would be taken for the program's own. */
+    run.chunk->changes += filled;
+    /* So would one after a failure for want of memory. */
+    if (!filled)
+        fill_holes(run.chunk, run_pages(run_head(run, 1)));
+    return filled;
+}
+
+static void prepare(void)
+{
+}
+
+static int after_fork(void)
+{
+    int error = holes_after_fork(USERFAULT_SIGBUS, arm, &(bool){false});
+
+    if (error)
+        userfault_close();
+    return error;
+}
+
+static const struct engine sigbus_engine = {
+    .name = "mprotect",
+    .uses_signals = true,
+    .prepare = prepare,
+    .start = relay_start,
+    .after_fork = after_fork,
+    .tighten = tighten,
+    .relax = relax,
+    .install = holes_install,
+    .evict = holes_evict,
+    .settle = settle,
+    .discarded = discarded,
+    .exclude_placeholders = exclude_placeholders,
+    .drop_placeholders = drop_placeholders,
+    .release = holes_release,
+    .set_trap = holes_set_trap,
+};
+
+const struct engine *sigbus_open(int *error)
+{
+    /* With no length, the kernel only says whether it knows the advice (Linux 5.14). */
+    *error = (int)sys(SYS_madvise, 0, 0, MADV_POPULATE_READ);
+    if (!*error)
+        *error = userfault_open(USERFAULT_SIGBUS);
+    if (!*error)
+        *error = holes_prepare() ? staging_register() : -ENOMEM;
+    if (*error)
+        userfault_close();
+    return *error ? NULL : &sigbus_engine;
+}
+
+void sigbus_clear_trap(char *page)
+{
+    insist_zero_pages(page, page_size);
+}

@@ -1,0 +1,10 @@
+/* The mprotect engine's better way to hide pages: as holes, under a userfaultfd in SIGBUS mode. */
+#pragma once
+
+#include "engine/engine.h"
+
+/* Opens the userfaultfd. Returns the table of operations that uses it, or NULL with `error` set. */
+const struct engine *sigbus_open(int *error);
+
+/* Undoes set_trap(). */
+void sigbus_clear_trap(char *page);
