@@ -29,7 +29,7 @@ bool engine_splits_vmas(void)
 {
     const struct engine *running = engine;
 
-    return running && running->protects_mappings;
+    return running && running->splits_vmas;
 }
 
 bool engine_fails_system_calls(void)

@@ -31,8 +31,8 @@ struct fault_service {
 struct engine {
     const char *name;
 
-    /* System calls fail on restricted pages, and each boundary between protections costs a VMA. */
-    bool protects_mappings;
+    /* Each boundary between pages of different access costs a VMA. */
+    bool splits_vmas;
 
     /* Faults come as signals, so system calls fail on restricted pages. */
     bool uses_signals;
@@ -40,7 +40,10 @@ struct engine {
     /* Gets what it needs while the process still has its first privileges. */
     int (*open)(void);
 
-    /* Before our threads get their own descriptor table, and then on one of them. */
+    /*
+     * Before our threads get their own descriptor table, and then on one of them. The first call of
+     * prepare() may put another table of the same name in `engine`.
+     */
     void (*prepare)(void);
     int (*start)(void);
 

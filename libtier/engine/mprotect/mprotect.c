@@ -230,7 +230,7 @@ static void set_trap(char *page)
 
 const struct engine mprotect_engine = {
     .name = "mprotect",
-    .protects_mappings = true,
+    .splits_vmas = true,
     .uses_signals = true,
     .open = open_engine,
     .prepare = prepare,
