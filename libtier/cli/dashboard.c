@@ -70,6 +70,8 @@ static void draw_figures(struct screen *screen, const struct dashboard *board)
     add_item(screen, "managed", figure_bytes(now->managed_bytes).text);
     add_item(screen, "resident", figure_bytes(now->resident_bytes).text);
     add_item(screen, "saved", figure_percent(saved_bytes, now->managed_bytes).text);
+    if (now->file_bytes)
+        add_item(screen, "on disk", figure_bytes(now->file_bytes).text);
     if (now->fast_bytes)
         add_item(screen, "fast", figure_bytes(now->fast_bytes).text);
     screen_newline(screen);

@@ -55,7 +55,8 @@ static const struct counter tier_counters[] = {
         OF_OUTLOOK(trades[n].saved_with_file_bytes)
 
 /* These cross the socket for the summary. They are no public counters, and may change. */
-static const struct counter outlook_fields[] = {
+static const struct counter private_fields[] = {
+    {.name = "written_bytes", .offset = offsetof(struct status, written_bytes)},
     OF_OUTLOOK(limit),
     OF_OUTLOOK(unjudged_bytes),
     OF_OUTLOOK(recent_ns),
@@ -69,9 +70,9 @@ static const struct counter outlook_fields[] = {
     OF_TRADE(3),
 };
 
-static const struct counter *outlook_field_at(unsigned index)
+static const struct counter *private_field_at(unsigned index)
 {
-    return index < ARRAY_SIZE(outlook_fields) ? &outlook_fields[index] : NULL;
+    return index < ARRAY_SIZE(private_fields) ? &private_fields[index] : NULL;
 }
 
 const struct counter *counter_at(unsigned index)
@@ -145,9 +146,9 @@ void status_encode(const struct status *status, struct text *text)
              or_empty(status->policy), or_empty(status->choice), or_empty(status->state));
     for (size_t i = 0; i < ARRAY_SIZE(counters); i++)
         text_add(text, "%s %" PRIu64 "\n", counters[i].name, counter_read(&counters[i], status));
-    for (size_t i = 0; i < ARRAY_SIZE(outlook_fields); i++)
-        text_add(text, "%s %" PRIu64 "\n", outlook_fields[i].name,
-                 counter_read(&outlook_fields[i], status));
+    for (size_t i = 0; i < ARRAY_SIZE(private_fields); i++)
+        text_add(text, "%s %" PRIu64 "\n", private_fields[i].name,
+                 counter_read(&private_fields[i], status));
     for (unsigned tier = 0; tier < status->tier_count; tier++) {
         text_add(text, "tiers.%u.name %s\n", tier, status->tiers[tier].name);
         for (size_t i = 0; i < ARRAY_SIZE(tier_counters); i++)
@@ -158,8 +159,8 @@ void status_encode(const struct status *status, struct text *text)
 
 static void decode_field(const char *name, const char *value, struct status *status)
 {
-    const struct counter *of_outlook = find(outlook_field_at, name);
-    ptrdiff_t offset = of_outlook ? (ptrdiff_t)of_outlook->offset : offset_of(status, name);
+    const struct counter *private = find(private_field_at, name);
+    ptrdiff_t offset = private ? (ptrdiff_t) private->offset : offset_of(status, name);
     unsigned tier;
     const char *field = tier_field(name, &tier);
 

@@ -70,6 +70,7 @@ static void add_shared(struct status *status, const struct status *all)
             struct store_stats stats;
 
             store_read_stats(tiers.list[tier].store, &stats);
+            status->written_bytes += stats.written_bytes;
             status->file_bytes += share_of(stats.file_bytes, entry->bytes, all->tiers[tier].bytes);
             entry->bytes = share_of(stats.pool_bytes, entry->bytes, all->tiers[tier].bytes);
         }

@@ -40,7 +40,8 @@ struct status {
     uint64_t incompressible_bytes, pinned_bytes; /* in tier 0 */
     uint64_t unmanaged_bytes;                    /* of the whole process */
     uint64_t file_bytes;
-    uint64_t fast_bytes; /* the cap in force; 0 for none */
+    uint64_t written_bytes; /* to disk, by the whole process */
+    uint64_t fast_bytes;    /* the cap in force; 0 for none */
     uint64_t faults, promotions, demotions, tx_commits, tx_aborts, shadow_demotions;
     uint64_t fault_p50_ns, fault_p90_ns, fault_p99_ns; /* of the whole process */
     uint64_t lost_ns;                                  /* by the program, to faults and tracking */

@@ -14,9 +14,14 @@ static bool is_ram(const struct status_tier *tier)
     return strncmp(tier->name, "ram", strlen("ram")) == 0;
 }
 
+static bool is_file(const struct status_tier *tier)
+{
+    return strstr(tier->name, "/file@");
+}
+
 static bool has_file_tier(const struct status *status)
 {
-    return status->tier_count && strstr(status->tiers[status->tier_count - 1].name, "/file@");
+    return status->tier_count && is_file(&status->tiers[status->tier_count - 1]);
 }
 
 /* The counters are read while pages move, so a part is cut down to what is left of its whole. */
@@ -148,8 +153,9 @@ static void add_saving(const struct status *status, struct text *text)
         text_add(text, ", fast %s", figure_bytes(status->fast_bytes).text);
     text_add(text, "\nmanaged   %s\nresident  %s", figure_bytes(status->managed_bytes).text,
              figure_bytes(status->resident_bytes).text);
-    if (status->file_bytes)
-        text_add(text, ", and %s on disk", figure_bytes(status->file_bytes).text);
+    if (has_file_tier(status))
+        text_add(text, "\non disk   %s; %s written in all", figure_bytes(status->file_bytes).text,
+                 figure_bytes(status->written_bytes).text);
     text_add(text, "\nsaved     %s (%s)\n", figure_bytes(saved_bytes).text,
              figure_percent(saved_bytes, status->managed_bytes).text);
     add_paragraph(text, "limit", summary_limit(status));
@@ -212,7 +218,8 @@ static void add_tiers(const struct status *status, struct text *text)
 
         text_add(text, "%4u  %-*.*s %11s %11s %8s %11" PRIu64 "\n", i, width, width, tier->name,
                  figure_bytes(data_bytes).text, figure_bytes(tier->bytes).text,
-                 figure_ratio(data_bytes, tier->bytes).text, tier->faults);
+                 is_file(tier) ? "on disk" : figure_ratio(data_bytes, tier->bytes).text,
+                 tier->faults);
     }
 }
 

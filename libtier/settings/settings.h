@@ -10,7 +10,7 @@
 #include "store/store.h"
 
 #define SETTING_NAME_BYTES 48
-#define SETTINGS_ERROR_BYTES 400
+#define SETTINGS_ERROR_BYTES 448
 
 struct tier_spec {
     char name[TIER_NAME_BYTES]; /* canonical, as in "zstd-3/zsmalloc@1" */
@@ -103,7 +103,8 @@ int settings_set_variable(struct settings *settings, const char *entry,
 int settings_from_environment(struct settings *settings, char *const *environment,
                               const struct topology *topology);
 
-/* Checks the nodes that were named, and fills in the default tiers if there are none. */
+/* Checks the nodes and directories that were named, and fills in the default tiers if there are
+ * none. */
 int settings_resolve(struct settings *settings, const struct topology *topology,
                      char error[SETTINGS_ERROR_BYTES]);
 

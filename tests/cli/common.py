@@ -70,9 +70,9 @@ class Holder:
 
 
 class Case(unittest.TestCase):
-    def scratch(self):
+    def scratch(self, parent=None):
         """A directory that other users can read."""
-        path = Path(self.enterContext(tempfile.TemporaryDirectory(prefix="libtier-")))
+        path = Path(self.enterContext(tempfile.TemporaryDirectory(prefix="libtier-", dir=parent)))
         path.chmod(0o755)
         return path
 

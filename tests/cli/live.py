@@ -12,8 +12,8 @@ import subprocess
 import termios
 from pathlib import Path
 
-from common import (MIB, PATIENCE_S, TIER, Case, main, rss_bytes, run, stat, tier, wait_until,
-                    wait_until_reachable)
+from common import (BUILD, MIB, PATIENCE_S, TIER, Case, main, rss_bytes, run, stat, tier,
+                    wait_until, wait_until_reachable)
 
 CAPPED = ["--policy", "static", "--fast", "8M", "--interval", "50ms"]
 ESCAPE = re.compile(r"\x1b\[[0-9;?]*[a-zA-Z]")
@@ -59,6 +59,15 @@ class Stat(Case):
         # Refused pages are tried again, so the figure dips now and then.
         wait_until(lambda: stat(pid)["incompressible_bytes"] > 32 * MIB, "the pages are refused")
         wait_until(lambda: "does not compress" in self.parts(pid)[1], "the limit is named")
+
+    def test_a_file_tier_is_no_part_of_rss(self):
+        tiers = f"ram,lz4/file@{self.scratch(BUILD)}"
+        self.require(TIER, "run", "--tiers", tiers, "true")
+        pid = self.tiered("noise", flags=[*CAPPED, "--tiers", tiers]).pid
+        wait_until(lambda: rss_bytes(pid) < 24 * MIB, "the pages leave")
+        self.assertGreater(stat(pid)["file_bytes"], 24 * MIB)
+        self.assertLess(self.parts(pid)[0].get("pools", 0), 8)
+        self.assertEqual(tier("get", pid, "tiers").stdout, f"tiers={tiers}\n")
 
     def test_says_why_shared_memory_stays(self):
         pid = self.tiered("shared", "listen").pid

@@ -186,7 +186,8 @@ class Estimate(Case):
     def test_allows_for_the_kind_of_program(self):
         heap = "char *memory = malloc(32 << 20)"
         self.assertGreater(self.compiled("plain", heap)["least_saved_bytes"], 24 * MIB)
-        self.assertEqual(self.compiled("bss", "static char memory[32 << 20]")["most_saved_bytes"], 0)
+        variable = self.compiled("variable", "static char memory[32 << 20]")
+        self.assertEqual(variable["most_saved_bytes"], 0)
         static = self.compiled("static", heap, "-static")
         self.assertEqual(static["most_saved_bytes"], 0)
         self.assertIn("statically linked", static["note"])
