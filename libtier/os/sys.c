@@ -1,11 +1,20 @@
 #include "os/sys.h"
 #include "arch/cpu.h"
 
+#include <elf.h>
+#include <errno.h>
 #include <fcntl.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/auxv.h>
 #include <time.h>
 #include <unistd.h>
+
+typedef int clock_reader(clockid_t clock, struct timespec *now);
+
+/* Never libc's clock_gettime, which a library such as libfaketime may replace and hold still. */
+static clock_reader *_Atomic read_clock;
 
 long sys_call_certain(long number, long a, long b, long c, long d, long e, long f)
 {
@@ -27,12 +36,54 @@ static uint64_t ns_of(struct timespec time)
     return (uint64_t)time.tv_sec * NS_PER_S + (uint64_t)time.tv_nsec;
 }
 
+static int read_clock_in_kernel(clockid_t clock, struct timespec *now)
+{
+    return (int)sys_certain(SYS_clock_gettime, clock, now);
+}
+
+/* The vDSO is mapped whole, with its section headers. dlsym could not be used in a fault. */
+static void *find_in_vdso(const char *name)
+{
+    int saved_errno = errno;
+    const char *base = (const char *)getauxval(AT_SYSINFO_EHDR);
+    const Elf64_Ehdr *header = (const Elf64_Ehdr *)base;
+
+    errno = saved_errno;
+    for (unsigned index = 0; base && index < header->e_shnum; index++) {
+        const Elf64_Shdr *sections = (const Elf64_Shdr *)(base + header->e_shoff);
+        const Elf64_Shdr *table = &sections[index];
+        const Elf64_Sym *symbol = (const Elf64_Sym *)(base + table->sh_offset);
+
+        if (table->sh_type != SHT_DYNSYM)
+            continue;
+        for (size_t left = table->sh_size / sizeof(*symbol); left > 0; left--, symbol++) {
+            const Elf64_Shdr *code = &sections[symbol->st_shndx];
+
+            if (strcmp(base + sections[table->sh_link].sh_offset + symbol->st_name, name) == 0)
+                return (void *)(base + code->sh_offset + (symbol->st_value - code->sh_addr));
+        }
+    }
+    return NULL;
+}
+
 uint64_t sys_now_ns(void)
 {
-    struct timespec now;
+    clock_reader *reader = atomic_load_explicit(&read_clock, memory_order_relaxed);
+    struct timespec now = {0};
 
-    clock_gettime(CLOCK_MONOTONIC, &now);
+    if (!reader) {
+        clock_reader *found = (clock_reader *)find_in_vdso("__vdso_clock_gettime");
+
+        atomic_compare_exchange_strong(&read_clock, &reader, found ? found : read_clock_in_kernel);
+        reader = read_clock;
+    }
+    reader(CLOCK_MONOTONIC, &now);
     return ns_of(now);
+}
+
+void sys_avoid_cycle_counter(void)
+{
+    read_clock = read_clock_in_kernel;
 }
 
 uint64_t sys_cpu_ns(clockid_t clock)

@@ -29,7 +29,12 @@ static inline bool sys_failed(long result)
 }
 
 size_t sys_page_bytes(void);
+
+/* The kernel's monotonic clock, whatever stands in for libc's. */
 uint64_t sys_now_ns(void);
+
+/* Makes that a system call, before a thread forbids itself the counter that the vDSO reads. */
+void sys_avoid_cycle_counter(void);
 
 /* Reads a small file into `text` and ends it with a NUL. Returns the length. */
 long sys_read_file(const char *path, char *text, size_t capacity);
