@@ -6,10 +6,14 @@ import socket
 import sys
 import time
 import unittest
+from contextlib import ExitStack
 from pathlib import Path
 
+from harness import paced
+from harness.arms import PLAIN, Arm
 from harness.process import Build, Failure, Process
 from harness.servers import COMMANDS, LARGE_VALUE_BYTES, Server
+from harness.traffic import Traffic
 
 BUILD = Build(Path(os.environ["BUILD_DIR"]))
 KEYS = 2000
@@ -17,6 +21,8 @@ KEYS = 2000
 # Each keeps the answer well-formed.
 DAMAGE = {"redis": b"SETRANGE key:0000001234 100 ~\r\n",
           "memcached": b"append key:0000001234 0 0 1\r\n~\r\n"}
+
+REMOVAL = {"redis": "DEL key:0000001234", "memcached": "delete key:0000001234"}
 
 PRINT_CLOCK = """
 import sys, time
@@ -45,6 +51,45 @@ class HarnessTest(unittest.TestCase):
                     other.sendall(DAMAGE[kind])
                     other.recv(100)
                 self.assertRaises(Failure, server.verify)
+
+    def test_a_lost_key_is_an_error_unless_keys_may_vanish(self) -> None:
+        for kind in COMMANDS:
+            with self.subTest(kind), Server(BUILD, kind) as strict, Server(BUILD, kind) as lenient:
+                lenient.client.ask("vanish", 0)
+                for server in strict, lenient:
+                    server.load(KEYS)
+                    server.command(REMOVAL[kind])
+                self.assertRaises(Failure, strict.verify)
+                self.assertEqual(lenient.client.ask("verify", 0, KEYS)["absent"], 1)
+                lenient.command(DAMAGE[kind].decode().strip().replace("1234", "1235"))
+                self.assertRaises(Failure, lenient.verify)
+
+    def test_a_fixed_rate_sends_every_request_and_none_early(self) -> None:
+        for kind in COMMANDS:
+            traffic = Traffic("", kind, KEYS, rate=2500, updates=0.4, inserts=0.1)
+            with self.subTest(kind), ExitStack() as stack:
+                [runner] = runners = paced.start(BUILD, stack, traffic, [Arm(PLAIN)])
+                paced.load(runners)
+                paced.run(runners, 2, 0.1, lambda: None)
+                for sample in runner.samples[1:]:
+                    self.assertEqual(sample.work["operations"], 250)
+                    self.assertGreaterEqual(sample.work["ns"], 99_000_000)
+                self.assertEqual(runner.server.client.ask("latency")["samples"], 500)
+                self.assertGreater(runner.server.keys, KEYS)
+                runner.server.verify()
+
+    def test_the_best_fixed_choice_follows_skew(self) -> None:
+        """Without skew, hiding a share of the pages makes about that share of requests miss."""
+        with Server(BUILD, "memcached", None, LARGE_VALUE_BYTES // 8) as server:
+            server.load(KEYS)
+
+            def best(skew: float, misses_per_s: int) -> float:
+                server.client.ask("traffic", 1000, skew, 0, 0, 0)
+                return float(server.client.ask("best", misses_per_s)["hidden_share"])
+
+            self.assertEqual(best(0, 0), 0)
+            self.assertAlmostEqual(best(0, 300), 0.3, delta=0.06)
+            self.assertGreater(best(1.2, 300), 0.7)
 
     def test_a_program_that_ran_out_of_turn_is_noticed(self) -> None:
         with Process(BUILD, [sys.executable, "-c", PRINT_CLOCK]) as process:

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from . import plots, report
+from . import page, plots, report
 from .arms import ENGINES, parse_arm
 from .context import Context
 from .process import SOURCE, Build, Failure
@@ -20,7 +20,6 @@ from .servers import COMMANDS
 from .traffic import CHANGEABLE, TRAFFIC, find_traffic
 
 QUICK_SIZE, QUICK_TIME = 0.125, 0.3
-PAGE = SOURCE / "docs/benchmarks.md"
 
 
 def some_of(names: Collection[str]) -> Callable[[str], list[str]]:
@@ -101,7 +100,8 @@ def parse_arguments() -> argparse.Namespace:
                         "build/results-trial for a run that is scaled down or has --set")
     parser.add_argument("--report", action="store_true", help="measure nothing, only report")
     parser.add_argument("--docs", action="store_true",
-                        help="measure nothing, and write the figures into docs/benchmarks.md")
+                        help="measure nothing, and write the figures into docs/benchmarks.md and "
+                        "README.md")
     return parser.parse_args()
 
 
@@ -133,11 +133,8 @@ def publish(results: Results, to_docs: bool) -> None:
     (directory / "report.md").write_text(report.figures(results, plots.draw(results, directory)))
     print(f"\n{report.summary(results)}\n\nJSON, tables and plots: {directory}")
     if to_docs:
-        (PAGE.parent / "plots").mkdir(exist_ok=True)
-        drawn = plots.draw(results, PAGE.parent / "plots")
-        text = report.figures(results, {name: f"plots/{file}" for name, file in drawn.items()})
-        PAGE.write_text(report.replace_figures(PAGE.read_text(), text))
-        print(f"Wrote {PAGE}")
+        for path in page.write(results, SOURCE):
+            print(f"Wrote {path}")
 
 
 def main() -> None:

@@ -76,7 +76,7 @@ class Context:
 
     def record(self, section: str, labels: Json, values: Json) -> None:
         run = {"commit": self.commit, "size": self.size, "time": self.time,
-               "overrides": self.overrides}
+               "seconds": self.seconds, "overrides": self.overrides}
         self.results.put(section, labels, values | {"run": run})
         ratios = ", ".join(f"{name.removesuffix('_ratio')} {value:.3f}"
                            for name, value in values.items() if name.endswith("_ratio"))

@@ -12,6 +12,11 @@ from .process import MIB, Build, Failure, Json
 from .servers import Server
 from .traffic import Traffic
 
+# The figures come from this last part of a run. The rest is for settling.
+MEASURED_SHARE = 0.4
+
+SMALL_SERVER_BYTES = 32 * MIB
+
 # Memcached's default. The benchmarks that saturate it give it one thread.
 MEMCACHED_THREADS = 4
 
@@ -108,8 +113,13 @@ def load(runners: Sequence[Runner]) -> None:
 
 
 def early_counters(server: Server) -> Json:
-    """A server with very little data has no thread of libtier's to ask."""
-    return counters(server) if server.memory_bytes() > 32 * MIB else {}
+    """A server with very little data may have no thread of libtier's to ask yet."""
+    try:
+        return counters(server)
+    except Failure:
+        if server.has_ended() or server.memory_bytes() > SMALL_SERVER_BYTES:
+            raise
+        return {}
 
 
 def run(runners: Sequence[Runner], steps: int, step_s: float, show: Callable[[], None]) -> None:
@@ -137,6 +147,15 @@ def run(runners: Sequence[Runner], steps: int, step_s: float, show: Callable[[],
         for runner in runners:
             runner.samples[-1].counters = early_counters(runner.server)
         show()
+
+
+def start_measuring(runners: Sequence[Runner]) -> int:
+    """Forgets the latencies so far. Returns the number of the sample at which this is."""
+    for runner in runners:
+        runner.server.client.send("latency")
+    for runner in runners:
+        runner.server.client.receive()
+    return len(runners[0].samples) - 1
 
 
 def last_step(runner: Runner, plain: Runner) -> Json:

@@ -1,15 +1,22 @@
 """Plots of the results."""
 
+from collections.abc import Callable, Iterable
+from itertools import cycle, product
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .arms import ENGINES, TWIN
+from .arms import ENGINES, PLAIN, TWIN
+from .process import Json
 from .results import Results
 from .sections.faults import CODECS, POOLS
+from .sections.placement import ALL_FAST, FIRST_TOUCH, POLICIES
 from .sections.workloads import SINGLE_SUFFIX, STATIC, STEPS
+
+# Draws on a figure, and returns whether there was anything to draw.
+Plot = Callable[[Results, Any], bool]
 
 MARKERS = {"uffd": "o", "mprotect": "s", STATIC: "^"}
 LINES = {"uffd": "-", "mprotect": "--"}
@@ -21,6 +28,74 @@ def add_legend(figure: Any, entries: dict[str, dict[str, str]]) -> None:
     handles = [Line2D([], [], **{"color": "black", **style}) for style in entries.values()]
     figure.legend(handles, list(entries), loc="center right", frameon=False)
     figure.get_layout_engine().set(rect=(0, 0, 0.8, 1))
+
+
+def saving(results: Results, figure: Any) -> bool:
+    rows = [row for row in results.rows("grid") if row["arm"] in ENGINES]
+    if not rows:
+        return False
+    skews, rates = (sorted({row["traffic"][name] for row in rows}) for name in ("skew", "rate"))
+    panels: dict[str, Callable[[Json], float]] = {
+        "peak RSS saved, %": lambda row: 100 * (1 - row["rss_ratio"]),
+        "extra CPU, % of a core": lambda row: 100 * row["extra_cpu_share"]}
+    for axes, (label, value) in zip(figure.subplots(1, 2), panels.items()):
+        for (number, skew), engine in product(enumerate(skews), ENGINES):
+            curve = sorted((row["traffic"]["rate"], value(row)) for row in rows
+                           if row["arm"] == engine and row["traffic"]["skew"] == skew)
+            axes.plot(*zip(*curve), LINES[engine], marker=MARKERS[engine], color=f"C{number}")
+        axes.axhline(0, color="0.5", linewidth=0.8)
+        axes.set(xscale="log", xlabel="requests a second", ylabel=label)
+        axes.set_xticks(rates, [f"{rate:,}" for rate in rates])
+        axes.minorticks_off()
+        axes.grid(alpha=0.3)
+    add_legend(figure, {f"Zipf {skew}": {"color": f"C{n}"} for n, skew in enumerate(skews)}
+               | {engine: {"linestyle": LINES[engine], "marker": MARKERS[engine]}
+                  for engine in ENGINES if any(row["arm"] == engine for row in rows)})
+    return True
+
+
+def over_time(results: Results, figure: Any) -> bool:
+    rows = [row for row in results.rows("busy") + results.rows("turnover") if row["arm"] != PLAIN]
+    if not rows:
+        return False
+    cases, arms = (list(dict.fromkeys(row[name] for row in rows)) for name in ("case", "arm"))
+    lines = dict(zip(arms, cycle(["-", "--", ":", "-."])))
+    panels = {"rss_ratio": "RSS, relative to untiered", "extra_cpu_share": "extra share of a core"}
+    for axes, (field, label) in zip(figure.subplots(1, 2), panels.items()):
+        for row in rows:
+            axes.plot(*zip(*((step["seconds"], step[field]) for step in row["series"])),
+                      lines[row["arm"]], color=f"C{cases.index(row['case'])}")
+        axes.set(xlabel="seconds of load", ylabel=label, ylim=(0, None))
+        axes.grid(alpha=0.3)
+    add_legend(figure, {case: {"color": f"C{number}"} for number, case in enumerate(cases)}
+               | {arm: {"linestyle": line} for arm, line in lines.items()})
+    return True
+
+
+def placement(results: Results, figure: Any) -> bool:
+    rows = results.rows("placement")
+    if not rows:
+        return False
+    memories, cases = (list(dict.fromkeys(row[name] for row in rows))
+                       for name in ("memory", "case"))
+    colours = {FIRST_TOUCH: "0.6", ALL_FAST: "0.2"} | {
+        policy: f"C{number}" for number, policy in enumerate(POLICIES)}
+    for axes, memory in zip(figure.subplots(len(memories), squeeze=False)[:, 0], memories):
+        for number, case in enumerate(cases):
+            bars = results.rows("placement", memory=memory, case=case)
+            for at, row in enumerate(bars):
+                axes.bar(number + 0.8 * ((at + 0.5) / len(bars) - 0.5), row["speed_ratio"],
+                         0.8 / len(bars), color=colours[row["policy"]], edgecolor="white",
+                         hatch="//" * (row["arm"] == "mprotect"))
+        axes.axhline(1, color="black", linewidth=0.8)
+        axes.set_xticks(range(len(cases)), cases)
+        axes.set(title=memory, ylabel="speed / first touch's")
+    add_legend(figure, {policy: {"color": colour, "linewidth": "8"}
+                        for policy, colour in colours.items()
+                        if results.rows("placement", policy=policy)}
+               | {"hatched: mprotect": {"linestyle": ""}
+                  for _ in results.rows("placement", arm="mprotect")})
+    return True
 
 
 def memory_against_throughput(results: Results, figure: Any) -> bool:
@@ -94,14 +169,27 @@ def codecs(results: Results, figure: Any) -> bool:
     return True
 
 
-def draw(results: Results, directory: Path) -> dict[str, str]:
+CAPTIONS: dict[Plot, str] = {
+    saving: "Saving and cost against request rate and skew",
+    over_time: "Memory and cost over a run",
+    placement: "Speed under each policy",
+    memory_against_throughput: "Memory against throughput",
+    settling: "Settling after an idle spell",
+    codecs: "Codecs and pools"}
+
+
+def file_name(plot: Plot) -> str:
+    return plot.__name__.replace("_", "-") + ".png"
+
+
+def draw(results: Results, directory: Path,
+         plots: Iterable[Plot] = CAPTIONS) -> dict[str, str]:
     """Returns the captions and file names of the plots for which there are results."""
     drawn = {}
-    for caption, plot in {"Memory against throughput": memory_against_throughput,
-                          "Settling after an idle spell": settling,
-                          "Codecs and pools": codecs}.items():
+    for plot in plots:
+        caption = CAPTIONS[plot]
         figure = Figure(figsize=(11, 4.5), layout="constrained")
         if plot(results, figure):
-            drawn[caption] = plot.__name__.replace("_", "-") + ".png"
+            drawn[caption] = file_name(plot)
             figure.savefig(directory / drawn[caption], dpi=100)
     return drawn

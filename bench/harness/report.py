@@ -1,6 +1,5 @@
 """The results as Markdown tables, which also read well on a terminal."""
 
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +7,6 @@ from . import targets
 from .arms import TWIN
 from .process import MIB, Json
 from .results import Results
-
-BEGIN = "<!-- begin figures: written by bench/run --docs -->"
-END = "<!-- end figures -->"
 
 Column = tuple[str, Callable[[Json], str]]
 
@@ -52,6 +48,8 @@ SERVING = [column("requests/ms", "per_second", ".0f", 1e3), SPEED, *LATENCY,
            mib("RSS", "rss_bytes"), ratio("relative", "rss_ratio"), mib("peak", "peak_bytes"),
            column("CPU", "cpu_share", ".0%"), column("settles in s", "settle_s", ".1f")]
 
+ESTIMATE: Column = ("`tier estimate`", lambda row: " to ".join(
+    dict.fromkeys(f"{ratio:.2f}" for ratio in row.get("estimated_rss", []))))
 PACED = [
     *labels("case", "arm", "keys", "seconds"), mib("peak RSS", "peak_bytes"),
     ratio("relative", "rss_ratio"), column("CPU", "cpu_share", ".1%"),
@@ -61,15 +59,30 @@ PACED = [
 AGAINST_BEST = [ratio("best fixed (modelled)", "best_hidden_share")]
 
 TABLES: dict[str, tuple[str, list[Column]]] = {
-    "busy": ("Servers at a fixed rate", PACED + AGAINST_BEST),
+    "busy": ("Servers at a fixed rate", [*PACED, *AGAINST_BEST, ESTIMATE]),
     "turnover": ("Full caches that turn over", [
         *PACED, column("turnovers", "turnovers", ".1f"),
         column("reads of lost keys", "absent_share", ".1%")]),
     "grid": ("Redis by request rate and skew", PACED + AGAINST_BEST),
+    "saturated": ("Servers that run flat out", [
+        *labels("case", "arm", "keys"), *SERVING, column("sweep s", "sweep_s", ".1f")]),
+    "placement": ("Placement between two `ram` tiers, against first touch", [
+        *labels("case", "memory", "policy", "arm", "seconds"), ratio("from tier 0", "fast_share"),
+        ratio("best possible", "best_share"), column("loads/µs", "per_second", ".1f", 1e6), SPEED,
+        ratio("relative to all-fast", "all_fast_ratio")]),
+    "snapshot": ("BGSAVE of a cold heap", [
+        *labels("arm"), mib("RSS before", "rss_bytes"), column("seconds", "save_s", ".1f"),
+        ratio("relative", "time_ratio"), mib("parent and child", "peak_bytes"),
+        ratio("relative", "peak_ratio")]),
+    "sparse": ("A sparse heap", [
+        *labels("arm"), column("span GiB", "span_bytes", ".0f", 1024 * MIB),
+        mib("data", "data_bytes"), column("after s", "waited_s", ".0f"),
+        ratio("hidden", "hidden_ratio"), mib("anonymous", "anonymous_bytes"),
+        column("idle CPU", "cpu_ratio", ".2%")]),
     "idle": ("Idle servers", [
         *labels("server", "arm", "keys"), mib("untiered RSS", "plain_rss_bytes"),
         mib("RSS", "rss_bytes"), ratio("relative", "rss_ratio"),
-        ratio("`tier estimate`", "estimated_rss_ratio"), mib("anonymous", "anonymous_bytes")]),
+        ESTIMATE, mib("anonymous", "anonymous_bytes")]),
     "peak": ("Redis loading under a cap", [
         *labels("arm", "fast"), mib("untiered peak", "plain_peak_bytes"), mib("peak", "peak_bytes"),
         ratio("relative", "peak_ratio"), ratio("load time, relative", "load_time_ratio")]),
@@ -115,20 +128,23 @@ def markdown(rows: list[list[str]]) -> str:
 
 def conditions(results: Results) -> str:
     runs = [row["run"] for section in results.data["sections"] for row in results.rows(section)]
-    text = f"Measured on {results.data['machine']}."
-    twins = [row["speed_ratio"] for section in ("workloads", "gaussian")
+    commits = ", ".join(dict.fromkeys(run["commit"] for run in runs if run["commit"]))
+    text = f"Measured on {results.data['machine']}{commits and f', at commit {commits}'}."
+    twins = [row["speed_ratio"] for section in ("saturated", "workloads", "gaussian")
              for row in results.rows(section, arm=TWIN)]
     if twins:
-        text += f"\nNoise floor, untiered against untiered: {min(twins):.2f} to {max(twins):.2f}."
-    if any(run["size"] < 1 or run["time"] < 1 for run in runs):
-        text += "\nSome runs were smaller or shorter than the targets assume."
+        text += ("\nNoise floor of throughput, untiered against untiered: "
+                 f"{min(twins):.2f} to {max(twins):.2f}.")
+    if any(run["size"] < 1 or run["time"] < 1 or run.get("seconds") for run in runs):
+        text += "\nSome runs did not have the size or the length that the targets assume."
     if any(run["overrides"] for run in runs):
         text += "\nSome runs had settings changed by --set."
     return text
 
 
 def summary(results: Results) -> str:
-    return f"{conditions(results)}\n\n{markdown(targets.table(results))}"
+    rows = targets.table(results)
+    return conditions(results) + (f"\n\n{markdown(rows)}" if rows[1:] else "")
 
 
 def figures(results: Results, plots: dict[str, str]) -> str:
@@ -139,7 +155,3 @@ def figures(results: Results, plots: dict[str, str]) -> str:
             cells = [[cell(row) for _, cell in columns] for row in rows]
             parts += [f"### {title}", markdown([[name for name, _ in columns], *cells])]
     return "\n\n".join(parts) + "\n"
-
-
-def replace_figures(page: str, text: str) -> str:
-    return re.sub(f"{BEGIN}.*{END}", lambda _: f"{BEGIN}\n{text}{END}", page, flags=re.DOTALL)

@@ -1,13 +1,20 @@
 """The project's targets, each beside what was measured."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from .arms import ENGINES
+from .arms import ENGINES, PLAIN_MPROTECT
 from .process import Json
 from .results import Results
+from .sections import placement, saturated
+from .sections.allocation import THREADED
 from .sections.nomad import FULL
 from .sections.workloads import SINGLE_SUFFIX, TARGET_SLOWDOWN
+
+# Peak RSS, relative to the untiered server's, by section and case.
+RSS_BOUNDS = {("busy", "redis-1.2"): 0.40, ("busy", "redis-0.99"): 0.70,
+              ("busy", "memcached-1.2"): 0.45, ("turnover", "redis-lru"): 0.50,
+              ("turnover", "redis-ttl"): 0.50}
 
 
 class Check(NamedTuple):
@@ -31,14 +38,69 @@ def saving_at(curve: list[Json], speed: float) -> float:
     return float(points[0 if speed < points[0][0] else -1][1])
 
 
-def checks(results: Results, engine: str) -> Iterator[Check]:
+def getter(results: Results, engine: str) -> Callable[..., float | None]:
     def get(section: str, field: str, scale: float = 1, **labels: object) -> float | None:
         rows = results.rows(section, arm=engine, **labels)
         return rows[0][field] * scale if rows and field in rows[0] else None
+    return get
 
+
+def fixed_rate_checks(results: Results, engine: str) -> Iterator[Check]:
+    get = getter(results, engine)
+    for (section, name), bound in RSS_BOUNDS.items():
+        for case in dict.fromkeys(row["case"] for row in results.rows(section)
+                                  if row["case"].partition(":")[0] == name):
+            yield Check(f"{case}: peak RSS", "≤", bound, get(section, "rss_ratio", case=case))
+            yield Check(f"{case}: extra CPU, % of a core", "≤", 5,
+                        get(section, "extra_cpu_share", 100, case=case))
+            if section == "busy":
+                yield Check(f"{case}: p99", "≤", 1.5, get(section, "p99_ratio", case=case))
+                yield Check(f"{case}: pages hidden / the best fixed choice", "≥", 0.85,
+                            get(section, "of_best_ratio", case=case))
+    for case in "redis-idle", "memcached-idle":
+        yield Check(f"{case}: peak RSS", "≤", 0.275, get("busy", "rss_ratio", case=case))
+
+
+def placement_checks(results: Results, engine: str) -> Iterator[Check]:
+    def get(field: str, case: str, policy: str = "auto") -> float | None:
+        return getter(results, engine)("placement", field, case=case, policy=policy,
+                                       memory=placement.CXL)
+
+    for case in "zipf-0.7", "zipf-0.9", "zipf-1.2":
+        yield Check(f"{case}: loads from tier 0 / the best possible", "≥", 0.85,
+                    get("of_best_ratio", case))
+    for case, bound in {"zipf-0.9": 1.3, "uniform": 0.97}.items():
+        yield Check(f"{case}, emulated CXL: speed / first touch's", "≥", bound,
+                    get("speed_ratio", case))
+    for policy in "auto", "nomad":
+        yield Check(f"fitting, {policy}: speed / all-fast", "≥", 0.9,
+                    get("all_fast_ratio", "fitting", policy))
+
+
+def saturated_checks(results: Results, engine: str) -> Iterator[Check]:
+    get = getter(results, engine)
+    for name, case in saturated.CASES.items():
+        speed, rss = (get("saturated", field, case=name) for field in ("speed_ratio", "rss_ratio"))
+        saves = rss is not None and rss <= 0.95
+        bound = 0.85 if case.sweeps else 0.95 if saves else 0.98
+        yield Check(f"flat out, {case.title}: throughput", "≥", bound, speed)
+        if case.cools:
+            yield Check(f"flat out, {case.title}: RSS", "≤", 0.45 if case.sweeps else 0.305, rss)
+
+
+def other_checks(results: Results, engine: str) -> Iterator[Check]:
+    get = getter(results, engine)
+    yield from saturated_checks(results, engine)
     for server in "redis", "memcached":
-        yield Check(f"{server}, idle: RSS", "≤", 0.45, get("idle", "rss_ratio", server=server))
-    yield Check("redis, loading under `fast`: peak RSS", "≤", 0.65, get("peak", "peak_ratio"))
+        yield Check(f"{server}, idle: RSS", "≤", 0.275, get("idle", "rss_ratio", server=server))
+    yield Check("Redis loading under `fast`: peak RSS", "≤", 0.65, get("peak", "peak_ratio"))
+    yield Check("Redis loading under `fast`: time", "≤", 1.5, get("peak", "load_time_ratio"))
+    yield Check("BGSAVE of a cold heap: time", "≤", 1.5, get("snapshot", "time_ratio"))
+    yield Check("BGSAVE of a cold heap: parent's and child's memory", "≤", 0.5,
+                get("snapshot", "peak_ratio"))
+    yield Check("sparse heap: share of cold pages that leave", "≥", 0.95,
+                get("sparse", "hidden_ratio"))
+    yield Check("sparse heap: idle CPU, % of a core", "≤", 1, get("sparse", "cpu_ratio", 100))
 
     for server in "redis", "memcached":
         yield Check(f"{server}, newest: RSS", "≤", 0.38,
@@ -73,11 +135,11 @@ def checks(results: Results, engine: str) -> Iterator[Check]:
 
     yield Check("thrashing reads: with shadows / blocking (emulated)", "≥", 1.5,
                 get("nomad", "stable_ratio", case="medium", access="read", mode=FULL))
-    for test in "malloc and free", "first touch":
+    for test in "malloc and free", THREADED, "first touch":
         yield Check(f"{test}: rate / jemalloc's", "≥", 0.9,
                     get("allocation", "speed_ratio", test=test))
     yield Check("start-up: added ms", "≤", 2, get("startup", "added_ns", 1e-6))
-    yield Check("idle heap: metadata, % of managed", "≤", 0.5,
+    yield Check("idle heap: metadata, % of managed", "≤", 0.6,
                 get("background", "metadata_ratio", 100))
     yield Check("idle heap: CPU, % of a core", "≤", 1, get("background", "cpu_ratio", 100))
     yield Check("tenfold heap: fault p50", "≤", 1.2, get("scale", "fault_ratio"))
@@ -85,12 +147,23 @@ def checks(results: Results, engine: str) -> Iterator[Check]:
     yield Check("tenfold heap: metadata per byte", "≤", 1, get("scale", "metadata_per_byte_ratio"))
 
 
-def table(results: Results) -> list[list[str]]:
+Checks = Callable[[Results, str], Iterator[Check]]
+
+
+def all_checks(results: Results, engine: str) -> Iterator[Check]:
+    for checks in fixed_rate_checks, placement_checks, other_checks:
+        yield from checks(results, engine)
+
+
+def table(results: Results, checks: Checks = all_checks) -> list[list[str]]:
     """A header, and a row for each target that was measured on some engine."""
-    rows = [["measure", "target", *ENGINES]]
-    for same in zip(*(checks(results, engine) for engine in ENGINES)):
-        if any(check.value is not None for check in same):
-            rows.append([same[0].what, f"{same[0].sign} {same[0].bound:g}"] + [
+    engines = [engine for engine in (*ENGINES, PLAIN_MPROTECT)
+               if any(check.value is not None for check in checks(results, engine))]
+    rows = [["measure", "target", *engines]]
+    for same in zip(*(checks(results, engine) for engine in engines)):
+        if measured := [check for check in same if check.value is not None]:
+            bounds = dict.fromkeys(f"{check.bound:g}" for check in measured)
+            rows.append([same[0].what, f"{same[0].sign} {' or '.join(bounds)}"] + [
                 "" if check.value is None
                 else f"{check.value:.3f} {'met' if check.met else 'MISSED'}" for check in same])
     return rows

@@ -17,9 +17,6 @@ from ..traffic import BUSY, GRID, TURNOVER, Traffic, find_traffic
 
 STEP_S = 5
 
-# The figures come from this last part of a run. The rest is for settling.
-MEASURED_SHARE = 0.4
-
 QUICK_CASES = ["redis-1.2", "redis-lru"]
 
 
@@ -99,7 +96,7 @@ def measure(context: Context, section: str, names: list[str]) -> None:
         runners = [runner for case in cases for runner in case.runners]
         seconds = context.duration_s(max(case.traffic.seconds for case in cases))
         steps = max(5, round(seconds / STEP_S))
-        first = round(steps * (1 - MEASURED_SHARE))
+        first = round(steps * (1 - paced.MEASURED_SHARE))
 
         def show() -> None:
             for case in cases:
@@ -113,10 +110,7 @@ def measure(context: Context, section: str, names: list[str]) -> None:
                 case.estimate = pool.submit(estimate, case.runners[0].server,
                                             min(10, max(1, seconds // 4)), delay_s=seconds / 10)
             paced.run(runners, first, seconds / steps, show)
-        for runner in runners:
-            runner.server.client.send("latency")
-        for runner in runners:
-            runner.server.client.receive()
+        paced.start_measuring(runners)
         paced.run(runners, steps - first, seconds / steps, show)
         for case, rows in [(case, summarize(case, first)) for case in cases]:
             finish(context, section, case, rows, seconds)
