@@ -15,6 +15,9 @@ from .traffic import Traffic
 # The figures come from this last part of a run. The rest is for settling.
 MEASURED_SHARE = 0.4
 
+# With fewer, a figure that depends on the rate of misses would be mostly noise.
+MIN_MISSES_PER_S = 50
+
 SMALL_SERVER_BYTES = 32 * MIB
 
 # Memcached's default. The benchmarks that saturate it give it one thread.
@@ -189,8 +192,7 @@ def summarize(runner: Runner, plain: Runner, first: int) -> Json:
     extra, misses = runner.cpu_share(first) - plain.cpu_share(first), runner.misses_per_s(first)
     row |= {"rss_ratio": peak_bytes(runner) / peak_bytes(plain), "extra_cpu_share": extra,
             "misses_per_s": misses, "counters_before": start.counters, "counters": end.counters}
-    # With only a few misses, the noise in the CPU time would pass for their cost.
-    if misses >= 50:
+    if misses >= MIN_MISSES_PER_S:
         row["miss_ns"] = extra * 1e9 / misses
     tiers = [sample.counters["tiers"] for sample in runner.samples[first + 1:] if sample.counters]
     if pages := sum(tier["pages"] for each in tiers for tier in each):

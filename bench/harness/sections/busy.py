@@ -65,7 +65,7 @@ def summarize(case: Case, first: int) -> dict[str, Json]:
         if traffic.rate and not traffic.inserts and not traffic.random_values:
             best = runner.server.client.ask("best", row["misses_per_s"])["hidden_share"]
             row["best_hidden_share"] = best
-            if best and "hidden_share" in row:
+            if best and "hidden_share" in row and row["misses_per_s"] >= paced.MIN_MISSES_PER_S:
                 row["of_best_ratio"] = row["hidden_share"] / best
         if case.estimate:
             row |= case.estimate.result()
