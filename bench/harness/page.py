@@ -82,12 +82,12 @@ def placement_table(results: Results) -> str:
     groups: dict[tuple[str, ...], list[Json]] = {}
     for row in results.rows("placement"):
         if row["arm"] and row["memory"] != PERSISTENT:
-            labels = (row["case"], row["memory"], f"{row['best_share']:.2f}", row["policy"],
-                      str(row["seconds"]))
+            labels = (row["case"], str(row["mib"]), row["memory"], f"{row['best_share']:.2f}",
+                      row["policy"], str(row["seconds"]))
             groups.setdefault(labels, []).append(row)
     columns = [ratio("from tier 0", "fast_share"), ratio("speed / first touch's", "speed_ratio")]
     return markdown(
-        [["pattern", "slow memory", "best share", "policy", "seconds", *dict(columns)]]
+        [["pattern", "MiB", "slow memory", "best share", "policy", "seconds", *dict(columns)]]
         + [[*labels, *(by_engine(rows, ENGINES, cell) for _, cell in columns)]
            for labels, rows in groups.items()])
 
@@ -102,6 +102,15 @@ def missed_targets(results: Results) -> list[str]:
                     name = f"{check.what} {check.sign} {check.bound:g}"
                     engines.setdefault(name, []).append(f"`{engine}`")
     return [f"- {name} ({', '.join(where)})" for name, where in engines.items()]
+
+
+def scaled_sections(results: Results) -> str:
+    """Of those whose rows on the page do not give their size."""
+    scaled = dict.fromkeys(
+        f"`{section}` ran at {row['run']['size']:g} of its size."
+        for section in results.data["sections"] for row in results.rows(section)
+        if row["run"]["size"] != 1 and "traffic" not in row and section != "placement")
+    return " ".join(scaled)
 
 
 def manual_figures(results: Results, directory: Path) -> list[str]:
@@ -124,14 +133,15 @@ def manual_figures(results: Results, directory: Path) -> list[str]:
         parts += ["### Targets that these runs miss", "\n".join(missed)]
     if (others := targets.table(results, targets.other_checks))[1:]:
         parts += ["### Other measurements",
-                  "Throughput, time and memory are relative to the untiered program's.",
+                  paragraph("Throughput, time and memory are relative to the untiered program's, "
+                            f"unless the row names another. {scaled_sections(results)}"),
                   markdown(others)]
     return parts
 
 
 def readme_figures(results: Results) -> list[str]:
     cases = {case: rows for case, rows in server_rows(results, ENGINES).items()
-             if case in README_CASES}
+             if case.partition(":")[0] in README_CASES}
     return [server_table(cases, ENGINES, COSTS), paragraph(
         "Each cell is the `uffd` / `mprotect` engine. Peak RSS and p99 are relative to an "
         "untiered twin, and extra CPU is a share of one core. Measured on "

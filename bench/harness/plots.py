@@ -42,7 +42,8 @@ def saving(results: Results, figure: Any) -> bool:
         for (number, skew), engine in product(enumerate(skews), ENGINES):
             curve = sorted((row["traffic"]["rate"], value(row)) for row in rows
                            if row["arm"] == engine and row["traffic"]["skew"] == skew)
-            axes.plot(*zip(*curve), LINES[engine], marker=MARKERS[engine], color=f"C{number}")
+            axes.plot(*zip(*curve), linestyle=LINES[engine], marker=MARKERS[engine],
+                      color=f"C{number}")
         axes.axhline(0, color="0.5", linewidth=0.8)
         axes.set(xscale="log", xlabel="requests a second", ylabel=label)
         axes.set_xticks(rates, [f"{rate:,}" for rate in rates])

@@ -33,9 +33,13 @@ def fast_share(turns: Sequence[Json]) -> float:
                  / sum(turn["operations"] for turn in turns))
 
 
+def size_mib(context: Context) -> int:
+    return max(context.sized(MIB) // 4 * 4, 32)
+
+
 def start(context: Context, stack: ExitStack, case: str, engine: str, policy: str) -> Process:
     """Every tiered arm starts from first-touch placement, and is left stopped."""
-    mib = max(context.sized(MIB) // 4 * 4, 32)
+    mib = size_mib(context)
     tiers = "ram,ram" if context.slow_node is None else f"ram@0,ram@{context.slow_node}"
     settings = None if policy == ALL_FAST else context.settings(
         engine, policy="static" if policy == FIRST_TOUCH else policy, tiers=tiers,
@@ -102,7 +106,8 @@ def measure(context: Context, case: str) -> None:
                 }, compare(own, first_touch) | {
                     "all_fast_ratio": rate(own) / rate(all_fast), "fast_share": fast_share(own),
                     "best_share": best, "of_best_ratio": fast_share(own) / best,
-                    "seconds": seconds, "series": series.get(name, []), "counters": stat})
+                    "mib": size_mib(context), "seconds": seconds, "series": series.get(name, []),
+                    "counters": stat})
 
 
 def run(context: Context) -> None:
