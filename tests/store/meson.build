@@ -6,3 +6,21 @@ foreach name : ['pools', 'stores', 'dictionaries', 'threads', 'isolation']
       link_args: name == 'isolation' ? ['-Wl,--wrap=malloc,--wrap=calloc'] : []),
     suite: 'store', timeout: 120)
 endforeach
+
+disk = static_library('store-disk', 'disk.c')
+disk_env = {'TEST_DIRECTORY': meson.current_build_dir()}
+
+test('files', executable('files', 'files.c', link_with: [store_pages, disk],
+    dependencies: [core_dep, cmocka_dep, dependency('threads')], link_args: '-Wl,--wrap=sys_call'),
+  env: disk_env, suite: 'store', timeout: 240)
+
+file_faults = executable('file_faults', 'file_faults.c', link_with: disk, dependencies: fixture_dep)
+file_tier = executable('file_tier', 'file_tier.c', link_with: disk,
+  dependencies: [tier_dep, support_dep])
+
+foreach engine : engines
+  test('file faults (@0@)'.format(engine), file_faults, env: disk_env + {'TIER_ENGINE': engine},
+    suite: ['file', 'quick', 'address'], timeout: 240)
+  test('file tier (@0@)'.format(engine), file_tier, args: tier_command,
+    env: disk_env + {'TIER_ENGINE': engine}, suite: ['file', 'quick'], timeout: 240)
+endforeach
