@@ -13,7 +13,7 @@ struct dashboard {
     size_t cell_count;
 };
 
-void dashboard_process(struct screen *screen, const struct dashboard *view);
+void dashboard_process(struct screen *screen, const struct dashboard *board);
 
 void dashboard_list_heading(struct screen *screen);
 void dashboard_list_row(struct screen *screen, const struct process *process,
