@@ -100,26 +100,67 @@ static bool discard_at_once(struct chunk *chunk, const struct pageset *pages)
     return result == (long)(pageset_count(pages) * page_size);
 }
 
-struct pageset frames_drop(struct chunk *chunk, const struct pageset *pages)
+/* Adds the stored pages that lie between two of `pages`. They have no frames to lose. */
+static struct pageset bridge_holes(struct chunk *chunk, const struct pageset *pages)
+{
+    struct pageset bridged = *pages;
+
+    for_each_run (run, chunk, pages) {
+        unsigned end = run_end(run);
+
+        while (end < CHUNK_PAGES && page_state(chunk, end) == PAGE_STORED)
+            end++;
+        if (end < CHUNK_PAGES && pageset_has(pages, end)) {
+            struct pageset gap = pageset_range(run_end(run), end);
+
+            bridged = pageset_union(&bridged, &gap);
+        }
+    }
+    return bridged;
+}
+
+static struct pageset discard_all(struct chunk *chunk, const struct pageset *pages)
+{
+    struct pageset gone = bridge_holes(chunk, pages);
+
+    if (discard_at_once(chunk, &gone))
+        return *pages;
+    for_each_run (run, chunk, &gone) {
+        if (discard(run) == 0)
+            continue;
+        /* Part of the run was locked behind our back, and what lies before it is gone already. */
+        for (unsigned page = run.first; page < run_end(run); page++)
+            if (discard((struct run){chunk, page, 1}) < 0)
+                pageset_remove(&gone, page);
+    }
+    return pageset_common(&gone, pages);
+}
+
+bool frames_drop_by_move(void)
+{
+    /* Where handlers hear of each discard, ours too wait for them, at two thread switches each. */
+    return engine_takes_frames() && !engine_fails_system_calls();
+}
+
+struct pageset frames_drop(struct chunk *chunk, const struct pageset *pages, char *scratch)
 {
     struct pageset gone = {{0}};
+    struct pageset rest;
 
-    if (!engine_splits_vmas() && discard_at_once(chunk, pages))
-        return *pages;
+    if (!engine_splits_vmas() && !frames_drop_by_move())
+        return discard_all(chunk, pages);
     for_each_run (run, chunk, pages) {
-        struct pageset part = run_pages(run);
+        struct pageset part = engine->evict(run, NULL, scratch);
 
-        if (engine_splits_vmas()) {
-            part = engine->evict(run, NULL, NULL);
-        } else if (discard(run) < 0) {
-            /* Part of the run was locked behind our back, and what lies before it is gone. */
-            for_each_page (page, &part)
-                if (discard((struct run){chunk, page, 1}) < 0)
-                    pageset_remove(&part, page);
-        }
         gone = pageset_union(&gone, &part);
+        scratch += run_bytes(run);
     }
-    return gone;
+    if (engine_splits_vmas())
+        return gone;
+    /* UFFDIO_MOVE refuses the frames that a fork has shared. */
+    rest = pageset_without(pages, &gone);
+    rest = discard_all(chunk, &rest);
+    return pageset_union(&gone, &rest);
 }
 
 static uint64_t nodes_of(unsigned tier)

@@ -12,9 +12,10 @@ void frames_give(struct run run, char *from);
 
 /*
  * From ACCESS_READ to ACCESS_ABSENT without a look at the frames, for pages that nothing can have
- * written. Returns those that went.
+ * written. Returns those that went. If frames_drop_by_move(), their frames are left at `scratch`.
  */
-struct pageset frames_drop(struct chunk *chunk, const struct pageset *pages);
+struct pageset frames_drop(struct chunk *chunk, const struct pageset *pages, char *scratch);
+bool frames_drop_by_move(void);
 
 /* Like the engine's install, with the new frames on the nodes of `tier`. */
 void frames_install(struct run run, const void *bytes, unsigned tier, enum access to);

@@ -19,6 +19,8 @@
 #define BOTH WRAP_SHAPED
 #define BUSY_LIBC WRAP_BUSY
 #define BUSY_BOTH WRAP_BUSY
+#define SENDS_LIBC WRAP_SENDING
+#define SENDS_BOTH WRAP_SENDING
 #define TRIED_BOTH WRAP_TRIED
 #define KERNEL(name, ...)
 #include "interpose/calls.def"
@@ -26,6 +28,8 @@
 #undef BOTH
 #undef BUSY_LIBC
 #undef BUSY_BOTH
+#undef SENDS_LIBC
+#undef SENDS_BOTH
 #undef TRIED_BOTH
 #undef KERNEL
 
@@ -38,6 +42,8 @@ const struct shape *calls_shape(long number)
 #define BOTH KERNEL
 #define BUSY_LIBC LIBC
 #define BUSY_BOTH KERNEL
+#define SENDS_LIBC LIBC
+#define SENDS_BOTH KERNEL
 #define TRIED_BOTH KERNEL
 #define KERNEL(name, ...)                                                                          \
     case SYS_##name: {                                                                             \

@@ -7,6 +7,7 @@
 #include <limits.h>
 #include <sys/socket.h>
 
+#include "background/samples.h"
 #include "interpose/user.h"
 #include "interpose/wrap.h"
 
@@ -204,6 +205,43 @@ shape_hold_plain(struct user *user, struct part part, const long args[CALL_ARGS]
         if (shape_part_needs(parts[0]) ? !thread_inside : wrap_holds())                            \
             return held_##function(a, b, c, d, e, f);                                              \
         return ((any_function *)next_address(&next_##function))(a, b, c, d, e, f);                 \
+    }
+
+/* Tells the sampler of the buffers that a call has sent, which proves its vectors readable. */
+__attribute__((always_inline)) static inline void
+shape_sample(struct part part, const long args[CALL_ARGS], size_t sent_bytes)
+{
+    const void *pointer = (const void *)args[part.pointer];
+    const struct msghdr *message = pointer;
+    const struct iovec *vector = part.kind == PART_MESSAGE ? message->msg_iov : pointer;
+    size_t count = part.kind == PART_MESSAGE ? message->msg_iovlen : shape_count(args[part.count]);
+
+    if (part.kind == PART_BYTES) {
+        sample_range(pointer, sent_bytes);
+        return;
+    }
+    for (size_t i = 0; i < count && sent_bytes; i++) {
+        size_t bytes = min_u64(vector[i].iov_len, sent_bytes);
+
+        sample_range(vector[i].iov_base, bytes);
+        sent_bytes -= bytes;
+    }
+}
+
+/* WRAP_BUSY for a call that sends its first part. A server's replies show what it has read. */
+#define WRAP_SENDING(function, ...)                                                                \
+    DEFINE_HELD(function, __VA_ARGS__)                                                             \
+                                                                                                   \
+    HOT_CODE WRAPPER(long, function, long a, long b, long c, long d, long e, long f)               \
+    {                                                                                              \
+        const struct part parts[3] = {__VA_ARGS__};                                                \
+        const long args[CALL_ARGS] = {a, b, c, d, e, f};                                           \
+        long result = wrap_holds() ? held_##function(a, b, c, d, e, f)                             \
+                                   : call_any(next_address(&next_##function), args);               \
+                                                                                                   \
+        if (result >= SAMPLE_MIN_BYTES && !thread_inside)                                          \
+            shape_sample(parts[0], args, (size_t)result);                                          \
+        return result;                                                                             \
     }
 
 /* The thread's errno, without a call into another page of libc's code each time. */

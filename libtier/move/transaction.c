@@ -163,6 +163,7 @@ void transaction_begin(struct transaction *tx)
     asked = pageset_without(&asked, &tx->clean);
     for_each_page (page, &asked)
         tx->slots[page] = slot++;
+    tx->slots_used = slot;
     for_each_alike (run, chunk, &asked)
         if (page_tier(chunk, run.first) != tx->tier)
             begin_run(tx, run);
@@ -294,10 +295,14 @@ void transaction_copy(struct transaction *tx)
 static struct pageset commit_compressed(struct transaction *tx, struct pageset valid)
 {
     struct chunk *chunk = tx->chunk;
-    struct pageset clean = pageset_common(&valid, &tx->clean);
-    struct pageset done = frames_drop(chunk, &clean);
+    /* Only UFFDIO_MOVE can tell more about a dirty page than its protection and the holds did. */
+    struct pageset unseen = engine_takes_frames() ? pageset_common(&valid, &tx->clean) : valid;
+    char *scratch = slot_start(tx, SLOT_SCRATCH) + (*tx->spent_frames + tx->slots_used) * page_size;
+    struct pageset done = frames_drop(chunk, &unseen, scratch);
 
-    valid = pageset_without(&valid, &clean);
+    if (frames_drop_by_move())
+        tx->slots_used += pageset_count(&unseen);
+    valid = pageset_without(&valid, &unseen);
     for_each_run (run, chunk, &valid) {
         struct pageset evicted = engine->evict(run, slot_of(tx, SLOT_SNAPSHOT, run.first),
                                                slot_of(tx, SLOT_SCRATCH, run.first));
@@ -389,14 +394,9 @@ void transaction_commit(struct transaction *tx)
 
 void transaction_end(struct transaction *tx)
 {
-    struct pageset taken = pageset_without(&tx->pages, &tx->clean);
-    unsigned used = 0;
-
     if (tier_is_compressed(tx->tier)) {
         /* A call for each few scattered pages would cost as much as taking them did. */
-        for_each_page (page, &taken)
-            used = tx->slots[page] + 1U;
-        *tx->spent_frames += engine_takes_frames() ? used : 0;
+        *tx->spent_frames += engine_takes_frames() ? tx->slots_used : 0;
         if (*tx->spent_frames < BATCH_PAGES / 2)
             return;
     } else if (pageset_is_empty(&tx->pages)) {

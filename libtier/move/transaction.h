@@ -37,6 +37,7 @@ struct transaction {
     struct pageset ready;    /* can be committed */
     struct pageset filled, incompressible;
     uint8_t slots[CHUNK_PAGES]; /* each page's place in the batch */
+    unsigned slots_used;
     uint64_t handles[BATCH_PAGES];
 
     unsigned committed;

@@ -164,6 +164,7 @@ class Guest:
     zram: bool = False
     nfs: bool = False
     cpus: int = 2
+    disk: Path | None = None  # a raw image, which becomes /dev/nvme0n1
 
     def _pack(self, script: str, root: Path, archive: Path) -> None:
         def add(source: Path, name: Path) -> None:
@@ -204,6 +205,9 @@ class Guest:
                         "-object", f"memory-backend-ram,id=slow,size={self.slow_mib}M",
                         "-numa", f"node,nodeid=0,cpus=0-{self.cpus - 1},memdev=fast",
                         "-numa", "node,nodeid=1,memdev=slow"]
+        if self.disk:
+            command += ["-drive", f"file={self.disk},if=none,id=disk,format=raw",
+                        "-device", "nvme,drive=disk,serial=tier"]
         return command
 
     def run(self, script: str, timeout_s: float = 300) -> Outcome:

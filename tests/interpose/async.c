@@ -5,6 +5,7 @@
 #include <libaio.h>
 #include <liburing.h>
 #include <string.h>
+#include <sys/epoll.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -59,6 +60,63 @@ static void direct_io(void)
     }
     done = true;
     pthread_join(evictor, NULL);
+}
+
+static int pipe_ends[2];
+
+static long read_from_pipe(void *buffer)
+{
+    return read(pipe_ends[0], buffer, DATA_BYTES);
+}
+
+/* No engine can tell a read that copies from one that has a device write to the frames. */
+static void a_read_keeps_its_buffer_in_place(void)
+{
+    char *buffer = managed(DATA_BYTES);
+    struct sleeper sleeper;
+    size_t pages;
+
+    fill_text(buffer, DATA_BYTES, 1);
+    pages = resident_pages(buffer, DATA_BYTES);
+    assert_int_equal(pipe(pipe_ends), 0);
+    for (int round = 0; round < 2; round++) {
+        sleeper_start(&sleeper, read_from_pipe, buffer, SYS_read);
+        try_to_evict(buffer, DATA_BYTES);
+        assert_int_equal(resident_pages(buffer, DATA_BYTES), pages);
+        assert_int_equal(write(pipe_ends[1], "x", 1), 1);
+        assert_int_equal(sleeper_finish(&sleeper), 1);
+    }
+    make_cold(buffer, DATA_BYTES);
+}
+
+static void a_buffer_that_was_open_goes_cold(void)
+{
+    char *buffer = managed(DATA_BYTES);
+    int zeros = open("/dev/zero", O_RDONLY);
+
+    for (int round = 0; round < 4; round++) {
+        fill_text(buffer, DATA_BYTES, 1);
+        if (round >= 2)
+            make_cold(buffer, DATA_BYTES);
+        assert_int_equal(read(zeros, buffer, DATA_BYTES), DATA_BYTES);
+    }
+}
+
+/* epoll_wait is tried before its array is opened. The first attempt must not use up the event. */
+static void a_single_edge_reaches_a_cold_array(void)
+{
+    struct epoll_event wanted = {.events = EPOLLIN | EPOLLET | EPOLLONESHOT, .data.u64 = 42};
+    struct epoll_event *found = cold_zeros(sizeof(*found));
+    int poller = epoll_create1(0);
+
+    assert_int_equal(pipe(pipe_ends), 0);
+    assert_int_equal(epoll_ctl(poller, EPOLL_CTL_ADD, pipe_ends[0], &wanted), 0);
+    assert_int_equal(write(pipe_ends[1], "x", 1), 1);
+    errno = EDOM;
+    assert_int_equal(epoll_wait(poller, found, 1, 0), 1);
+    assert_int_equal(errno, EDOM);
+    assert_int_equal(found->data.u64, 42);
+    assert_int_equal(epoll_wait(poller, found, 1, 0), 0);
 }
 
 static void kernel_aio(void)
@@ -143,8 +201,14 @@ static void io_uring_by_syscall(void)
 int main(int argc, char **argv)
 {
     static const struct scenario scenarios[] = {
-        SCENARIO(direct_io),           SCENARIO(kernel_aio),          SCENARIO(posix_aio),
-        SCENARIO(io_uring_by_library), SCENARIO(io_uring_by_syscall),
+        SCENARIO(direct_io),
+        SCENARIO(kernel_aio),
+        SCENARIO(posix_aio),
+        SCENARIO(io_uring_by_library),
+        SCENARIO(io_uring_by_syscall),
+        SCENARIO(a_read_keeps_its_buffer_in_place),
+        SCENARIO(a_buffer_that_was_open_goes_cold),
+        SCENARIO(a_single_edge_reaches_a_cold_array),
     };
 
     (void)argc;

@@ -4,6 +4,8 @@
 #include <linux/futex.h>
 #include <sched.h>
 #include <semaphore.h>
+#include <string.h>
+#include <sys/mman.h>
 #include <sys/syscall.h>
 #include <threads.h>
 #include <time.h>
@@ -217,6 +219,56 @@ static void futex(void)
     finish();
 }
 
+static long futex_call(int *word, int operation, int value, long other, int *second, int last)
+{
+    return syscall(SYS_futex, word, operation | FUTEX_PRIVATE_FLAG, value, other, second, last);
+}
+
+/* Cold, or never touched but among cold pages. */
+static int *absent_word(bool untouched)
+{
+    char *pages = managed(2 * page_bytes());
+
+    memset(pages, 0, 2 * page_bytes());
+    make_cold(pages, 2 * page_bytes());
+    if (untouched)
+        assert_int_equal(madvise(pages, page_bytes(), MADV_DONTNEED), 0);
+    return (int *)pages;
+}
+
+/* In these operations the kernel writes to the word, and cannot wait for a fault of ours. */
+static void futex_that_the_kernel_writes(void)
+{
+    const int set_to_seven = FUTEX_OP(FUTEX_OP_SET, 7, FUTEX_OP_CMP_EQ, 0);
+    int plain = 0;
+
+    for (int untouched = 0; untouched < 2; untouched++) {
+        int *word = absent_word(untouched);
+
+        assert_int_equal(futex_call(word, FUTEX_LOCK_PI, 0, 0, NULL, 0), 0);
+        assert_int_equal(*word, gettid());
+        make_cold(word, sizeof(*word));
+        assert_int_equal(futex_call(word, FUTEX_UNLOCK_PI, 0, 0, NULL, 0), 0);
+        assert_int_equal(*word, 0);
+
+        word = absent_word(untouched);
+        assert_int_equal(futex_call(word, FUTEX_TRYLOCK_PI, 0, 0, NULL, 0), 0);
+        assert_int_equal(*word, gettid());
+
+        word = absent_word(untouched);
+        assert_int_equal(futex_call(&plain, FUTEX_WAKE_OP, 1, 1, word, set_to_seven), 0);
+        assert_int_equal(*word, 7);
+
+        /* Read back, and so write-protected. */
+        make_cold(word, sizeof(*word));
+        assert_int_equal(*(volatile int *)word, 7);
+        assert_int_equal(futex_call(&plain, FUTEX_WAKE_OP, 1, 1, word, set_to_seven), 0);
+
+        word = absent_word(untouched);
+        assert_int_equal(futex_call(&plain, FUTEX_CMP_REQUEUE_PI, 1, 1, word, 0), 0);
+    }
+}
+
 int main(int argc, char **argv)
 {
     static const struct scenario scenarios[] = {
@@ -232,6 +284,7 @@ int main(int argc, char **argv)
         SCENARIO(once),
         SCENARIO(semaphore),
         SCENARIO(futex),
+        SCENARIO(futex_that_the_kernel_writes),
     };
 
     (void)argc;

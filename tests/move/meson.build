@@ -1,6 +1,7 @@
 # Each program, with the library's functions that it stands in front of.
 move_programs = {
   'corruption': ['pool_alloc'],
+  'copies': ['store_put', 'store_matches', 'transaction_begin'],
   'failures': [],
   'huge': [],
   'misreported': ['userfault_move'],
@@ -12,7 +13,7 @@ move_programs = {
 lesser_kernels = [['uffd', 'move'], ['mprotect', 'move'], ['mprotect', 'userfaultfd']]
 
 # ThreadSanitizer allows no threads in a forked child.
-forking_programs = ['failures', 'races']
+forking_programs = ['copies', 'failures', 'races']
 
 foreach name, wrapped : move_programs
   wrap_args = []
@@ -26,7 +27,7 @@ foreach name, wrapped : move_programs
     test('@0@ (@1@)'.format(name, engine), program, env: {'TIER_ENGINE': engine},
       suite: ['move', 'quick', name in forking_programs ? 'address' : 'sanitize'], timeout: 240)
   endforeach
-  foreach kernel : name in ['failures', 'huge', 'migration', 'races'] ? lesser_kernels : []
+  foreach kernel : name in ['copies', 'failures', 'huge', 'migration', 'races'] ? lesser_kernels : []
     test('@0@ (@1@, no @2@)'.format(name, kernel[0], kernel[1]), program,
       env: {'TIER_ENGINE': kernel[0], 'TEST_HIDE': kernel[1]}, suite: 'move', timeout: 240)
   endforeach
