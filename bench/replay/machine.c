@@ -1,5 +1,8 @@
 #include "replay/machine.h"
+#include "random.h"
+#include "track/rate.h"
 
+#include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -91,10 +94,13 @@ struct machine *machine_create(const struct machine_config *config, const char *
 
     machine->config = *config;
     machine->pages = must_allocate(machine_page_count(machine) * sizeof(*machine->pages));
+    machine->waits = must_allocate(machine_page_count(machine));
+    machine->seed = 1;
     machine->regions = must_allocate(config->regions * sizeof(struct region *));
     for (size_t index = 0; index < config->regions; index++) {
         machine->regions[index] = must_allocate(sizeof(struct region));
         machine->regions[index]->index = index;
+        machine->regions[index]->waits = &machine->waits[index * CHUNK_PAGES];
     }
     machine_set_policy(machine, policy);
     return machine;
@@ -107,6 +113,7 @@ void machine_destroy(struct machine *machine)
         free(machine->regions[index]);
     free(machine->regions);
     free(machine->pages);
+    free(machine->waits);
     free(machine);
 }
 
@@ -120,7 +127,7 @@ static struct region *region_of(const struct machine *machine, size_t page)
     return machine->regions[page / CHUNK_PAGES];
 }
 
-struct page_info *machine_view(const struct machine *machine, size_t page)
+struct page_info *machine_info(const struct machine *machine, size_t page)
 {
     return &region_of(machine, page)->pages[page % CHUNK_PAGES];
 }
@@ -140,7 +147,7 @@ static bool has_room(const struct machine *machine, unsigned tier)
 static void set_page(struct machine *machine, size_t page, unsigned tier, unsigned flags)
 {
     struct region *region = region_of(machine, page);
-    struct page_info *info = machine_view(machine, page);
+    struct page_info *info = machine_info(machine, page);
     bool huge = false;
 
     if (info->flags & INFO_IN_USE) {
@@ -157,7 +164,7 @@ static void set_page(struct machine *machine, size_t page, unsigned tier, unsign
     region->mapped_pages += is_mapped(machine, info);
     region->watched_pages += (flags & INFO_WATCHED) != 0;
     machine->used_pages[tier]++;
-    region->changed = true;
+    pageset_add(&region->changed, page % CHUNK_PAGES);
 
     if (machine->config.huge)
         huge = region->mapped_pages == CHUNK_PAGES && region->tier_pages[tier] == CHUNK_PAGES;
@@ -174,15 +181,16 @@ void machine_place(struct machine *machine, size_t page, unsigned tier)
 
 void machine_set_flags(struct machine *machine, size_t page, uint8_t flags)
 {
-    const struct page_info *info = machine_view(machine, page);
+    const struct page_info *info = machine_info(machine, page);
 
     set_page(machine, page, info->tier, info->flags | flags);
 }
 
 static bool can_move(const struct machine *machine, const struct page_info *info, unsigned tier)
 {
+    const struct policy_tier *terms = &machine->config.tiers[tier].terms;
     bool refused =
-        machine->config.tiers[tier].terms.compressed && (info->flags & INFO_INCOMPRESSIBLE);
+        terms->compressed && !terms->takes_any_page && (info->flags & INFO_INCOMPRESSIBLE);
 
     return (info->flags & (INFO_IN_USE | INFO_PINNED)) == INFO_IN_USE && info->tier != tier &&
            !refused && has_room(machine, tier);
@@ -190,7 +198,7 @@ static bool can_move(const struct machine *machine, const struct page_info *info
 
 static void move_page(struct machine *machine, size_t page, unsigned tier)
 {
-    const struct page_info *info = machine_view(machine, page);
+    const struct page_info *info = machine_info(machine, page);
 
     machine->totals.promotions += tier < info->tier;
     machine->totals.demotions += tier > info->tier;
@@ -221,16 +229,16 @@ static void spill(struct machine *machine)
     if (below == machine->config.tier_count)
         return;
     for (size_t page = 0; page < machine_page_count(machine); page++)
-        if (!machine_view(machine, page)->tier &&
-            can_move(machine, machine_view(machine, page), below))
+        if (!machine_info(machine, page)->tier &&
+            can_move(machine, machine_info(machine, page), below))
             counts[spill_rank(machine, page)]++;
     for (; edge > 0 && counts[edge] < left; edge--)
         left -= counts[edge];
     for (size_t page = 0; page < machine_page_count(machine); page++) {
         unsigned rank;
 
-        if (machine_view(machine, page)->tier ||
-            !can_move(machine, machine_view(machine, page), below))
+        if (machine_info(machine, page)->tier ||
+            !can_move(machine, machine_info(machine, page), below))
             continue;
         rank = spill_rank(machine, page);
         if (rank < edge || (rank == edge && !left))
@@ -247,9 +255,9 @@ static void lose(struct machine *machine, uint32_t time_ns)
     machine->totals.program_ns += time_ns;
 }
 
-static void fault(struct machine *machine, size_t page)
+static void fault(struct machine *machine, size_t page, double accesses)
 {
-    const struct page_info *info = machine_view(machine, page);
+    const struct page_info *info = machine_info(machine, page);
     const struct policy_tier *terms = &machine->config.tiers[info->tier].terms;
     bool in_use = info->flags & INFO_IN_USE;
 
@@ -259,7 +267,12 @@ static void fault(struct machine *machine, size_t page)
         machine_place(machine, page, 0);
         return;
     }
+    /* The first of so many accesses that are spread at random over the epoch. */
+    machine->waits[page] =
+        rate_wait_code((uint64_t)((double)machine->config.interval_ns *
+                                  (1 - pow(random_share(&machine->seed), 1 / accesses))));
     machine->totals.faults++;
+    machine->totals.misses += terms->compressed;
     lose(machine, terms->fault_ns);
     set_page(machine, page, terms->compressed ? 0 : info->tier, info->flags & ~INFO_WATCHED);
     pageset_add(&region_of(machine, page)->touched, page % CHUNK_PAGES);
@@ -268,11 +281,11 @@ static void fault(struct machine *machine, size_t page)
 void machine_access(struct machine *machine, size_t page, double accesses)
 {
     const struct machine_config *config = &machine->config;
-    const struct page_info *info = machine_view(machine, page);
+    const struct page_info *info = machine_info(machine, page);
     struct machine_page *state = &machine->pages[page];
 
     if (!is_mapped(machine, info)) {
-        fault(machine, page);
+        fault(machine, page, accesses);
     } else if (!state->referenced && !region_of(machine, page)->huge) {
         lose(machine, config->bit_ns);
         machine->totals.bits_ns += config->bit_ns;
@@ -284,6 +297,11 @@ void machine_access(struct machine *machine, size_t page, double accesses)
     machine->totals.fast_accesses += info->tier ? 0 : accesses;
     machine->totals.program_ns +=
         accesses * (config->compute_ns + config->tiers[info->tier].access_ns);
+}
+
+void machine_sample(struct machine *machine, size_t page)
+{
+    pageset_add(&region_of(machine, page)->sampled, page % CHUNK_PAGES);
 }
 
 static uint16_t count_referenced(const struct machine *machine, const struct region *region)
@@ -301,8 +319,8 @@ static uint64_t count_boundaries(const struct machine *machine)
     uint64_t count = 0;
 
     for (size_t page = 1; page < machine_page_count(machine); page++)
-        count += is_mapped(machine, machine_view(machine, page)) !=
-                 is_mapped(machine, machine_view(machine, page - 1));
+        count += is_mapped(machine, machine_info(machine, page)) !=
+                 is_mapped(machine, machine_info(machine, page - 1));
     return count;
 }
 
@@ -323,10 +341,10 @@ static struct policy_input describe(const struct machine *machine)
         .spare_boundaries = config->max_boundaries,
         .program_cpu_ns = (uint64_t)(now->program_ns - then->program_ns),
         .lost_ns = (uint64_t)(now->lost_ns - then->lost_ns),
-        .background_ns = (uint64_t)(now->background_ns - then->background_ns),
-        .bit_ns = config->bit_ns,
+        .moving_ns = (uint64_t)(now->background_ns - then->background_ns),
         .contention = config->contention,
-        .faults = now->faults - then->faults,
+        .returned_pages = now->misses - then->misses,
+        .sampled_share = 1,
         .forced_pages = machine->forced_pages,
     };
 
@@ -335,6 +353,8 @@ static struct policy_input describe(const struct machine *machine)
         input.spare_boundaries = excess_u64(config->max_boundaries, count_boundaries(machine));
     for (unsigned tier = 0; tier < config->tier_count; tier++) {
         input.tiers[tier] = config->tiers[tier].terms;
+        input.tiers[tier].access_ns =
+            (uint32_t)excess_u64(config->tiers[tier].access_ns, config->tiers[0].access_ns);
         input.tiers[tier].used_pages = machine->used_pages[tier];
     }
     return input;
@@ -344,7 +364,7 @@ static void execute_move(struct machine *machine, const struct policy_move *move
 {
     for_each_page (offset, &move->pages) {
         size_t page = (size_t)move->region * CHUNK_PAGES + offset;
-        const struct page_info *info = machine_view(machine, page);
+        const struct page_info *info = machine_info(machine, page);
 
         if (move->target == MOVE_UNWATCH)
             set_page(machine, page, info->tier, info->flags & ~INFO_WATCHED);
@@ -384,8 +404,7 @@ void machine_pass(struct machine *machine)
     for (size_t index = 0; index < machine->config.regions; index++) {
         struct region *region = machine->regions[index];
 
-        region->touched = region->fresh = (struct pageset){{0}};
-        region->changed = false;
+        region->touched = region->fresh = region->sampled = region->changed = (struct pageset){{0}};
         if (!read_bits || region->keep_referenced)
             continue;
         region->referenced_epochs = 0;

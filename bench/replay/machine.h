@@ -31,7 +31,8 @@ struct machine_totals {
     double accesses, fast_accesses;
     double program_ns; /* lost_ns included */
     double lost_ns, background_ns;
-    double bits_ns; /* a part of lost_ns */
+    double bits_ns;  /* a part of lost_ns */
+    uint64_t misses; /* the faults on compressed pages */
     uint64_t faults, promotions, demotions;
     uint64_t useful_promotions; /* the page was used again before it left tier 0 */
     uint64_t splits;            /* of huge pages */
@@ -51,6 +52,8 @@ struct machine {
     uint64_t used_pages[MAX_TIERS];
 
     struct machine_page *pages;
+    uint8_t *waits;
+    uint64_t seed;
     struct machine_totals at_last_pass;
     uint64_t forced_pages;
     unsigned unread_passes;
@@ -70,13 +73,16 @@ void machine_set_policy(struct machine *machine, const char *policy);
 void machine_destroy(struct machine *machine);
 
 size_t machine_page_count(const struct machine *machine);
-struct page_info *machine_view(const struct machine *machine, size_t page);
+struct page_info *machine_info(const struct machine *machine, size_t page);
 
 /* Puts a page that is not in use into a tier, at no cost. */
 void machine_place(struct machine *machine, size_t page, unsigned tier);
 void machine_set_flags(struct machine *machine, size_t page, uint8_t flags);
 
 void machine_access(struct machine *machine, size_t page, double accesses);
+
+/* The program hands the page to libc. That is no access by itself. */
+void machine_sample(struct machine *machine, size_t page);
 
 /* Ends the epoch: runs the policy, and carries out its plan. */
 void machine_pass(struct machine *machine);

@@ -1,5 +1,6 @@
 #include "background/capacity.h"
 
+#include "background/execute.h"
 #include "background/growth.h"
 #include "background/loop.h"
 #include "background/pressure.h"
@@ -21,6 +22,8 @@
 #define CLEAN_DIVISOR 8
 #define MIN_CLEAN_BYTES (4 * MIB)
 #define THRASHING_FAULTS_PER_PAGE 32
+
+#define POOL_PAGES_PER_FRAME 4
 
 static struct capacity {
     uint64_t retry_ns[MAX_DOMAINS], counted_ns[MAX_DOMAINS];
@@ -52,10 +55,16 @@ static void limit_clean_pages(struct mover *mover, struct domain *domain)
  * goes first. */
 static uint64_t relieve_ram(struct mover *mover, struct domain *domain)
 {
+    unsigned file = spill_tier_for_any_page(tiers.ram_count);
     uint64_t moved = 0;
 
     for (unsigned tier = tiers.count; tier-- > 1 && ram_room_pages() < 0;)
         shadows_reclaim(tier, (uint64_t)-ram_room_pages(), NULL);
+    /* A page in a pool is colder than any in `ram`, and frees only a part of a frame. */
+    for (unsigned tier = file; tier-- > tiers.ram_count && ram_room_pages() < 0;)
+        moved += spill(mover, domain, tier, file,
+                       POOL_PAGES_PER_FRAME *
+                           ((uint64_t)-ram_room_pages() + budget_slack_pages(domain, 0)));
     for (unsigned tier = tiers.ram_count; tier-- > 0;) {
         int64_t room = ram_room_pages() - (int64_t)domain->admitted_pages;
 
@@ -71,7 +80,8 @@ static void count_immovable(struct domain *domain)
 {
     uint64_t *counted_ns = &state.counted_ns[domain - domains];
     bool must_compress =
-        tiers.ram_count == 1 || domain_room_pages(domain, tiers.ram_count - 1) <= 0;
+        (tiers.ram_count == 1 || domain_room_pages(domain, tiers.ram_count - 1) <= 0) &&
+        !spill_tier_for_any_page(tiers.ram_count);
     uint64_t count = 0;
 
     if ((!domain->immovable_pages && domain_room_pages(domain, 0) >= 0) ||
@@ -142,6 +152,7 @@ uint64_t capacity_enforce(struct mover *mover)
     uint64_t rest_ns = UNLIMITED_REST_NS;
     bool capped = tiers.several_nodes;
 
+    execute_sweeps(mover);
     end_clean_limit_if_orphaned();
     for (unsigned number = 0; number < domain_count; number++)
         capped = capped || (domains[number].in_use && domain_is_capped(&domains[number]));

@@ -7,7 +7,6 @@
 
 struct scan_state {
     struct chunk *next_retired;
-    uint32_t changes_seen;
     uint32_t scanned_pages;
     uint16_t uncleared_passes;
     uint16_t explained_pages; /* accessed bits that were read before, or set by a fault */

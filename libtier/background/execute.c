@@ -2,7 +2,10 @@
 
 #include "background/accessed.h"
 #include "background/dictionary.h"
+#include "move/budget.h"
+#include "move/sweep.h"
 #include "os/sys.h"
+#include "space/directory.h"
 
 /* Until moves have been timed: copying a frame between nodes. */
 #define HANDLING_NS 4000
@@ -12,6 +15,8 @@
 
 /* For a `ram` tier, and for a compressed one. */
 static double handling_ns[2] = {HANDLING_NS, HANDLING_NS};
+
+static uint64_t sweeps_ns;
 
 uint32_t execute_handling_ns(unsigned tier)
 {
@@ -37,24 +42,87 @@ static unsigned timed_move(struct mover *mover, struct chunk *chunk, const struc
     return moved;
 }
 
+/* A page with a compressed copy goes where that is, since it needs no encode there. */
+static void evict_to_copies(struct mover *mover, struct chunk *chunk, struct pageset *pages)
+{
+    struct pageset copied[MAX_TIERS] = {0};
+
+    chunk_claim_locked(chunk);
+    for_each_page (page, pages)
+        if (page_state(chunk, page) != PAGE_STORED)
+            pageset_add(&copied[page_copy_tier(chunk, page)], page);
+    chunk_unclaim_locked(chunk);
+    for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++) {
+        if (!pageset_is_empty(&copied[tier]))
+            mover_move(mover, chunk, &copied[tier], tier, MOVE_IF_IDLE);
+        *pages = pageset_without(pages, &copied[tier]);
+    }
+}
+
 void execute_move(struct mover *mover, struct chunk *chunk, const struct policy_move *move)
 {
-    if (move->target == MOVE_WATCH) {
+    struct pageset arriving = move->pages;
+    unsigned tier = move->target;
+
+    if (tier == MOVE_WATCH || (tier < tiers.count && tier_is_compressed(tier))) {
+        move_state(chunk)->hidden_at_ns = sys_now_ns();
+        move_state(chunk)->lost_then_ns = chunk->domain->counters.lost_ns;
+    }
+    if (tier == MOVE_WATCH) {
         mover_watch(chunk, &move->pages);
         return;
     }
-    if (move->target < tiers.count) {
-        struct pageset arriving = move->pages;
-
+    if (tier < tiers.count) {
         /* What is compressed now would be compressed again. The move will be planned again. */
-        if (tier_is_compressed(move->target) && dictionary_request())
+        if (tier_is_compressed(tier) && dictionary_request())
             return;
         for_each_page (page, &arriving)
-            if (page_tier(chunk, page) == move->target)
+            if (page_tier(chunk, page) == tier)
                 pageset_remove(&arriving, page);
+        if (tier_is_compressed(tier))
+            evict_to_copies(mover, chunk, &arriving);
         /* Copying a page is no access of the program's. */
-        if (timed_move(mover, chunk, &arriving, move->target) && !tier_is_compressed(move->target))
+        if (!pageset_is_empty(&arriving) && timed_move(mover, chunk, &arriving, tier) &&
+            !tier_is_compressed(tier))
             accessed_clear(chunk, &arriving);
     }
-    mover_unwatch(chunk, &move->pages);
+    if (chunk_count(chunk, IS_WATCHED))
+        mover_unwatch(chunk, &move->pages);
+}
+
+static void evict_passed(struct mover *mover, struct chunk *chunk)
+{
+    unsigned tier = 0;
+    struct pageset pages;
+
+    chunk_claim_locked(chunk);
+    pages = sweep_take_due(chunk, &tier);
+    pages = chunk_select(chunk, &pages, IS_RESIDENT);
+    chunk_unclaim_locked(chunk);
+    if (pageset_is_empty(&pages))
+        return;
+    evict_to_copies(mover, chunk, &pages);
+    if (!pageset_is_empty(&pages))
+        mover_move(mover, chunk, &pages, tier, MOVE_IF_IDLE);
+}
+
+void execute_sweeps(struct mover *mover)
+{
+    for (struct domain *domain = domains; domain < domains + domain_count; domain++) {
+        uint64_t began_ns;
+
+        if (!sweep_begin_round(domain))
+            continue;
+        began_ns = sys_thread_cpu_ns();
+        budget_progress();
+        for_each_chunk (chunk, 0, ADDRESS_END)
+            if (chunk->domain == domain && move_state(chunk)->sweep)
+                evict_passed(mover, chunk);
+        sweeps_ns += sys_thread_cpu_ns() - began_ns;
+    }
+}
+
+uint64_t execute_sweeps_ns(void)
+{
+    return sweeps_ns;
 }

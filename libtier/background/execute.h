@@ -1,10 +1,16 @@
-/* Carries out the moves that a policy has planned, and times them for its next plan. */
+/* Carries out the moves that a policy has planned or a sweep has made due, and times them. */
 #pragma once
 
 #include "move/mover.h"
 #include "policy/policy.h"
 
 void execute_move(struct mover *mover, struct chunk *chunk, const struct policy_move *move);
+
+/* Evicts the pages that sweeps have passed, if a round of that is due. */
+void execute_sweeps(struct mover *mover);
+
+/* The CPU time that all such rounds have taken. */
+uint64_t execute_sweeps_ns(void);
 
 /* The CPU time that moving one page to the tier has lately taken, besides encoding it. */
 uint32_t execute_handling_ns(unsigned tier);

@@ -11,6 +11,7 @@
 #include "move/residency.h"
 #include "move/shadow.h"
 #include "move/stop.h"
+#include "move/sweep.h"
 #include "os/sys.h"
 #include "settings/config.h"
 #include "space/directory.h"
@@ -35,6 +36,7 @@ static void retire_chunks(void)
         chunk_scan_residency(chunk);
         staging_free(engine_state(chunk)->staging);
         engine_state(chunk)->staging = NULL;
+        sweep_forget(chunk);
         chunk_unlink(chunk);
         chunk_unlock_both(chunk);
         scan_state(chunk)->next_retired = retired;
@@ -117,13 +119,15 @@ static void compact(struct mover *mover, unsigned tier)
     rwlock_unshare(&mover_lock);
 }
 
-/* After a new dictionary, goes once over the last tier, where pages stay longest. */
+/* After a new dictionary, goes once over the last tier in memory, where pages stay longest. */
 static void recompress(struct mover *mover, uint64_t deadline_ns)
 {
     static unsigned swept_generation;
     static uintptr_t cursor = ADDRESS_END;
     unsigned last = tiers.count - 1;
 
+    while (tier_is_compressed(last) && store_is_on_device(tiers.list[last].store))
+        last--;
     if (swept_generation != dictionary_generation()) {
         swept_generation = dictionary_generation();
         cursor = 0;

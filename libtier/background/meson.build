@@ -6,9 +6,12 @@ core_sources += files(
   'growth.c',
   'loop.c',
   'maintenance.c',
+  'outlook.c',
   'pass.c',
   'pressure.c',
   'samples.c',
   'snapshot.c',
   'spill.c',
+  'terms.c',
+  'workers.c',
 )

@@ -9,11 +9,16 @@
 #include "background/growth.h"
 #include "background/loop.h"
 #include "background/maintenance.h"
+#include "background/outlook.h"
 #include "background/pressure.h"
+#include "background/samples.h"
 #include "background/snapshot.h"
+#include "background/terms.h"
+#include "background/workers.h"
 #include "engine/engine.h"
 #include "engine/uffd/handlers.h"
 #include "engine/vmas.h"
+#include "move/sweep.h"
 #include "os/contention.h"
 #include "os/mem.h"
 #include "os/sys.h"
@@ -24,14 +29,14 @@
 /* A page can also come into use without a fault of ours or the program's, but seldom does. */
 #define PASSES_PER_FULL_SCAN 16
 
-/* Until a fault in the tier has been timed: installing a frame. */
-#define INSTALL_NS 3000
+#define MOVES_PER_CONTENTION_SAMPLE 8
 
 /* With a very short interval, a pass would otherwise get nothing done. */
 #define MIN_MOVING_NS (20 * NS_PER_MS)
 
 struct totals {
-    uint64_t now_ns, process_cpu_ns, background_ns, handlers_ns, lost_ns, faults, forced_pages;
+    uint64_t now_ns, process_cpu_ns, background_ns, moving_ns, reading_ns, sweeps_ns, handlers_ns;
+    uint64_t lost_ns, faults, forced_pages;
 };
 
 static struct planner {
@@ -45,13 +50,21 @@ static struct planner {
     const char *_Atomic choice;
 } planners[MAX_DOMAINS] ZEROED_IN_CHILD;
 
+/* The background thread's CPU time so far: on planned moves, and on accessed bits. */
+static struct {
+    uint64_t moving_ns, reading_ns;
+} spent;
+
 static _Atomic uint64_t passes, duration_ns;
 
 static struct totals read_totals(const struct domain *domain)
 {
     return (struct totals){sys_now_ns(),
                            sys_process_cpu_ns(),
-                           sys_thread_cpu_ns(),
+                           sys_thread_cpu_ns() + workers_cpu_ns(),
+                           spent.moving_ns,
+                           spent.reading_ns,
+                           execute_sweeps_ns(),
                            handlers_cpu_ns(),
                            domain->counters.lost_ns,
                            domain->counters.faults,
@@ -84,8 +97,8 @@ static size_t list_regions(struct planner *planner, const struct domain *domain)
     size_t count = 0;
 
     for_each_chunk (chunk, 0, ADDRESS_END) {
-        if (chunk->domain != domain ||
-            (!scan_state(chunk)->region.in_use_pages && !scan_state(chunk)->region.changed))
+        if (chunk->domain != domain || (!scan_state(chunk)->region.in_use_pages &&
+                                        pageset_is_empty(&scan_state(chunk)->region.changed)))
             continue;
         if (count == planner->region_capacity) {
             size_t capacity = 2 * count + 64;
@@ -102,45 +115,58 @@ static size_t list_regions(struct planner *planner, const struct domain *domain)
     return count;
 }
 
-static struct policy_tier describe_tier(const struct domain *domain, unsigned number)
+/* Fills in what was measured since the last pass. Returns all the CPU time that we added. */
+static uint64_t measure(struct planner *planner, struct domain *domain, struct policy_input *input)
 {
-    const struct tier *tier = &tiers.list[number];
-    struct policy_tier described = {
-        .compressed = tier->store,
-        .capacity_pages = CAPACITY_UNLIMITED,
-        .used_pages = domain->pages[number],
-        .ratio = 1,
-        .price = settings_price(&config.settings, &config.topology, tier->nodes),
-        .fault_ns = fault_delivery_ns + INSTALL_NS,
-        .move_ns = execute_handling_ns(number),
-    };
-    int64_t room = tier->store ? ROOM_UNLIMITED : domain_room_pages(domain, number);
+    const struct totals last = planner->last;
+    const struct totals now = planner->last = read_totals(domain);
+    uint64_t background_ns = now.background_ns - last.background_ns;
+    uint64_t handlers_ns = excess_u64(now.handlers_ns, last.handlers_ns);
+    uint64_t waited_ns;
 
-    if (tier->store) {
-        struct store_stats stats;
+    input->elapsed_ns = now.now_ns - last.now_ns;
+    input->lost_ns = now.lost_ns - last.lost_ns;
+    input->bits_ns = min_u64(planner->bits_ns, input->lost_ns);
+    input->forced_pages = now.forced_pages - last.forced_pages;
+    input->swept_pages = sweep_end_epoch(domain, &input->returned_pages);
+    input->moving_ns = now.moving_ns - last.moving_ns;
+    input->reading_ns = now.reading_ns - last.reading_ns;
+    input->serving_ns = now.sweeps_ns - last.sweeps_ns;
+    input->overhead_ns =
+        excess_u64(background_ns, input->moving_ns + input->reading_ns + input->serving_ns);
+    input->program_cpu_ns =
+        excess_u64(now.process_cpu_ns - last.process_cpu_ns, background_ns + handlers_ns);
+    planner->bits_ns = 0;
 
-        store_read_stats(tier->store, &stats);
-        described.ratio = stats.ratio;
-        described.fault_ns += stats.decode_ns;
-        described.move_ns += stats.encode_ns;
-        if (tier->limit_bytes)
-            room = (int64_t)((double)excess_u64(tier->limit_bytes, stats.pool_bytes) * stats.ratio /
-                             (double)page_size);
-    }
-    if (tier->fault_ns)
-        described.fault_ns = tier->fault_ns;
-    if (room != ROOM_UNLIMITED) {
-        room += (int64_t)(described.used_pages + tier_shadow_pages(number));
-        described.capacity_pages = room > 0 ? (uint64_t)room : 0;
-    }
-    return described;
+    /* A fault's wait is a handler's work, but for the half of its delivery in the thread itself. */
+    waited_ns = excess_u64(input->lost_ns - input->bits_ns,
+                           (now.faults - last.faults) * fault_delivery_ns / 2);
+    input->serving_ns += excess_u64(handlers_ns, waited_ns);
+    return input->lost_ns + background_ns + excess_u64(handlers_ns, waited_ns);
 }
 
-static void plan(unsigned number, const struct domain_config *own)
+static void clear_bits(const struct policy_input *input)
+{
+    uint64_t began_ns = sys_thread_cpu_ns();
+
+    for (size_t at = 0; at < input->region_count; at++) {
+        struct region *region = input->regions[at];
+        struct chunk *chunk = chunk_of_region(region);
+
+        if (region->referenced_pages == REFERENCED_UNKNOWN || region->keep_referenced)
+            continue;
+        if (region->referenced_pages)
+            accessed_clear(chunk, NULL);
+        scan_state(chunk)->uncleared_passes = 0;
+        scan_state(chunk)->explained_pages = 0;
+    }
+    spent.reading_ns += sys_thread_cpu_ns() - began_ns;
+}
+
+static void plan(unsigned number, const struct domain_config *own, float sampled_share)
 {
     struct planner *planner = &planners[number];
     struct domain *domain = &domains[number];
-    struct totals now = read_totals(domain);
     const char *choice_before = planner->choice;
     struct policy_input input = {
         .region_count = list_regions(planner, domain),
@@ -153,53 +179,33 @@ static void plan(unsigned number, const struct domain_config *own)
         .spare_boundaries = !engine_splits_vmas() ? UINT32_MAX
                             : vmas_spare() > 0    ? (uint64_t)vmas_spare()
                                                   : 0,
-        .bit_ns = accessed_bit_ns(),
         .contention = contention_share(),
-        .bits_ns = planner->bits_ns,
-        .elapsed_ns = now.now_ns - planner->last.now_ns,
-        .lost_ns = now.lost_ns - planner->last.lost_ns,
-        .background_ns = now.background_ns - planner->last.background_ns,
-        .reading_ns = accessed_reading_ns(),
-        .faults = now.faults - planner->last.faults,
-        .forced_pages = now.forced_pages - planner->last.forced_pages,
+        .sampled_share = sampled_share,
     };
+    uint64_t cost_ns = measure(planner, domain, &input);
 
     input.regions = planner->regions;
-
-    /* Every fault wakes all handlers, and the program waits only for one. */
-    input.background_ns += excess_u64(excess_u64(now.handlers_ns, planner->last.handlers_ns),
-                                      excess_u64(input.lost_ns, input.bits_ns));
-    input.program_cpu_ns =
-        excess_u64(now.process_cpu_ns - planner->last.process_cpu_ns, input.background_ns);
-
-    planner->last = now;
-    planner->bits_ns = 0;
     map_lock();
     for (unsigned tier = 0; tier < tiers.count; tier++)
-        input.tiers[tier] = describe_tier(domain, tier);
+        input.tiers[tier] = terms_of_tier(domain, tier);
     map_unlock();
+
     policy_pass(planner->policy, &input, &planner->plan);
     planner->choice = planner->plan.choice;
     if (planner->choice && planner->choice != choice_before)
         log_debug("domain %s: %s chooses %s", own->name, policy_name(own->policy), planner->choice);
     if (planner->plan.budget_conflict)
         log_warn_once("keeping to `fast` costs more than `slowdown` allows; `fast` wins");
-    for (size_t at = 0; at < input.region_count; at++) {
-        struct region *region = planner->regions[at];
-        struct chunk *chunk = chunk_of_region(region);
-
-        if (region->referenced_pages == REFERENCED_UNKNOWN || region->keep_referenced)
-            continue;
-        if (region->referenced_pages)
-            accessed_clear(chunk, NULL);
-        scan_state(chunk)->uncleared_passes = 0;
-        scan_state(chunk)->explained_pages = 0;
-    }
+    sweep_allow(domain, planner->plan.sweep_misses);
+    if (number == DEFAULT_DOMAIN)
+        outlook_update(planner->plan.forecast, cost_ns);
+    clear_bits(&input);
 }
 
 /* The domains take turns, so that one long plan does not use up the others' time. */
 static void execute_plans(struct mover *mover, uint64_t deadline_ns)
 {
+    uint64_t began_ns = sys_thread_cpu_ns() - execute_sweeps_ns();
     bool more = true;
 
     for (size_t at = 0; more && tiering_is_on() && !pass_lock_is_wanted(); at++) {
@@ -215,8 +221,10 @@ static void execute_plans(struct mover *mover, uint64_t deadline_ns)
             }
         }
         capacity_enforce_often(mover);
-        contention_sample();
+        if (at % MOVES_PER_CONTENTION_SAMPLE == 0)
+            contention_sample();
     }
+    spent.moving_ns += sys_thread_cpu_ns() - execute_sweeps_ns() - began_ns;
 }
 
 void pass_run(struct mover *mover)
@@ -225,7 +233,8 @@ void pass_run(struct mover *mover)
     uint64_t began_ns = sys_now_ns();
     unsigned count;
     uint32_t bit_ns;
-    bool scanned = false;
+    bool scanned = false, sampled = false;
+    float sampled_share;
 
     map_lock();
     count = domain_count;
@@ -234,9 +243,12 @@ void pass_run(struct mover *mover)
     for (unsigned number = 0; number < count; number++) {
         choose_policy(number, &configs[number]);
         scanned = scanned || (planners[number].policy && planners[number].plan.wants_referenced);
+        sampled = sampled || (planners[number].policy && planners[number].plan.wants_samples);
     }
     growth_scan(passes % PASSES_PER_FULL_SCAN == 0);
     scanned = scanned && accessed_read();
+    spent.reading_ns += scanned ? accessed_reading_ns() : 0;
+    sampled_share = samples_collect(sampled);
     accessed_calibrate();
     bit_ns = accessed_bit_ns();
     for_each_chunk (chunk, 0, ADDRESS_END) {
@@ -248,7 +260,7 @@ void pass_run(struct mover *mover)
     }
     for (unsigned number = 0; number < count; number++)
         if (planners[number].policy)
-            plan(number, &configs[number]);
+            plan(number, &configs[number], sampled_share);
     duration_ns = sys_now_ns() - began_ns;
     contention_sample();
     execute_plans(mover, sys_now_ns() +

@@ -21,14 +21,14 @@ static void refresh_pages(struct chunk *chunk)
 {
     struct region *region = &scan_state(chunk)->region;
 
-    for (unsigned page = 0; page < CHUNK_PAGES; page++) {
+    for_each_page (page, &region->changed) {
         struct page_info *info = &region->pages[page];
         bool in_use = state_in(page_state(chunk, page), IS_IN_USE);
 
         if (!in_use || pageset_has(&chunk->fresh, page))
             *info = (struct page_info){0};
         if (in_use) {
-            info->tier = (uint8_t)page_tier(chunk, page);
+            info->tier = page_tier(chunk, page) & 0xf;
             info->flags = flags_of(chunk, page);
         }
     }
@@ -71,23 +71,34 @@ static unsigned count_new_bits(struct chunk *chunk)
     return (unsigned)excess_u64(region->referenced_pages, explained);
 }
 
+static void end_backoff(struct region *region, struct backoff *backoff)
+{
+    struct pageset freed = backoff->passes_left == 1 ? backoff->pages : (struct pageset){{0}};
+
+    if (backoff_tick(backoff))
+        region->changed = pageset_union(&region->changed, &freed);
+}
+
 unsigned snapshot_refresh(struct chunk *chunk, bool scanned)
 {
     struct region *region = &scan_state(chunk)->region;
 
     region->index = chunk->start / chunk_size;
+    region->waits = move_state(chunk)->waits;
     chunk_claim_locked(chunk);
-    chunk->changes += backoff_tick(&move_state(chunk)->busy);
-    chunk->changes += backoff_tick(&move_state(chunk)->incompressible);
-    region->changed = chunk->changes != scan_state(chunk)->changes_seen ||
-                      scan_state(chunk)->scanned_shared != scan_state(chunk)->was_shared;
-    scan_state(chunk)->changes_seen = chunk->changes;
+    region->changed = pageset_union(&chunk->changed, &chunk->fresh);
+    end_backoff(region, &move_state(chunk)->busy);
+    end_backoff(region, &move_state(chunk)->incompressible);
+    if (scan_state(chunk)->scanned_shared != scan_state(chunk)->was_shared)
+        region->changed = pageset_range(0, CHUNK_PAGES);
     scan_state(chunk)->was_shared = scan_state(chunk)->scanned_shared;
-    if (region->changed)
+    if (!pageset_is_empty(&region->changed))
         refresh_pages(chunk);
     region->touched = chunk_select(chunk, &chunk->touched, IS_IN_USE);
     region->fresh = chunk_select(chunk, &chunk->fresh, IS_IN_USE);
-    chunk->touched = chunk->fresh = (struct pageset){{0}};
+    region->sampled = scan_state(chunk)->sampled;
+    chunk->touched = chunk->fresh = chunk->changed = scan_state(chunk)->sampled =
+        (struct pageset){{0}};
     region->huge = scan_state(chunk)->scanned_huge && !move_state(chunk)->split;
     chunk_unclaim_locked(chunk);
 

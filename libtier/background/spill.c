@@ -3,7 +3,10 @@
 #include "background/dictionary.h"
 #include "background/loop.h"
 #include "background/pass.h"
+#include "background/workers.h"
+#include "move/budget.h"
 #include "move/chunk_state.h"
+#include "move/transaction.h"
 #include "os/sys.h"
 #include "space/directory.h"
 
@@ -40,6 +43,21 @@ static unsigned score(const struct chunk *chunk, unsigned page, unsigned recency
     return SCORE_KNOWN + pass_coldness(chunk, page);
 }
 
+unsigned spill_tier_for_any_page(unsigned first)
+{
+    for (unsigned tier = first; tier < tiers.count; tier++) {
+        struct store_stats stats;
+
+        if (!tier_is_compressed(tier))
+            return tier;
+        store_read_stats(tiers.list[tier].store, &stats);
+        if (stats.takes_any_page &&
+            (!tiers.list[tier].limit_bytes || stats.file_bytes < tiers.list[tier].limit_bytes))
+            return tier;
+    }
+    return 0;
+}
+
 /* The pages that may leave `tier` and score at least `least`. Adds all scores to `histogram`. */
 static struct pageset victims(struct chunk *chunk, unsigned tier, unsigned first_target,
                               unsigned least, uint64_t *histogram)
@@ -49,9 +67,9 @@ static struct pageset victims(struct chunk *chunk, unsigned tier, unsigned first
     struct pageset pages;
 
     chunk_claim_locked(chunk);
-    pages = chunk_select(chunk, NULL, IS_RESIDENT);
+    pages = chunk_select(chunk, NULL, tier_is_compressed(tier) ? IS_STORED : IS_RESIDENT);
     pages = pageset_without(&pages, &chunk->pinned);
-    if (tier_is_compressed(first_target))
+    if (!spill_tier_for_any_page(first_target))
         pages = pageset_without(&pages, &move_state(chunk)->incompressible.pages);
     for_each_page (page, &pages) {
         unsigned points = page_tier(chunk, page) == tier ? score(chunk, page, recency) : SCORES;
@@ -171,35 +189,104 @@ static struct chunk *lap_next(struct domain *domain, const struct chunk *first,
     return next && next->start - first->start > last->start - first->start ? next : NULL;
 }
 
+/* More tasks than threads, so that the threads finish together though chunks differ. */
+#define TASKS_PER_THREAD 2
+
 struct spill {
     unsigned tier, first_target;
-    uint64_t wanted, moved;
+    uint64_t wanted;
+    _Atomic uint64_t moved;
     uint64_t deadline_ns;
+    unsigned threads;
+
+    /* Victims that are chosen and have not moved yet. */
+    unsigned task_count;
+    uint64_t planned;
+    struct spill_task {
+        struct chunk *chunk;
+        struct pageset pages;
+    } tasks[TASKS_PER_THREAD * MAX_MOVERS];
 };
+
+static void run_task(struct mover *mover, unsigned number, void *context)
+{
+    struct spill *job = context;
+    const struct spill_task *task = &job->tasks[number];
+    unsigned moved = demote(mover, task->chunk, task->pages, job->first_target);
+
+    job->moved += moved;
+    task->chunk->domain->counters.forced_pages += moved;
+}
+
+/* Returns whether the spill is over. */
+static bool run_tasks(struct mover *mover, struct spill *job)
+{
+    workers_run(mover, job->threads, run_task, job->task_count, job);
+    job->planned = job->task_count = 0;
+    return job->moved >= job->wanted || pass_lock_is_wanted() ||
+           (job->moved && sys_now_ns() > job->deadline_ns);
+}
+
+enum lap_end {
+    LAP_STOPPED,
+    LAP_LEFT_VICTIMS,
+    LAP_COMPLETE
+};
+
+static enum lap_end lap_once(struct mover *mover, struct domain *domain, struct spill *job,
+                             unsigned least)
+{
+    /* Only one thread can move pages in a chunk, so each gets its share from another chunk. */
+    const uint64_t share = align_up(job->wanted / job->threads + 1, BATCH_PAGES);
+    const unsigned max_tasks = job->threads > 1 ? TASKS_PER_THREAD * job->threads : 1;
+    const struct chunk *unfinished = NULL; /* the first in which victims were left */
+
+    for_each_in_lap (chunk, domain) {
+        uint64_t quota = min_u64(job->wanted - job->moved - job->planned, share);
+        struct pageset pages = {{0}};
+
+        if (chunk->tier_pages[job->tier])
+            pages = victims(chunk, job->tier, job->first_target, least, NULL);
+        /* A huge page that is all cold moves as a whole. */
+        if (pageset_count(&pages) > quota &&
+            (!chunk->wants_huge || pageset_count(&pages) < CHUNK_PAGES)) {
+            keep_first(&pages, quota);
+            unfinished = unfinished ? unfinished : chunk;
+        }
+        if (!pageset_is_empty(&pages)) {
+            job->tasks[job->task_count++] = (struct spill_task){chunk, pages};
+            job->planned += pageset_count(&pages);
+        }
+        if (job->task_count < max_tasks && job->moved + job->planned < job->wanted &&
+            !pass_lock_is_wanted())
+            continue;
+        if (run_tasks(mover, job)) {
+            hands[domain - domains] = (unfinished ? unfinished : chunk)->start;
+            return LAP_STOPPED;
+        }
+    }
+    if (run_tasks(mover, job))
+        return LAP_STOPPED;
+    return unfinished ? LAP_LEFT_VICTIMS : LAP_COMPLETE;
+}
 
 /* Takes pages that score at least `least`. False if it stopped before it had seen every chunk. */
 static bool lap(struct mover *mover, struct domain *domain, struct spill *job, unsigned least)
 {
-    for_each_in_lap (chunk, domain) {
-        struct pageset pages;
-        unsigned moved;
+    enum lap_end end = lap_once(mover, domain, job, least);
 
-        if (!chunk->tier_pages[job->tier])
-            continue;
-        pages = victims(chunk, job->tier, job->first_target, least, NULL);
-        /* A huge page that is all cold moves as a whole. */
-        if (!chunk->wants_huge || pageset_count(&pages) < CHUNK_PAGES)
-            keep_first(&pages, job->wanted - job->moved);
-        moved = demote(mover, chunk, pages, job->first_target);
-        job->moved += moved;
-        domain->counters.forced_pages += moved;
-        if (job->moved >= job->wanted || pass_lock_is_wanted() ||
-            (job->moved && sys_now_ns() > job->deadline_ns)) {
-            hands[domain - domains] = chunk->start;
-            return false;
-        }
+    /* Too few chunks had victims to go round. The rest of them leave before any warmer page. */
+    if (end == LAP_LEFT_VICTIMS && job->threads > 1) {
+        job->threads = 1;
+        end = lap_once(mover, domain, job, least);
     }
-    return true;
+    return end != LAP_STOPPED;
+}
+
+/* Whether the program's faults wait for this spill, or soon will. */
+static bool is_pressing(const struct domain *domain)
+{
+    return budget_excess_pages(domain) > budget_slack_pages(domain, 0) || ram_room_pages() < 0;
 }
 
 uint64_t spill(struct mover *mover, struct domain *domain, unsigned tier, unsigned first_target,
@@ -211,6 +298,7 @@ uint64_t spill(struct mover *mover, struct domain *domain, unsigned tier, unsign
 
     if (first_target >= tiers.count || !domain->pages[tier])
         return 0;
+    job.threads = is_pressing(domain) ? workers_affordable() : 1;
     needed = victim_score(domain, tier, first_target, wanted, &any_cold);
     least = (unsigned)max_u64(needed, SCORE_TOUCHED);
     if (any_cold && least < SCORE_COLD && !lap(mover, domain, &job, SCORE_COLD))

@@ -1,5 +1,6 @@
 #include "move/budget.h"
 
+#include "move/sweep.h"
 #include "os/sys.h"
 
 #define SLACK_DIVISOR 32
@@ -13,6 +14,12 @@
  */
 #define PATIENCE_NS (100 * NS_PER_MS)
 #define MAX_WAIT_NS (2 * NS_PER_S)
+
+/* A sweep may be this many windows ahead. It may hold a lock of the program's, so waits are short.
+ */
+#define IN_ORDER_WINDOWS 2
+#define SCATTERED_WINDOWS 4
+#define SWEEP_PATIENCE_NS (2 * NS_PER_MS)
 
 struct event background_wanted;
 
@@ -70,6 +77,21 @@ void budget_admit(struct domain *domain, bool many)
         event_wait(&progress, seen, PATIENCE_NS);
         if (event_read(&progress) != seen)
             progress_ns = sys_now_ns();
+    }
+}
+
+void budget_pace_sweep(struct domain *domain, bool in_order)
+{
+    uint64_t began_ns = 0;
+
+    for (unsigned seen = event_read(&progress); sweep_window_fill(domain) >= 1;
+         seen = event_read(&progress)) {
+        event_signal(&background_wanted);
+        began_ns = began_ns ? began_ns : sys_now_ns();
+        if (sweep_window_fill(domain) < (in_order ? IN_ORDER_WINDOWS : SCATTERED_WINDOWS) ||
+            world_stopper() || !tiering_is_on() || sys_now_ns() - began_ns >= SWEEP_PATIENCE_NS)
+            return;
+        event_wait(&progress, seen, SWEEP_PATIENCE_NS);
     }
 }
 

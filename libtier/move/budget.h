@@ -19,5 +19,11 @@ uint64_t budget_slack_pages(const struct domain *domain, unsigned tier);
  */
 void budget_admit(struct domain *domain, bool many);
 
+/*
+ * The same before a miss, while a sweep's pages come faster than they leave. A reader that goes
+ * `in_order` waits first, so that a crawler is held up and the threads beside it are not.
+ */
+void budget_pace_sweep(struct domain *domain, bool in_order);
+
 /* Whenever pages have been moved, or reclaim has given up. */
 void budget_progress(void);

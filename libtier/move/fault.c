@@ -3,10 +3,14 @@
 #include "engine/vmas.h"
 #include "move/budget.h"
 #include "move/chunk_state.h"
+#include "move/latency.h"
 #include "move/residency.h"
 #include "move/shadow.h"
+#include "move/stale.h"
+#include "move/sweep.h"
 #include "os/sys.h"
 #include "space/directory.h"
+#include "track/rate.h"
 
 /* A sequential reader gets twice as much with each fault, up to this. */
 #define MAX_AHEAD_PAGES 32
@@ -14,34 +18,18 @@
 /* Beyond this a fault was preempted, which the thread would have been without us too. */
 #define MAX_CHARGE_NS NS_PER_MS
 
-/* Eight steps for each power of two of nanoseconds, up to about a minute. */
-#define LATENCY_STEP_BITS 3
-#define LATENCY_BUCKETS (36 << LATENCY_STEP_BITS)
-
-static _Atomic uint64_t latencies[LATENCY_BUCKETS];
-
-static void record_latency(uint64_t ns)
-{
-    uint64_t value = max_u64(ns, 1 << LATENCY_STEP_BITS);
-    unsigned shift = 63 - (unsigned)__builtin_clzll(value) - LATENCY_STEP_BITS;
-
-    latencies[min_u64((shift << LATENCY_STEP_BITS) + (value >> shift), LATENCY_BUCKETS - 1)]++;
-}
+/* A chunk's score rises by two for a write that follows a read at once, and falls by one for each
+ * read. */
+#define WRITES_FOLLOW_SCORE 3
+#define MAX_WRITE_SCORE 8
+#define LOADS_PER_WRITE_CHECK 16
 
 uint64_t fault_latency_ns(double share)
 {
-    const uint64_t steps = 1 << LATENCY_STEP_BITS;
-    uint64_t total = 0;
-    uint64_t below = 0;
+    struct latencies latencies;
 
-    for (unsigned bucket = 0; bucket < LATENCY_BUCKETS; bucket++)
-        total += latencies[bucket];
-    for (uint64_t bucket = steps; total && bucket < LATENCY_BUCKETS; bucket++) {
-        below += latencies[bucket];
-        if ((double)below >= share * (double)total)
-            return (steps + bucket % steps + 1) << (bucket / steps - 1);
-    }
-    return 0;
+    latencies_read(&latencies);
+    return latencies_percentile_ns(&latencies, share);
 }
 
 /* A fault that had to wait counts as a slow one, and no more. */
@@ -143,23 +131,83 @@ static void open_gated(struct run run, bool write)
         fill_first_touch(run, write);
 }
 
-static void open_in_use(struct run run, enum want want)
+/* Pages that were hidden together wait for each other's faults, which is not time spent unused. */
+static uint8_t wait_code(const struct chunk *chunk)
 {
-    struct domain_counters *counters = &run.chunk->domain->counters;
+    uint64_t wait_ns = sys_now_ns() - move_state(chunk)->hidden_at_ns;
+    uint64_t lost_ns = chunk->domain->counters.lost_ns - move_state(chunk)->lost_then_ns;
 
-    counters->faults++;
-    counters->tier_faults[page_tier(run.chunk, run.first)]++;
-    if (page_state(run.chunk, run.first) == PAGE_STORED) {
-        run = read_ahead(run);
-        want = shadows_have_room(run.chunk->domain) ? want : WANT_WRITE;
-    }
+    /* The loss is that of all threads, and only this one's held the access up. */
+    return rate_wait_code(max_u64(excess_u64(wait_ns, lost_ns), wait_ns / 8));
+}
+
+/* Counts a fault on pages in one state, and tells the next pass about it unless they only pass. */
+static void note_fault(struct run run, bool passing)
+{
+    struct chunk *chunk = run.chunk;
+    uint8_t code = state_in(page_state(chunk, run.first), IS_UNREADABLE) ? wait_code(chunk) : 0;
+
+    chunk->domain->counters.faults++;
+    chunk->domain->counters.tier_faults[page_tier(chunk, run.first)]++;
+    if (passing)
+        return;
+    for (unsigned page = run.first; page < run_end(run); page++)
+        if (code || !pageset_has(&chunk->touched, page))
+            move_state(chunk)->waits[page] = code;
     chunk_note_access(run, false);
+}
+
+/* Whether a read is likely to be followed by a write, as with each Memcached item. */
+static bool expects_write(struct chunk *chunk)
+{
+    struct move_state *state = move_state(chunk);
+
+    if (state->write_score >= WRITES_FOLLOW_SCORE && chunk->domain->adaptive &&
+        !chunk->domain->clean_limit_pages && ++state->unchecked_loads % LOADS_PER_WRITE_CHECK)
+        return true;
+    state->write_score -= state->write_score > 0;
+    return false;
+}
+
+static void note_write(struct run run)
+{
+    struct move_state *state = move_state(run.chunk);
+
+    if (run.first >= state->ahead_first && run.first < state->ahead_end)
+        state->write_score = (uint8_t)min_u64(state->write_score + 2U, MAX_WRITE_SCORE);
+}
+
+static bool is_on_device(unsigned tier)
+{
+    return tier_is_compressed(tier) && store_is_on_device(tiers.list[tier].store);
+}
+
+static void open_in_use(struct run run, uintptr_t addr, enum want want)
+{
+    struct chunk *chunk = run.chunk;
+    enum page_state state = page_state(chunk, run.first);
+    bool passing = sweep_is_passing(chunk, run.first);
+
+    if (state == PAGE_STORED) {
+        run = read_ahead(run);
+        passing = sweep_note_miss(run, addr);
+        if (want == WANT_READ &&
+            (expects_write(chunk) || !(passing || shadows_have_room(chunk->domain))))
+            want = WANT_WRITE;
+    } else if (state == PAGE_SHADOWED) {
+        note_write(run);
+    }
+    note_fault(run, passing);
     run = spare_vmas(run, &want);
-    run_open(run, want);
+    /* A crawler writes each page, and leaves it as it was. */
+    if (passing && want == WANT_WRITE && !is_on_device(page_tier(chunk, run.first)))
+        run_open_keeping_copies(run);
+    else
+        run_open_in_fault(run, want);
 }
 
 /* Returns the state that stood in the way, or PAGE_FOREIGN if none did. */
-static enum page_state serve_locked(struct run run, bool write)
+static enum page_state serve_locked(struct run run, uintptr_t addr, bool write)
 {
     enum page_state state = page_state(run.chunk, run.first);
 
@@ -172,7 +220,7 @@ static enum page_state serve_locked(struct run run, bool write)
         return PAGE_FOREIGN;
     }
     if (state_in(state, IS_UNREADABLE) || (write && state_in(state, IS_READ_ONLY))) {
-        open_in_use(run, write ? WANT_WRITE : WANT_READ);
+        open_in_use(run, addr, write ? WANT_WRITE : WANT_READ);
         return state;
     }
     /* Mostly another thread got here first. But a raw madvise may have taken the frame. */
@@ -186,16 +234,20 @@ static void admit(uintptr_t addr)
     enum page_state state = PAGE_FOREIGN;
     struct domain *domain = NULL;
     struct chunk *chunk;
+    bool in_order = false;
 
     chunks_read_lock();
     chunk = chunk_find(addr);
     if (chunk) {
+        in_order = move_state(chunk)->ahead_pages > 1;
         state = page_state(chunk, page_index(addr));
         domain = chunk->domain;
     }
     chunks_read_unlock();
     if (state_in(state, IS_EMPTY | IS_GATED | IS_STORED))
         budget_admit(domain, state == PAGE_GATED);
+    if (state == PAGE_STORED)
+        budget_pace_sweep(domain, in_order);
     /* Before this gate opens: a thread that gets past the last one cannot be slowed any more. */
     if (state == PAGE_GATED && domain_is_capped(domain) && tiering_is_on() && map_lock_in_fault()) {
         residency_gate_around(addr);
@@ -219,7 +271,7 @@ static bool serve(uintptr_t addr, bool write, uint32_t *version)
     if (chunk && engine) {
         lock_acquire(&chunk->lock);
         tier = page_tier(chunk, page_index(addr));
-        state = serve_locked((struct run){chunk, page_index(addr), 1}, write);
+        state = serve_locked((struct run){chunk, page_index(addr), 1}, addr, write);
         *version = chunk->changes;
         domain = chunk->domain;
         lock_release(&chunk->lock);
@@ -228,9 +280,10 @@ static bool serve(uintptr_t addr, bool write, uint32_t *version)
     if (!domain)
         return false;
     took_ns = sys_now_ns() - began_ns + fault_delivery_ns;
-    domain->counters.lost_ns += min_u64(took_ns, admitted_ns - began_ns + MAX_CHARGE_NS);
+    domain->counters.lost_ns +=
+        is_on_device(tier) ? took_ns : min_u64(took_ns, admitted_ns - began_ns + MAX_CHARGE_NS);
     if (state_in(state, IS_IN_USE)) {
-        record_latency(took_ns);
+        latency_record(took_ns);
         update_mean(&tiers.list[tier].fault_ns, took_ns);
     }
     return state != PAGE_FOREIGN;
@@ -245,21 +298,19 @@ static void prefetch_run(struct run run, enum want want)
 
     pages = chunk_select(run.chunk, &pages, closed);
     for_each_alike (part, run.chunk, &pages) {
-        struct domain_counters *counters = &run.chunk->domain->counters;
         enum page_state state = page_state(run.chunk, part.first);
         struct run opened;
         enum want granted;
 
         if (!state_in(state, closed))
             continue;
-        if (state != PAGE_GATED) {
-            counters->faults++;
-            counters->tier_faults[page_tier(run.chunk, part.first)]++;
-            chunk_note_access(part, false);
-        }
+        if (state == PAGE_STORED)
+            sweep_note_return(run.chunk->domain, part.count);
+        if (state != PAGE_GATED)
+            note_fault(part, false);
         granted = state != PAGE_STORED || shadows_have_room(run.chunk->domain) ? want : WANT_WRITE;
         opened = spare_vmas(part, &granted);
-        run_open(opened, granted);
+        run_open_in_fault(opened, granted);
     }
 }
 

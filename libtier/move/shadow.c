@@ -18,7 +18,7 @@ bool shadows_have_room(const struct domain *domain)
 
 unsigned chunk_drop_shadows(struct chunk *chunk, unsigned tier, uint64_t limit)
 {
-    struct pageset candidates = chunk_select(chunk, NULL, IS_SHADOWED | IS_WATCHED);
+    struct pageset candidates = chunk_select(chunk, NULL, IS_MAPPED | IS_SHADOWED | IS_WATCHED);
     unsigned dropped = 0;
 
     for_each_alike (found, chunk, &candidates) {
@@ -26,10 +26,10 @@ unsigned chunk_drop_shadows(struct chunk *chunk, unsigned tier, uint64_t limit)
 
         if (page_copy_tier(chunk, run.first) != tier || !run.count)
             continue;
-        if (page_state(chunk, run.first) == PAGE_WATCHED)
-            run_drop_copies(run, PAGE_WATCHED);
-        else
+        if (page_state(chunk, run.first) == PAGE_SHADOWED)
             run_open(run, WANT_WRITE);
+        else
+            run_drop_copies(run, page_state(chunk, run.first));
         dropped += run.count;
     }
     return dropped;

@@ -92,11 +92,21 @@ bool sweep_note_miss(struct run run, uintptr_t addr)
     return true;
 }
 
+void sweep_note_return(struct domain *domain, unsigned pages)
+{
+    sweep_of(domain)->loaded_pages += pages;
+}
+
 bool sweep_is_passing(const struct chunk *chunk, unsigned page)
 {
     const struct sweep_record *record = move_state(chunk)->sweep;
 
     return record && (pageset_has(&record->young, page) || pageset_has(&record->old, page));
+}
+
+void sweep_forget(struct chunk *chunk)
+{
+    mem_free(atomic_exchange(&move_state(chunk)->sweep, NULL), sizeof(struct sweep_record));
 }
 
 struct pageset sweep_take_due(struct chunk *chunk, unsigned *tier)
@@ -116,8 +126,7 @@ struct pageset sweep_take_due(struct chunk *chunk, unsigned *tier)
         return due;
 
     due = pageset_union(&due, &record->old);
-    move_state(chunk)->sweep = NULL;
-    mem_free(record, sizeof(*record));
+    sweep_forget(chunk);
     if (phase == PHASE_CALM)
         return due;
     for_each_run (run, chunk, &due)

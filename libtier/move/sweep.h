@@ -11,10 +11,13 @@
 
 #include "move/chunk_state.h"
 
-/* These three need the chunk's lock. */
+/* These five need the chunk's lock. */
 
 /* A miss at `addr` is about to bring in `run`. Returns whether those pages are only passing. */
 bool sweep_note_miss(struct run run, uintptr_t addr);
+
+/* Pages came back for a system call. They stay. */
+void sweep_note_return(struct domain *domain, unsigned pages);
 
 bool sweep_is_passing(const struct chunk *chunk, unsigned page);
 
@@ -23,6 +26,8 @@ bool sweep_is_passing(const struct chunk *chunk, unsigned page);
  * over, and the tier that they came from. The caller evicts them.
  */
 struct pageset sweep_take_due(struct chunk *chunk, unsigned *tier);
+
+void sweep_forget(struct chunk *chunk);
 
 /* How full the domain's window is: above 1, a round of eviction is due. */
 float sweep_window_fill(const struct domain *domain);

@@ -131,6 +131,23 @@ int nodes_gather(void *start, size_t pages, uint64_t nodes)
     return checked(sys(SYS_move_pages, 0, count, strays, targets, found, MPOL_MF_MOVE));
 }
 
+uint64_t nodes_latency_ns(uint64_t nodes)
+{
+    uint64_t slowest_ns = 0;
+
+    for (; nodes; nodes &= nodes - 1) {
+        char path[96];
+        char text[32];
+
+        snprintf(path, sizeof(path),
+                 "/sys/devices/system/node/node%d/access0/initiators/read_latency",
+                 __builtin_ctzll(nodes));
+        sys_read_file(path, text, sizeof(text));
+        slowest_ns = max_u64(slowest_ns, sys_field(text, ""));
+    }
+    return slowest_ns;
+}
+
 /* The kernel keeps memory free up to its high watermark, shared among the nodes by size. */
 static uint64_t kernel_reserve_bytes(uint64_t node_bytes)
 {

@@ -39,5 +39,8 @@ int nodes_gather(void *start, size_t pages, uint64_t nodes);
 /* Each page's node, or a negative errno for it. At most CHUNK_PAGES. */
 int nodes_locate(const void *start, size_t pages, int *node_of_page);
 
+/* The read latency that the firmware states for the slowest of the nodes, or 0. */
+uint64_t nodes_latency_ns(uint64_t nodes);
+
 /* What the nodes could still give, page cache included, and what they have in all. */
 int nodes_capacity(uint64_t nodes, uint64_t *available_bytes, uint64_t *total_bytes);

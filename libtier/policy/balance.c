@@ -72,7 +72,7 @@ static void visit_rising(struct exchange *exchange, bool take)
 static void visit_falling(struct exchange *exchange, bool take)
 {
     struct policy *policy = exchange->policy;
-    uint8_t refused = exchange->below >= policy->ram_tiers ? INFO_INCOMPRESSIBLE : 0;
+    const struct policy_tier *below = &policy->input->tiers[exchange->below];
 
     for_each_region (region, policy) {
         if (!region->tier_pages[exchange->tier])
@@ -80,7 +80,8 @@ static void visit_falling(struct exchange *exchange, bool take)
         for (unsigned page = 0; page < CHUNK_PAGES; page++) {
             const struct page_info *info = &region->pages[page];
 
-            if (info->tier == exchange->tier && plan_can_move(info) && !(info->flags & refused) &&
+            if (info->tier == exchange->tier && plan_can_move(info) &&
+                plan_tier_takes(below, info) &&
                 visit(&exchange->falling, plan_heat(policy, region, page), take))
                 plan_move(policy, region, page, exchange->below);
         }

@@ -1,8 +1,9 @@
 core_sources += files(
   'auto/auto.c',
-  'auto/bits.c',
-  'auto/bursts.c',
-  'auto/heat.c',
+  'auto/budget.c',
+  'auto/evidence.c',
+  'auto/exchange.c',
+  'auto/forecast.c',
   'auto/reclaim.c',
   'balance.c',
   'papers/amp.c',

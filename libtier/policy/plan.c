@@ -37,7 +37,7 @@ bool plan_move(struct policy *policy, struct region *region, unsigned page, unsi
 
     if (!plan_can_move(info) || info->tier == tier)
         return false;
-    if (target->compressed && (info->flags & INFO_INCOMPRESSIBLE))
+    if (!plan_tier_takes(target, info))
         return false;
     mark(region, page, tier);
     policy->used_pages[info->tier] = excess_u64(policy->used_pages[info->tier], 1);

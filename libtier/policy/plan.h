@@ -12,6 +12,9 @@
 struct policy_ops {
     const char *name;
     size_t state_bytes;
+
+    /* Optional. Sees each region before the epoch goes into its history. */
+    void (*observe)(struct policy *policy, struct region *region);
     void (*plan)(struct policy *policy);
 
     /* Also called between passes and from other threads, when there is no input. */
@@ -75,14 +78,14 @@ static inline bool plan_can_move(const struct page_info *info)
            (!info->planned || info->planned > MAX_TIERS);
 }
 
+static inline bool plan_tier_takes(const struct policy_tier *tier, const struct page_info *info)
+{
+    return !tier->compressed || tier->takes_any_page || !(info->flags & INFO_INCOMPRESSIBLE);
+}
+
 static inline bool plan_uses_slow_ram(const struct policy *policy)
 {
     return policy->ram_tiers > 1 && policy->used_pages[1];
-}
-
-static inline bool plan_program_is_busy(const struct policy *policy)
-{
-    return 2 * policy->input->program_cpu_ns > policy->input->elapsed_ns;
 }
 
 uint64_t plan_room_pages(const struct policy *policy, unsigned tier);

@@ -44,6 +44,7 @@ static void take_over(const struct policy *policy, struct region *region)
     region->watch = (struct watch_state){0};
     for (unsigned page = 0; had_owner && page < CHUNK_PAGES; page++) {
         region->pages[page].policy_state = 0;
+        region->pages[page].uses = region->pages[page].exposure = 0;
         plan_watch(region, page, MOVE_UNWATCH);
     }
 }
@@ -66,6 +67,8 @@ void policy_pass(struct policy *policy, const struct policy_input *input, struct
     policy->budget = (struct watch_budget){.boundaries = input->spare_boundaries / 2};
 
     for_each_region (region, policy) {
+        if (policy->ops->observe && region->notes.owner == policy->kind + 1)
+            policy->ops->observe(policy, region);
         history_observe(region, &context);
         region->keep_referenced = false;
         if (region->notes.owner != policy->kind + 1)
@@ -73,11 +76,13 @@ void policy_pass(struct policy *policy, const struct policy_input *input, struct
         any_mapped |= region->mapped_pages != 0;
     }
 
-    policy->result = (struct policy_plan){.choice = policy->ops->name, .wants_referenced = true};
+    policy->result = (struct policy_plan){
+        .choice = policy->ops->name, .wants_referenced = true, .wants_samples = true};
     if (input->tier_count > 1)
         policy->ops->plan(policy);
     plan_finish(policy);
     policy->result.wants_referenced &= any_mapped && input->tier_count > 1;
+    policy->result.wants_samples &= input->tier_count > 1;
     policy->input = NULL;
     *plan = policy->result;
 }

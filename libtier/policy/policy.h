@@ -14,12 +14,14 @@
 
 struct policy_tier {
     bool compressed;
+    bool takes_any_page;     /* incompressible ones too */
     uint64_t capacity_pages; /* how many of this domain's pages it can hold in all */
     uint64_t used_pages;
-    double ratio;      /* page bytes over bytes held: 1 for `ram` */
-    double price;      /* of one byte on its node; a node with CPUs costs 1 */
-    uint32_t fault_ns; /* the program's loss for a fault on a compressed or watched page here */
-    uint32_t move_ns;  /* background time to bring one page here */
+    double ratio;       /* page bytes over bytes held: 1 for `ram` */
+    double price;       /* of one byte on its node; a node with CPUs costs 1 */
+    uint32_t fault_ns;  /* the program's loss for a fault on a compressed or watched page here */
+    uint32_t access_ns; /* what a cache miss in this `ram` tier takes beyond one in tier 0 */
+    uint32_t move_ns;   /* background time to bring one page here */
 };
 
 struct policy_input {
@@ -42,18 +44,21 @@ struct policy_input {
      */
     uint64_t spare_boundaries;
 
-    uint32_t bit_ns;  /* the program's loss when it uses a page whose accessed bit was cleared */
     float contention; /* the share of background work that takes a core from other threads */
 
     /* Measured since the last pass. */
     uint64_t elapsed_ns;
     uint64_t program_cpu_ns; /* on all its threads */
     uint64_t lost_ns;        /* by those threads, to faults and tracking */
-    uint64_t bits_ns; /* the part of that which went on accessed bits; known at each reading */
-    uint64_t background_ns; /* CPU time of our threads that the program did not wait for */
-    uint64_t reading_ns;    /* what the last reading of the accessed bits took of that */
-    uint64_t faults;
-    uint64_t forced_pages; /* spilled by the runtime to keep a capacity */
+    uint64_t bits_ns;     /* the part of that which went on accessed bits; known at each reading */
+    uint64_t moving_ns;   /* our threads' CPU time: on the last plan's moves, ... */
+    uint64_t serving_ns;  /* ... on faults and sweeps, beyond what the program waited for, ... */
+    uint64_t reading_ns;  /* ... on reading and clearing accessed bits, ... */
+    uint64_t overhead_ns; /* ... and on all else */
+    uint64_t returned_pages; /* came back from compressed tiers, and are to stay */
+    uint64_t swept_pages;    /* came back for a sweep, and are to leave again */
+    float sampled_share;     /* of the addresses that the program handed to libc, those seen */
+    uint64_t forced_pages;   /* spilled by the runtime to keep a capacity */
 };
 
 /* Targets beside the tier numbers. */
@@ -69,6 +74,8 @@ struct policy_move {
     struct pageset pages;
 };
 
+struct forecast;
+
 /*
  * The runtime carries the moves out in order, as far as it gets within about one interval. It skips
  * pages that faulted after the pass began, when their move leads down. It refuses a move into a
@@ -77,10 +84,15 @@ struct policy_move {
 struct policy_plan {
     const struct policy_move *moves; /* valid until the next call on the policy */
     size_t move_count;
-    const char *choice;   /* a static word for what the policy is doing, such as AMP's "lfu" */
-    bool budget_conflict; /* keeping a capacity costs more than `slowdown` allows */
-    bool
-        wants_referenced; /* read the accessed bits for the next pass; otherwise they are unknown */
+    const char *choice;    /* a static word for what the policy is doing, such as AMP's "lfu" */
+    bool budget_conflict;  /* keeping a capacity costs more than `slowdown` allows */
+    bool wants_referenced; /* read the accessed bits for the next pass, or they are unknown */
+    bool wants_samples;
+
+    /* More misses than this in one epoch may be a sweep. 0 if none is to be taken for one. */
+    uint64_t sweep_misses;
+
+    const struct forecast *forecast; /* see policy/auto/forecast.h; NULL from other policies */
 };
 
 /* Blocks come zero-filled, or NULL. Without memory a pass plans less, or nothing. */

@@ -3,7 +3,7 @@
 
 static void static_plan(struct policy *policy)
 {
-    policy->result.wants_referenced = false;
+    policy->result.wants_referenced = policy->result.wants_samples = false;
 }
 
 static uint8_t static_heat(const struct policy *policy, const struct region *region, unsigned page)

@@ -136,6 +136,7 @@ void page_set(struct chunk *chunk, unsigned page, struct page next)
     (next.filled ? pageset_add : pageset_remove)(&chunk->filled, page);
     atomic_store_explicit(&chunk->places[page], (uint8_t)(next.state | next.tier << 4),
                           memory_order_release);
+    pageset_add(&chunk->changed, page);
     chunk->changes++;
 }
 
@@ -164,9 +165,12 @@ unsigned chunk_count(const struct chunk *chunk, unsigned states)
 struct pageset chunk_select(const struct chunk *chunk, const struct pageset *among, unsigned states)
 {
     struct pageset selected = among ? *among : pageset_range(0, CHUNK_PAGES);
+    unsigned count = chunk_count(chunk, states);
 
-    if (!chunk_count(chunk, states))
+    if (!count)
         return (struct pageset){{0}};
+    if (count == CHUNK_PAGES)
+        return selected;
     for_each_page (page, &selected)
         if (!state_in(page_state(chunk, page), states))
             pageset_remove(&selected, page);

@@ -41,7 +41,7 @@ struct chunk {
     _Atomic uint16_t admitted_pages; /* its part of the domain's */
 
     /* Observed since the last pass. */
-    struct pageset touched, fresh;
+    struct pageset touched, fresh, changed;
     _Atomic uint64_t touched_ns;
 
     uint8_t copy_tiers[CHUNK_PAGES / 2]; /* four bits for each page */

@@ -83,6 +83,7 @@ void chunk_adopt(struct chunk *chunk, uintptr_t start, uintptr_t end)
                 chunk->own_vma = false;
             }
         }
+        chunk->changed = pageset_range(0, CHUNK_PAGES);
         chunk->changes++;
     }
 }

@@ -1,11 +1,13 @@
 /*
  * Access history, built from what the runtime observed. Pure: no system call, clock or lock.
  *
- * Time passes in epochs, one for each policy pass. Two things are observed:
+ * Time passes in epochs, one for each policy pass. Three things are observed:
  *   - accessed bits, which are nearly free and tell how many of a region's mapped pages were used,
  *     but not which;
  *   - faults, which name the page and cost microseconds. A compressed page always faults. A page in
- *     a `ram` tier faults, once, if it is watched.
+ *     a `ram` tier faults, once, if it is watched;
+ *   - samples of the addresses that the program hands to libc, which name the page for nothing,
+ *     but miss every other access.
  *
  * So pages that fault, the hidden ones, are known one by one, and a region's mapped pages are known
  * as a group. Hiding a mixed group sorts it: what is used comes back and forms the new group.
@@ -25,23 +27,26 @@ enum page_info_flag {
     INFO_BUSY = 1 << 7,           /* a move of it aborted lately, and is backing off */
 };
 
-/* At most 6 bytes: there is one for every page, and metadata may take 0.5% in all. */
+/* There is one for every page, and metadata may take 0.6% in all. */
 struct page_info {
     /* The runtime's. It zeroes the whole entry when the page goes out of use. */
-    uint8_t tier;
-    uint8_t flags;
+    uint16_t flags : 8;
+    uint16_t tier : 4;
 
     /* The tracker's and the policy's. */
+    uint16_t rewatch : 1; /* a demotion ended its watch */
+    uint16_t known : 1;   /* the tracker has seen this entry */
+    uint16_t hidden : 1;  /* watched or compressed, as of the last pass */
+    uint16_t demoted : 1; /* outside tier 0, as of the last pass */
+    uint16_t recent : 2;  /* its last faults, newest in bit 0: set if it came back at once */
+    uint16_t policy_state : 3;
+    uint16_t planned : 5; /* during a pass: the target of its move, plus one */
+    uint16_t uses : 6;    /* these two are its rate of use: see track/rate.h */
+    uint16_t exposure;
     uint16_t last_access_epoch; /* by its region's clock; bits count only once the page is hidden */
-    uint8_t recent : 4;         /* its last faults, newest in bit 0: set if it came back at once */
-    uint8_t rewatch : 1;        /* a demotion ended its watch */
-    uint8_t known : 1;          /* the tracker has seen this entry */
-    uint8_t hidden : 1;         /* watched or compressed, as of the last pass */
-    uint8_t demoted : 1;        /* outside tier 0, as of the last pass */
-    uint8_t policy_state : 3;
-    uint8_t planned : 5; /* during a pass: the target of its move, plus one */
 };
-_Static_assert(sizeof(struct page_info) == 6, "metadata for each page");
+
+_Static_assert(sizeof(struct page_info) == 8, "metadata for each page");
 
 /* Whether a page, or a group of mapped pages, was used. */
 enum use {
@@ -61,7 +66,6 @@ struct window {
     uint16_t later_pages;  /* mapped by a fault since, which set their bits */
     uint16_t lately_pages; /* see history_faulted_lately() */
     uint16_t likely_pages; /* those, and the pages known to come back at once */
-    float first_rate;      /* at the first reading */
     bool spoiled;          /* pages were moved or hidden meanwhile */
 };
 
@@ -70,27 +74,16 @@ struct history {
     uint32_t disturbed_epoch;
     uint32_t informed_epoch; /* when `use` was last known */
 
-    /* Pages, as of the last change. */
     uint16_t advised_pages; /* INFO_HOT or INFO_COLD */
-    uint16_t loose_pages;   /* mapped, and free to be hidden and compressed */
-    uint16_t quick_pages;   /* loose, and known to come back at once */
-
-    /* Faults in this epoch. */
-    uint16_t faulted_pages;
-    uint16_t waited_epochs; /* how long those pages had been idle, on average */
-    float fault_share;      /* of the pages that were hidden */
-    float last_fault_share;
+    uint16_t faulted_pages; /* in this epoch */
 
     /* The mapped group. */
     uint8_t use;            /* enum use: what this pass learned */
     uint8_t last_use;       /* the last thing learned */
     uint16_t idle_epochs;   /* with no page of it used */
-    uint16_t busy_epochs;   /* in a row, with `rate` at least RATE_WARM */
     uint16_t full_epochs;   /* in a row, with most of it used */
     uint16_t unread_epochs; /* in which bits were asked for in vain */
     uint8_t skipped_epochs; /* by the runtime, before the last reading */
-    bool has_core;          /* part of it is used much more than the rest */
-    float rate;             /* accesses per page and epoch, if they were spread evenly */
     struct window window;
 };
 
@@ -108,14 +101,8 @@ struct watch_state {
 };
 
 struct auto_notes {
-    uint8_t heat;           /* of the mapped group */
-    bool had_core;          /* when the group was last hidden */
-    uint16_t busy_epochs;   /* as of the pass before */
-    uint16_t window_epochs; /* how long its window may grow */
-    uint16_t wary_epochs;   /* the idle time that it needs, if it is swept periodically */
-    uint32_t hidden_epoch;
-    uint32_t refault_epoch; /* when it last came back in a rush */
-    float last_rate;        /* of the group, when it was last in use */
+    uint32_t visited_epoch;
+    float used_share; /* by its accessed bits, of the pages of which nothing else is known */
 };
 
 struct list_notes {
@@ -135,7 +122,7 @@ struct policy_notes {
     uint8_t owner;            /* the policy's number, plus one */
     uint32_t planned_targets; /* a bit for each */
     union {
-        struct auto_notes adaptive;   /* the largest, so that an initializer zeroes them all */
+        struct auto_notes adaptive;   /* as large as any, so that an initializer zeroes them all */
         struct list_notes lists;      /* nomad, multiclock */
         struct profile_notes profile; /* waterfall, analytical */
         uint8_t amp_holders;          /* a bit for each emulated policy that has it in tier 0 */
@@ -154,10 +141,14 @@ struct region {
     uint16_t watched_pages;
     uint16_t referenced_pages;  /* of those mapped, used since the bits were last cleared */
     uint16_t referenced_epochs; /* how many epochs ago that was */
-    bool huge;    /* one huge page: referenced is all or nothing, and watching splits it */
-    bool changed; /* the runtime's part of some page_info differs from the last pass */
+    bool huge; /* one huge page: referenced is all or nothing, and watching splits it */
+    struct pageset changed; /* the runtime's part of their page_info differs from the last pass */
     struct pageset touched; /* faulted on, or first used, since the last pass */
     struct pageset fresh;   /* those of them that were first used */
+    struct pageset sampled; /* handed to libc since the last pass */
+
+    /* For each touched page, how long it had been hidden: see rate_wait_code(). 0 if it was not. */
+    const uint8_t *waits;
 
     /* The tracker's answer: leave the accessed bits as they are, to go on accumulating. */
     bool keep_referenced;
@@ -171,15 +162,6 @@ struct region {
 
     struct page_info pages[CHUNK_PAGES];
 };
-
-/* A group used this often, in accesses per page and epoch, counts as busy. */
-#define RATE_WARM 0.25F
-
-/* One bit for each page cannot tell rates apart above this. */
-#define RATE_MAX 5.5F
-
-/* It takes a window this long to tell a core from even use. */
-#define CORE_EPOCHS 3
 
 #define LATELY_EPOCHS 8
 
@@ -230,12 +212,5 @@ static inline bool history_faulted_lately(const struct region *region, unsigned 
 /* The last two times that it was hidden, it came back at once. */
 static inline bool history_is_quick(const struct page_info *info)
 {
-    return (info->recent & 3) == 3;
-}
-
-static inline bool history_is_loose(const struct page_info *info)
-{
-    uint8_t held = INFO_PINNED | INFO_HOT | INFO_INCOMPRESSIBLE;
-
-    return !info->hidden && (info->flags & (INFO_IN_USE | held)) == INFO_IN_USE;
+    return info->recent == 3;
 }

@@ -1,1 +1,1 @@
-core_sources += files('history.c', 'watch.c')
+core_sources += files('history.c', 'rate.c', 'watch.c')

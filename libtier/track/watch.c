@@ -35,23 +35,6 @@ static bool covers(unsigned used_pages, unsigned expected_pages)
     return used_pages >= expected_pages - expected_pages / 16;
 }
 
-bool watch_use_is_explained(const struct region *region)
-{
-    const struct window *window = &region->seen.window;
-
-    return region->seen.use == USE_SOME && window->used_pages > window->later_pages &&
-           covers(region->referenced_pages, window->lately_pages) &&
-           covers(window->lately_pages, region->referenced_pages);
-}
-
-unsigned watch_known_hot_pages(const struct region *region)
-{
-    unsigned quick = region->seen.quick_pages;
-    unsigned used = region->seen.window.used_pages;
-
-    return covers(used, quick) ? (unsigned)min_u64(quick, used) : 0;
-}
-
 uint64_t watch_boundaries(const struct region *region)
 {
     const struct window *window = &region->seen.window;
@@ -223,8 +206,7 @@ bool watch_choose(struct region *region, const struct watch_request *request,
                         region->seen.epoch - state->probe_epoch >= state->probe_gap_epochs;
 
     memset(plan, 0, sizeof(*plan));
-    if (history_is_blind(region) &&
-        (request->hurry || region->seen.faulted_pages > 4 * SAMPLE_RUNS * SAMPLE_RUN_PAGES))
+    if (history_is_blind(region) && region->seen.faulted_pages > 4 * SAMPLE_RUNS * SAMPLE_RUN_PAGES)
         state->sample_gap_epochs = 0;
     if (state->sample_pages)
         follow_sample(region, request->sample_epochs, plan);

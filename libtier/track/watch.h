@@ -19,7 +19,6 @@ struct watch_request {
     bool whole_regions;     /* the policy never looks at single pages: leave huge pages whole */
     bool needs_pages;       /* the policy would act on single pages of this region */
     bool mixed;             /* and accessed bits say that they differ */
-    bool hurry;             /* use is on the move, so old samples are out of date */
     unsigned sample_epochs; /* how long a sampled page has to be used */
     unsigned hold_epochs;   /* how long a watch that is not needed stays */
 };
@@ -34,12 +33,6 @@ bool watch_choose(struct region *region, const struct watch_request *request,
 
 /* The page is about to move down to another `ram` tier. */
 void watch_note_demotion(struct region *region, unsigned page);
-
-/* How many of the window's used pages are taken to be those known to come back at once. */
-unsigned watch_known_hot_pages(const struct region *region);
-
-/* As many pages are in use as faulted lately, so the rest of the group is probably idle. */
-bool watch_use_is_explained(const struct region *region);
 
 /* The most boundaries that hiding the mapped group can leave once the used pages are back. */
 uint64_t watch_boundaries(const struct region *region);

@@ -181,7 +181,7 @@ static void hot_pages_leave_last(void **state)
     }
 }
 
-static void incompressible_data_does_not_contention_out_the_rest(void **state)
+static void incompressible_data_does_not_crowd_out_the_rest(void **state)
 {
     char *noise = tier_map(8 * MIB);
     char *text = map_text(4 * MIB, 6);
@@ -287,7 +287,7 @@ int main(void)
         cmocka_unit_test_setup(full_tiers_spill_into_the_next, setup),
         cmocka_unit_test_setup(advice_decides_who_leaves, setup),
         cmocka_unit_test_setup(hot_pages_leave_last, setup),
-        cmocka_unit_test_setup(incompressible_data_does_not_contention_out_the_rest, setup),
+        cmocka_unit_test_setup(incompressible_data_does_not_crowd_out_the_rest, setup),
         cmocka_unit_test_setup(a_reading_child_does_not_inflate, setup),
         cmocka_unit_test_setup(pools_shrink_when_most_objects_go, setup),
         cmocka_unit_test_setup(old_shadows_expire_little_by_little, setup),

@@ -12,7 +12,7 @@ static void observe(unsigned referenced_pages, unsigned referenced_epochs)
     region.referenced_epochs = (uint16_t)referenced_epochs;
     history_observe(&region, &context);
     region.touched = region.fresh = (struct pageset){{0}};
-    region.changed = false;
+    region.changed = (struct pageset){{0}};
 }
 
 static void hide(unsigned page)
@@ -20,7 +20,7 @@ static void hide(unsigned page)
     region.pages[page].flags |= INFO_WATCHED;
     region.mapped_pages--;
     region.watched_pages++;
-    region.changed = true;
+    region.changed = pageset_range(0, CHUNK_PAGES);
 }
 
 static void fault(unsigned page)
@@ -35,8 +35,9 @@ static void fault(unsigned page)
 static int set_up(void **state)
 {
     (void)state;
-    region =
-        (struct region){.in_use_pages = CHUNK_PAGES, .mapped_pages = CHUNK_PAGES, .changed = true};
+    region = (struct region){.in_use_pages = CHUNK_PAGES,
+                             .mapped_pages = CHUNK_PAGES,
+                             .changed = pageset_range(0, CHUNK_PAGES)};
     region.tier_pages[0] = CHUNK_PAGES;
     for (unsigned page = 0; page < CHUNK_PAGES; page++)
         region.pages[page].flags = INFO_IN_USE;
@@ -81,7 +82,6 @@ static void a_hidden_page_ages_beside_busy_ones(void **state)
 
     fault(5);
     observe(CHUNK_PAGES, 1);
-    assert_int_equal(region.seen.waited_epochs, 7);
     assert_int_equal(history_idle_epochs(&region, 5), 0);
 }
 
@@ -116,21 +116,6 @@ static void bits_set_by_faults_are_not_held_against_the_group(void **state)
     assert_int_equal(region.seen.window.used_pages, 5);
 }
 
-static void a_core_is_told_from_even_use(void **state)
-{
-    (void)state;
-    observe(128, 1);
-    observe(224, 2);
-    observe(296, 3);
-    assert_false(region.seen.has_core);
-    assert_between(region.seen.rate, 0.28, 0.30);
-
-    observe(128, 1);
-    observe(130, 2);
-    observe(131, 3);
-    assert_true(region.seen.has_core);
-}
-
 static void a_fetched_page_is_not_idle(void **state)
 {
     (void)state;
@@ -141,7 +126,7 @@ static void a_fetched_page_is_not_idle(void **state)
     fault(0);
     region.touched = (struct pageset){{0}};
     region.pages[0].tier = 0;
-    region.changed = true;
+    region.changed = pageset_range(0, CHUNK_PAGES);
     observe(0, 1);
     assert_int_equal(history_idle_epochs(&region, 0), 0);
     assert_int_equal(history_idle_epochs(&region, 1), 51);
@@ -215,7 +200,6 @@ int main(void)
         cmocka_unit_test_setup(a_hidden_page_ages_beside_busy_ones, set_up),
         cmocka_unit_test_setup(a_page_that_keeps_coming_back_is_known_as_quick, set_up),
         cmocka_unit_test_setup(bits_set_by_faults_are_not_held_against_the_group, set_up),
-        cmocka_unit_test_setup(a_core_is_told_from_even_use, set_up),
         cmocka_unit_test_setup(a_fetched_page_is_not_idle, set_up),
         cmocka_unit_test_setup(a_window_that_began_before_a_move_says_nothing, set_up),
         cmocka_unit_test_setup(old_stamps_do_not_wrap, set_up),

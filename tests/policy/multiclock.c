@@ -8,7 +8,7 @@
 
 static unsigned state_of(const struct machine *machine, size_t page)
 {
-    return machine_view(machine, page)->policy_state;
+    return machine_info(machine, page)->policy_state;
 }
 
 /* Four regions in each tier, and room to spare in the fast one. */
@@ -66,9 +66,9 @@ static void disuse_descends_them(void **state)
 static void the_promote_list_is_promoted(void **state)
 {
     use_region(*state, SLOW, 3);
-    assert_int_equal(machine_view(*state, SLOW)->tier, 1);
+    assert_int_equal(machine_info(*state, SLOW)->tier, 1);
     use_region(*state, SLOW, 1);
-    assert_int_equal(machine_view(*state, SLOW)->tier, 0); /* 10, 13 */
+    assert_int_equal(machine_info(*state, SLOW)->tier, 0); /* 10, 13 */
     use_region(*state, SLOW, 1);
     assert_int_equal(state_of(*state, SLOW), CLOCK_ACTIVE_REFERENCED);
 }
@@ -115,7 +115,7 @@ static void a_page_touched_once_is_not_promoted_even_among_hot_ones(void **state
 
     touch(machine, SLOW, PAGES(8), 1);
     run(machine, 40, SLOW + 1, SLOW + CHUNK_PAGES, 1);
-    assert_int_equal(machine_view(machine, SLOW)->tier, 1);
+    assert_int_equal(machine_info(machine, SLOW)->tier, 1);
     assert_int_equal(machine->totals.promotions, CHUNK_PAGES - 1);
 }
 

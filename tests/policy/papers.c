@@ -134,8 +134,8 @@ static void waterfall_falls_one_tier_at_a_time(void **state)
     (void)state;
     for (unsigned epoch = 0; epoch < 40; epoch++) {
         run(machine, 1, 0, PAGES(1), 1);
-        assert_in_range(machine_view(machine, PAGES(1))->tier, tier, tier + 1);
-        tier = machine_view(machine, PAGES(1))->tier;
+        assert_in_range(machine_info(machine, PAGES(1))->tier, tier, tier + 1);
+        tier = machine_info(machine, PAGES(1))->tier;
     }
     assert_int_equal(machine->used_pages[6], PAGES(1));
     assert_between(share_in(machine, 0, 0, PAGES(1), 1), 1, 1);
@@ -143,7 +143,7 @@ static void waterfall_falls_one_tier_at_a_time(void **state)
     /* A page that was used starts again from the top. */
     touch(machine, PAGES(1), PAGES(1) + 1, 1);
     idle(machine, 8);
-    assert_int_equal(machine_view(machine, PAGES(1))->tier, 2);
+    assert_int_equal(machine_info(machine, PAGES(1))->tier, 2);
     machine_destroy(machine);
 }
 

@@ -59,7 +59,7 @@ double share_in(const struct machine *machine, unsigned tier, size_t first, size
     double pages = 0;
 
     for (size_t page = first; page < end; page += step) {
-        found += machine_view(machine, page)->tier == tier;
+        found += machine_info(machine, page)->tier == tier;
         pages++;
     }
     return found / pages;

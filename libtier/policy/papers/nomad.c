@@ -1,5 +1,5 @@
 /*
- * `nomad`: the policy staging of Nomad (OSDI 2024), which is TPP's with two queues. Pages in slow
+ * `nomad`: the policy side of Nomad (OSDI 2024), which is TPP's with two queues. Pages in slow
  * `ram` are watched. A hint fault puts the page in the candidate queue and leaves it mapped. If
  * accessed bits then show it in use, it joins the pending queue, and the background thread promotes
  * it: one fault for each promotion. Least recently used pages are demoted to keep a watermark.

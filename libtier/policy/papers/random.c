@@ -29,7 +29,7 @@ void amp_place_at_random(struct policy *policy)
 static void random_plan(struct policy *policy)
 {
     amp_place_at_random(policy);
-    policy->result.wants_referenced = false;
+    policy->result.wants_referenced = policy->result.wants_samples = false;
 }
 
 const struct policy_ops random_ops = {.name = "random", .plan = random_plan, .heat = random_heat};

@@ -1,0 +1,137 @@
+#include "policy/auto/exchange.h"
+
+#include <math.h>
+
+#include "policy/auto/reclaim.h"
+#include "policy/balance.h"
+
+/* Once all is measured, one page in this many is measured again at each visit. */
+#define CHECK_STRIDE 2048
+/* The share of such checks that must be surprises for all measurements to be thrown away. */
+#define SHIFTED_SHARE 0.15F
+#define LEAST_CHECKS 32
+
+static bool region_rises(const struct policy *policy, const struct region *region)
+{
+    return plan_pages_in(region, 1, policy->ram_tiers) && region->seen.last_use != USE_NONE;
+}
+
+/* A compressed page rises by its next fault, so only slow `ram` needs this. */
+static bool page_rises(const struct policy *policy, const struct region *region, unsigned page)
+{
+    const struct page_info *info = &region->pages[page];
+    const struct policy_tier *tiers = policy->input->tiers;
+
+    /* One busy epoch may be a scan that has passed by now. */
+    return info->tier < policy->ram_tiers && !info->hidden &&
+           (info->uses || ((region->history & 3) == 3 && region->seen.last_use >= USE_MOST)) &&
+           auto_rate(region, page) * PAYBACK_EPOCHS * (float)tiers[info->tier].access_ns >
+               (float)(tiers[0].move_ns + tiers[info->tier].move_ns);
+}
+
+/* Room for what keeps coming into tier 0 by itself, so that the program need not wait for it. */
+static uint64_t headroom_pages(const struct policy *policy, struct auto_state *state)
+{
+    uint64_t before = state->arrived_pages;
+
+    state->arrived_pages = policy->input->returned_pages;
+    for_each_region (region, policy)
+        state->arrived_pages += pageset_count(&region->fresh);
+    return min_u64(max_u64(min_u64(before, state->arrived_pages), balance_share_pages(policy, 256)),
+                   balance_share_pages(policy, 16));
+}
+
+bool exchange_pages(struct policy *policy)
+{
+    struct auto_state *state = auto_state(policy);
+    uint64_t work_ns = policy->work_ns;
+    struct balance_rules rules = {
+        .region_rises = region_rises,
+        .page_rises = page_rises,
+        .margin = EXCHANGE_MARGIN,
+        .headroom_pages = headroom_pages(policy, state),
+        .shed_tier = reclaim_cheapest_tier(policy),
+    };
+    struct balance_outcome outcome;
+
+    /* Close to the cgroup's limit, being slow is better than being killed. */
+    if (policy->input->pressure > 0.5 && rules.shed_tier >= policy->ram_tiers)
+        rules.shed_pages =
+            (uint64_t)((double)policy->used_pages[0] * (policy->input->pressure - 0.5) / 3);
+    outcome = balance(policy, &rules);
+    if (state->placing)
+        state->budget.invested_ns += (double)(policy->work_ns - work_ns);
+    return outcome.evicted_pages;
+}
+
+/* The level of the last page that would fit into tier 0, if the hottest pages were there. */
+static unsigned border_level(const struct policy *policy, const struct forecast *forecast)
+{
+    double room = (double)policy->input->tiers[0].capacity_pages;
+    unsigned level = HEAT_MAX;
+
+    while (level > 0 && (room -= forecast->resident[level] + forecast->incompressible[level]) > 0)
+        level--;
+    return level;
+}
+
+static bool needs_measuring(const struct auto_state *state, const struct page_info *info)
+{
+    int distance = rate_level(rate_estimate(info, 0)) - (int)state->border_level;
+    bool near = distance * distance <=
+                BORDER_OCTAVES * LEVELS_PER_OCTAVE * BORDER_OCTAVES * LEVELS_PER_OCTAVE;
+
+    return rate_uses(info) < (near ? BORDER_USES - 0.5F : 1);
+}
+
+static void measure_region(struct policy *policy, struct region *region, bool checks)
+{
+    const struct auto_state *state = auto_state(policy);
+    uint64_t watched = 0;
+
+    for (unsigned page = 0; page < CHUNK_PAGES; page++) {
+        const struct page_info *info = &region->pages[page];
+        uint64_t mix = (region->index * CHUNK_PAGES + page + policy->epoch * 977) *
+                       UINT64_C(0x9e3779b97f4a7c15);
+
+        if (!(info->flags & INFO_HOT) &&
+            (checks ? info->uses && (mix >> 40) % CHECK_STRIDE == 0 : needs_measuring(state, info)))
+            watched += plan_watch(region, page, MOVE_WATCH);
+    }
+    policy->budget.faults -= (double)watched;
+    policy->budget.boundaries = excess_u64(policy->budget.boundaries, 2 * watched);
+}
+
+void exchange_measure(struct policy *policy)
+{
+    struct auto_state *state = auto_state(policy);
+    size_t count = policy->input->region_count;
+    bool shifted =
+        state->checks >= LEAST_CHECKS && state->surprises > SHIFTED_SHARE * state->checks;
+    uint64_t busy_pages = 0;
+
+    if (state->checks >= LEAST_CHECKS)
+        state->checks = state->surprises = 0;
+    state->border_level = border_level(policy, &state->forecast);
+    for_each_region (region, policy) {
+        busy_pages += region->seen.last_use >= USE_MOST ? region->mapped_pages : 0;
+        for (unsigned page = 0; shifted && page < CHUNK_PAGES; page++)
+            if (region->pages[page].uses && auto_rate(region, page) > 1)
+                rate_reset(&region->pages[page], rate_of_level((unsigned)state->busy_level));
+    }
+    for (size_t step = 0, first = state->cursor; step < count && step < MOST_VISITS; step++) {
+        struct region *region = policy->input->regions[(first + step) % count];
+        bool all_fit = busy_pages <= policy->input->tiers[0].capacity_pages;
+
+        if (policy->budget.faults <= 0 || policy->budget.boundaries < (uint64_t)2 * CHUNK_PAGES)
+            return;
+        state->cursor = (first + step + 1) % count;
+        /* Accessed bits place idle regions, and busy ones for as long as all of those fit. */
+        if (region->seen.last_use == USE_NONE || (region->seen.last_use == USE_ALL && all_fit) ||
+            (region->seen.use == USE_UNKNOWN && region->seen.last_use == USE_UNKNOWN))
+            continue;
+        measure_region(policy, region, false);
+        if (auto_has_turn(policy, region))
+            measure_region(policy, region, true);
+    }
+}

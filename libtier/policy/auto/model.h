@@ -1,0 +1,131 @@
+/*
+ * The model behind `auto`, with all its constants. docs/policies.md explains it at length.
+ *
+ * Each page has a rate of use (track/rate.h). Out of tier 0 it saves memory, and costs its rate
+ * times the time that one use loses there. The budget buys misses, the pages with the lowest rates
+ * get them, and the highest rate that gets any is the price.
+ */
+#pragma once
+
+#include "policy/auto/forecast.h"
+#include "policy/plan.h"
+#include "track/rate.h"
+
+/* The budget. Times are in epochs, and sums of time in allowances for one epoch. */
+
+/* The share of `slowdown` that is spent. The rest is for what no clock of ours sees. */
+#define AIM 0.7
+/* With nothing saved this share of it may go on looking, and all of it once a quarter is saved. */
+#define LOOKING_SHARE 0.15
+#define FULL_SAVING 0.25
+/* Credit pays for about one measurement of each page of a small heap; debt, for a few sweeps. */
+#define MOST_CREDIT 48
+#define MOST_DEBT 512
+/* Debt is repaid over about the time between two sweeps, from at most this share of each epoch. */
+#define REPAY_EPOCHS 128
+#define MOST_REPAID 0.75
+/* Pages hidden for each miss that the budget has left. Above 2 it swings if all miss at once. */
+#define LEAST_GAIN 2
+#define GAIN_STEP 4
+/* Misses this far above the budget are no noise, and after this long no passing change either. */
+#define STRAIN_FACTOR 2
+#define STRAIN_EPOCHS 8
+/* Below this share of contended CPU time, background work has a core of its own. */
+#define LEAST_CONTENTION 0.05
+
+/* Evidence. */
+
+/* A mapped page that nothing reports on is taken to be idle for this share of the time, ... */
+#define RETRY_SHARE 0.05F
+/* ... but its rate falls by at most 1/e in this long, so that busy pages keep their order. */
+#define FADE_EPOCHS 128
+/* One sample in each epoch cannot tell rates apart above this. */
+#define MOST_SAMPLED_RATE 2
+/* A window of accessed bits is this long, unless pages are being placed among `ram` tiers. */
+#define WINDOW_EPOCHS 10
+/* The share of the allowance for accessed bits: usually, and while pages are being placed. */
+#define BITS_SHARE 0.1
+#define PLACING_BITS_SHARE 0.5
+
+/* Reclaim. */
+
+/* A pass looks at one region in eight, but at no fewer and no more regions than these. */
+#define VISIT_STRIDE 8
+#define LEAST_VISITS 32
+#define MOST_VISITS 512
+/* A page that was never seen in use is mostly far colder than the bound that is known for it. */
+#define UNUSED_RATE_SHARE 0.125F
+
+/* Placement among `ram` tiers. */
+
+/* A promotion must repay two moves within this time. */
+#define PAYBACK_EPOCHS 32
+/* A page displaces one that is used at most a third as often: less is within the error of both. */
+#define EXCHANGE_MARGIN (LEVELS_PER_OCTAVE * 13 / 8)
+/* A page within this many octaves of the border of tier 0 is measured up to this often. */
+#define BORDER_OCTAVES 2
+#define BORDER_USES 3
+
+/* The controller's state. */
+struct budget {
+    double allowance_ns; /* for this epoch */
+    double credit_ns;
+    double bits_debt_ns;
+    double gain;
+    double invested_ns;       /* by the last pass, in moves that are made only once */
+    double invested_share;    /* of all its moves */
+    bool quota_ran_out;       /* in the last pass */
+    unsigned strained_epochs; /* in a row */
+    uint64_t returned_pages;  /* in the last epoch without a sweep */
+
+    /* What this pass may do. */
+    uint64_t quota_pages; /* to take out of tier 0 */
+    double fetch_share;   /* of the compressed pages, to bring back */
+    bool may_invest;
+};
+
+struct auto_state {
+    struct budget budget;
+    struct forecast forecast;
+    float price;             /* the highest rate that is worth hiding, smoothed */
+    float busy_level;        /* the usual level of a page that is used in every epoch */
+    unsigned border_level;   /* about the lowest that has a place in tier 0 */
+    size_t cursor;           /* the next region to be measured */
+    float checks, surprises; /* faults on pages that were well measured, lately */
+    uint64_t sweep_epoch;    /* the last with a sweep */
+    uint64_t arrived_pages;  /* in tier 0, in the last epoch */
+    bool tight;              /* tier 0 is about full */
+    bool placing;            /* pages are being placed among `ram` tiers */
+};
+
+static inline struct auto_state *auto_state(const struct policy *policy)
+{
+    return (struct auto_state *)policy->state;
+}
+
+/* A hidden page's time since it was hidden is booked only when it comes back. */
+static inline float auto_rate(const struct region *region, unsigned page)
+{
+    const struct page_info *info = &region->pages[page];
+
+    return rate_estimate(info, info->hidden ? (float)history_stamp_age(region, page) : 0);
+}
+
+/* The highest price: at the default `slowdown`, a miss must buy 20 epochs out of tier 0. */
+static inline float auto_price_limit(double slowdown, double pressure)
+{
+    return (float)(slowdown + pressure * pressure);
+}
+
+static inline unsigned auto_stride(const struct policy *policy)
+{
+    size_t regions = policy->input->region_count;
+
+    return (unsigned)max_u64(min_u64(regions / LEAST_VISITS, VISIT_STRIDE),
+                             regions / MOST_VISITS + 1);
+}
+
+static inline bool auto_has_turn(const struct policy *policy, const struct region *region)
+{
+    return (region->index + policy->epoch) % auto_stride(policy) == 0;
+}
