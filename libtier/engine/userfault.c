@@ -4,10 +4,13 @@
 #include <fcntl.h>
 #include <linux/userfaultfd.h>
 #include <sys/ioctl.h>
+#include <time.h>
 
 #include "engine/engine.h"
 #include "engine/relay.h"
+#include "engine/uffd/echoes.h"
 #include "os/fd.h"
+#include "os/mem.h"
 #include "os/sys.h"
 
 /* Newer than the headers of Debian 12. UFFDIO_MOVE takes the same fields as UFFDIO_COPY. */
@@ -16,7 +19,14 @@
 #define MOVE_MODE_DONTWAKE 1
 #define IOCTL_NEW_FROM_DEVICE _IO(0xAA, 0x00)
 
-static atomic_bool is_open, can_move;
+#define FEATURES_EVENTS                                                                            \
+    (UFFD_FEATURE_EVENT_REMOVE | UFFD_FEATURE_EVENT_UNMAP | UFFD_FEATURE_EVENT_REMAP)
+
+/* The kernel refuses ioctls until an event's caller has run again, which may need our CPU. */
+#define EVENT_YIELDS 8
+#define EVENT_PAUSE_NS 20000
+
+static atomic_bool is_open, can_move, has_events;
 
 static long create_privileged(int flags)
 {
@@ -36,12 +46,13 @@ static long create_privileged(int flags)
     return from_device;
 }
 
-long userfault_create(enum userfault_kind kind, uint64_t *features)
+static long create(enum userfault_kind kind, uint64_t extras, uint64_t *features)
 {
     const int flags = O_CLOEXEC | O_NONBLOCK;
     struct uffdio_api api = {
         .api = UFFD_API,
-        .features = kind == USERFAULT_SIGBUS ? UFFD_FEATURE_SIGBUS : UFFD_FEATURE_THREAD_ID,
+        .features =
+            kind == USERFAULT_SIGBUS ? UFFD_FEATURE_SIGBUS : UFFD_FEATURE_THREAD_ID | extras,
     };
     long fd = kind == USERFAULT_SIGBUS ? sys(SYS_userfaultfd, flags | UFFD_USER_MODE_ONLY)
                                        : create_privileged(flags);
@@ -51,6 +62,11 @@ long userfault_create(enum userfault_kind kind, uint64_t *features)
         sys_certain(SYS_close, fd);
     *features = error < 0 ? 0 : api.features;
     return error < 0 ? error : fd;
+}
+
+long userfault_create(enum userfault_kind kind, uint64_t *features)
+{
+    return create(kind, 0, features);
 }
 
 bool userfault_features_protect(uint64_t features)
@@ -69,20 +85,33 @@ int userfault_open(enum userfault_kind kind)
     int error;
 
     userfault_close();
-    error = fd_keep(FD_UFFD, userfault_create(kind, &features));
-    if (!error && !userfault_features_protect(features)) {
-        fd_close(FD_UFFD);
+    error = fd_keep(FD_UFFD, create(kind, FEATURES_EVENTS | UFFD_FEATURE_EXACT_ADDRESS, &features));
+    if (error == -EINVAL) /* before Linux 5.18 */
+        error = fd_keep(FD_UFFD, create(kind, FEATURES_EVENTS, &features));
+    if (!error && !userfault_features_protect(features))
         error = -EOPNOTSUPP;
-    }
+    if (!error && kind == USERFAULT_THREADS)
+        error = events_reset();
+    if (!error && kind == USERFAULT_THREADS && userfault_features_move(features))
+        error = fd_keep(FD_UFFD_QUIET, create(kind, 0, &features));
+    if (error)
+        userfault_close();
     is_open = !error;
     can_move = !error && userfault_features_move(features);
+    has_events = !error && kind == USERFAULT_THREADS;
     return error;
 }
 
 void userfault_close(void)
 {
-    is_open = can_move = false;
+    is_open = can_move = has_events = false;
     fd_close(FD_UFFD);
+    fd_close(FD_UFFD_QUIET);
+}
+
+bool userfault_has_events(void)
+{
+    return has_events;
 }
 
 bool userfault_is_open(void)
@@ -100,6 +129,13 @@ static int control(unsigned long request, void *argument)
     return (int)relay_ioctl(request, argument);
 }
 
+/* A staging area is emptied after each batch, and an event for that would cost a round trip. */
+static int control_staging(unsigned long request, void *argument)
+{
+    return has_events ? (int)sys(SYS_ioctl, fd_get(FD_UFFD_QUIET), request, argument)
+                      : control(request, argument);
+}
+
 int userfault_register(void *start, size_t bytes, bool catch_missing)
 {
     struct uffdio_register request = {
@@ -107,14 +143,19 @@ int userfault_register(void *start, size_t bytes, bool catch_missing)
         .mode = UFFDIO_REGISTER_MODE_WP | (catch_missing ? UFFDIO_REGISTER_MODE_MISSING : 0),
     };
 
-    return control(UFFDIO_REGISTER, &request);
+    return (catch_missing ? control : control_staging)(UFFDIO_REGISTER, &request);
 }
 
 int userfault_unregister(void *start, size_t bytes)
 {
     struct uffdio_range range = {(uintptr_t)start, bytes};
+    int error = control(UFFDIO_UNREGISTER, &range);
 
-    return control(UFFDIO_UNREGISTER, &range);
+    if (error != -EINVAL || !has_events)
+        return error;
+    /* The range may have been unmapped behind our back, and its registration with it. */
+    events_read_all(false);
+    return events_touch(range.start, bytes) ? 0 : error;
 }
 
 void userfault_wake(uintptr_t start, size_t bytes)
@@ -126,31 +167,96 @@ void userfault_wake(uintptr_t start, size_t bytes)
         ;
 }
 
+/* What a call is to do with pages that a pending event has touched. */
+enum purpose {
+    TAKING,      /* nothing, and fail */
+    FILLING,     /* go ahead if they are still in their place */
+    RETURNING,   /* put their contents where they are now, unless those are void */
+    REPROTECTING /* go ahead where they are now, if anywhere */
+};
+
+struct request {
+    unsigned long number;
+    uint64_t mode;
+    enum purpose purpose;
+    bool to_staging;
+};
+
 /* One call. Returns the bytes done, or an error if there were none. */
-static long step(unsigned long request, uintptr_t to, uintptr_t from, size_t bytes, uint64_t mode)
+static long step(struct request request, uintptr_t to, uintptr_t from, size_t bytes)
 {
-    struct uffdio_copy copy = {.dst = to, .src = from, .len = bytes, .mode = mode};
-    struct uffdio_zeropage zero = {.range = {to, bytes}, .mode = mode};
-    struct uffdio_writeprotect protect = {.range = {to, bytes}, .mode = mode};
-    int error = control(request, request == UFFDIO_WRITEPROTECT ? (void *)&protect
-                                 : request == UFFDIO_ZEROPAGE   ? (void *)&zero
-                                                                : (void *)&copy);
-    long partial = request == UFFDIO_ZEROPAGE ? zero.zeropage : copy.copy;
+    struct uffdio_copy copy = {.dst = to, .src = from, .len = bytes, .mode = request.mode};
+    struct uffdio_zeropage zero = {.range = {to, bytes}, .mode = request.mode};
+    struct uffdio_writeprotect protect = {.range = {to, bytes}, .mode = request.mode};
+    void *argument = request.number == UFFDIO_WRITEPROTECT ? (void *)&protect
+                     : request.number == UFFDIO_ZEROPAGE   ? (void *)&zero
+                                                           : (void *)&copy;
+    int error = (request.to_staging ? control_staging : control)(request.number, argument);
+    long partial = request.number == UFFDIO_ZEROPAGE ? zero.zeropage : copy.copy;
 
     if (!error)
         return (long)bytes;
     return partial > 0 ? partial : error;
 }
 
-static int apply(unsigned long request, const char *to, const char *from, size_t bytes,
-                 uint64_t mode, size_t *done_bytes)
+/* The kernel looks for a call that is being reported before it looks at the range. */
+static bool event_is_under_way(void)
+{
+    return sys_certain(SYS_ioctl, fd_get(FD_UFFD), UFFDIO_ZEROPAGE, &(struct uffdio_zeropage){0}) ==
+           -EAGAIN;
+}
+
+/* Needs a hold. -EINPROGRESS asks for the unread events to be read first. */
+static long step_held(struct request request, uintptr_t to, uintptr_t from, size_t bytes)
+{
+    struct fate fate = events_fate(request.to_staging ? from : to, bytes);
+    long result;
+
+    if ((request.purpose == TAKING && fate.discarded) ||
+        ((request.purpose == TAKING || request.purpose == FILLING) && fate.displaced))
+        return -ECANCELED;
+    if (fate.unmapped || (request.purpose == RETURNING && fate.discarded)) {
+        if (request.number == IOCTL_MOVE)
+            mem_discard((void *)from, fate.bytes);
+        return (long)fate.bytes;
+    }
+    /* The staging areas' descriptor would not refuse. */
+    if (request.to_staging)
+        return event_is_under_way() ? -EINPROGRESS : step(request, to, from, fate.bytes);
+    result = step(request, fate.start, from, fate.bytes);
+    /* Some kernels find that the range is gone before they find that this is being reported. */
+    if (result == -EAGAIN || ((result == -ENOENT || result == -EINVAL) && event_is_under_way()))
+        return -EINPROGRESS;
+    return result;
+}
+
+static long step_past_events(struct request request, uintptr_t to, uintptr_t from, size_t bytes)
+{
+    for (unsigned round = 0;; round++) {
+        long result;
+
+        events_hold();
+        result = step_held(request, to, from, bytes);
+        events_unhold();
+        if (result != -EINPROGRESS)
+            return result;
+        events_read_all(false);
+        if (round < EVENT_YIELDS)
+            sys_certain(SYS_sched_yield);
+        else
+            sys_certain(SYS_nanosleep, &(struct timespec){.tv_nsec = EVENT_PAUSE_NS});
+    }
+}
+
+static int apply(struct request request, const char *to, const char *from, size_t bytes,
+                 size_t *done_bytes)
 {
     size_t stride = bytes;
 
     while (*done_bytes < bytes) {
         size_t length = min_u64(stride, bytes - *done_bytes);
-        long result =
-            step(request, (uintptr_t)to + *done_bytes, (uintptr_t)from + *done_bytes, length, mode);
+        long result = (has_events ? step_past_events : step)(request, (uintptr_t)to + *done_bytes,
+                                                             (uintptr_t)from + *done_bytes, length);
 
         /* A range that spans two VMAs is refused as a whole. */
         if (result > 0)
@@ -163,26 +269,42 @@ static int apply(unsigned long request, const char *to, const char *from, size_t
     return 0;
 }
 
+static struct request protection(bool on, enum purpose purpose)
+{
+    return (struct request){.number = UFFDIO_WRITEPROTECT,
+                            .mode = on ? UFFDIO_WRITEPROTECT_MODE_WP
+                                       : UFFDIO_WRITEPROTECT_MODE_DONTWAKE,
+                            .purpose = purpose};
+}
+
 int userfault_protect(char *start, size_t bytes, bool on, size_t *done_bytes)
 {
-    return apply(UFFDIO_WRITEPROTECT, start, NULL, bytes,
-                 on ? UFFDIO_WRITEPROTECT_MODE_WP : UFFDIO_WRITEPROTECT_MODE_DONTWAKE, done_bytes);
+    struct request request = protection(on, on ? TAKING : REPROTECTING);
+
+    request.to_staging = mem_is_ours((uintptr_t)start);
+    return apply(request, start, NULL, bytes, done_bytes);
 }
 
 int userfault_copy(char *to, const char *from, size_t bytes, bool protect, size_t *done_bytes)
 {
-    return apply(UFFDIO_COPY, to, from, bytes,
-                 UFFDIO_COPY_MODE_DONTWAKE | (protect ? UFFDIO_COPY_MODE_WP : 0), done_bytes);
+    uint64_t mode = UFFDIO_COPY_MODE_DONTWAKE | (protect ? UFFDIO_COPY_MODE_WP : 0);
+
+    return apply((struct request){UFFDIO_COPY, mode, RETURNING, false}, to, from, bytes,
+                 done_bytes);
 }
 
 int userfault_move(char *to, char *from, size_t bytes, size_t *done_bytes)
 {
-    return apply(IOCTL_MOVE, to, from, bytes, MOVE_MODE_DONTWAKE, done_bytes);
+    bool out = mem_is_ours((uintptr_t)to) && !mem_is_ours((uintptr_t)from);
+
+    return apply((struct request){IOCTL_MOVE, MOVE_MODE_DONTWAKE, out ? TAKING : RETURNING, out},
+                 to, from, bytes, done_bytes);
 }
 
 int userfault_zero(char *start, size_t bytes, size_t *done_bytes)
 {
-    return apply(UFFDIO_ZEROPAGE, start, NULL, bytes, UFFDIO_ZEROPAGE_MODE_DONTWAKE, done_bytes);
+    return apply((struct request){UFFDIO_ZEROPAGE, UFFDIO_ZEROPAGE_MODE_DONTWAKE, FILLING, false},
+                 start, NULL, bytes, done_bytes);
 }
 
 void userfault_insist_protect(char *start, size_t bytes, bool on)
@@ -190,12 +312,20 @@ void userfault_insist_protect(char *start, size_t bytes, bool on)
     unsigned attempts = 0;
     size_t done_bytes = 0;
 
-    while (engine_must_retry(userfault_protect(start, bytes, on, &done_bytes), &attempts,
-                             "change a page's write protection"))
+    while (engine_must_retry(apply(protection(on, REPROTECTING), start, NULL, bytes, &done_bytes),
+                             &attempts, "change a page's write protection"))
         ;
+}
+
+void userfault_open_stray(uintptr_t page)
+{
+    if (step_held((struct request){UFFDIO_ZEROPAGE, UFFDIO_ZEROPAGE_MODE_DONTWAKE, FILLING, false},
+                  page, 0, page_size) == -EEXIST)
+        step_held(protection(false, FILLING), page, 0, page_size);
 }
 
 long userfault_own_call(long number, long a, long b, long c, long d, long e, long f)
 {
-    return sys_call(number, a, b, c, d, e, f);
+    return has_events ? echoes_call(number, (long[6]){a, b, c, d, e, f})
+                      : sys_call(number, a, b, c, d, e, f);
 }

@@ -21,6 +21,11 @@ void userfault_close(void);
 bool userfault_is_open(void);
 bool userfault_can_move(void);
 
+/* Whether the kernel reports mapping calls. The calls below then keep the rules in uffd/events.h.
+ */
+bool userfault_has_events(void);
+
+/* `catch_missing` is false for a staging area, and only for that. */
 int userfault_register(void *start, size_t bytes, bool catch_missing);
 int userfault_unregister(void *start, size_t bytes);
 void userfault_wake(uintptr_t start, size_t bytes);
@@ -33,6 +38,9 @@ int userfault_zero(char *start, size_t bytes, size_t *done_bytes);
 
 /* Like userfault_protect(), but does not return without success. */
 void userfault_insist_protect(char *start, size_t bytes, bool on);
+
+/* Tries once to end a fault on a page that is not ours to tier. Needs events_hold_alone(). */
+void userfault_open_stray(uintptr_t page);
 
 /*
  * Like sys(), for libtier's own madvise, munmap, mmap and mremap on the program's pages. The kernel

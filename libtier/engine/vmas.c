@@ -9,10 +9,13 @@
 #include "engine/userfault.h"
 #include "os/log.h"
 #include "os/sys.h"
+#include "space/directory.h"
 
 #define DEFAULT_MAX_MAP_COUNT 65530
 
 /* Shares of the limit, with the program's own VMAs counted in. */
+#define ACCESSED_BITS_PERCENT 25
+#define SPAN_PERCENT 35
 #define MOVER_PERCENT 50
 #define SHORT_PERCENT 70
 #define GONE_PERCENT 80
@@ -59,6 +62,11 @@ static int64_t left_below(int percent)
 int64_t vmas_spare(void)
 {
     return reserve_was_needed ? -1 : left_below(MOVER_PERCENT);
+}
+
+bool vmas_want_spans(void)
+{
+    return left_below(SPAN_PERCENT) <= 0;
 }
 
 enum vma_supply vmas_supply(void)
@@ -117,6 +125,16 @@ bool vmas_reserve_was_needed(void)
     return reserve_was_needed;
 }
 
+/* Where it serves only accessed bits, a refusal keeps no page resident, and is not worth a word. */
+static bool may_isolate(void)
+{
+    if (!engine_splits_vmas())
+        return !reserve_was_needed && left_below(ACCESSED_BITS_PERCENT) > 0;
+    if (vmas_spare() <= 0)
+        log_warn_once("short of memory mappings, so less is tiered. Raise vm.max_map_count");
+    return vmas_spare() > 0;
+}
+
 bool chunk_isolate(struct chunk *chunk)
 {
     int advice = chunk->start / chunk_size % 2 ? MADV_RANDOM : MADV_SEQUENTIAL;
@@ -124,12 +142,14 @@ bool chunk_isolate(struct chunk *chunk)
 
     if (chunk->own_vma)
         return true;
-    if (!engine_state(chunk)->vma_counted && vmas_spare() <= 0) {
-        log_warn_once("short of memory mappings, so less is tiered. Raise vm.max_map_count");
-        return false;
+    if (!engine_state(chunk)->vma_counted) {
+        if (!may_isolate())
+            return false;
+        isolated_chunks++;
+        engine_state(chunk)->vma_counted = true;
+        /* The gap below it becomes a VMA too. */
+        unmodelled += !chunk_find(chunk->start - chunk_size);
     }
-    isolated_chunks += !engine_state(chunk)->vma_counted;
-    engine_state(chunk)->vma_counted = true;
     managed = chunk_select(chunk, NULL, IS_MANAGED);
     for_each_run (run, chunk, &managed)
         if (sys(SYS_madvise, run_start(run), run_bytes(run), advice) < 0)
@@ -147,7 +167,10 @@ void run_end_isolation(struct run run)
 
 void chunk_forget_isolation(struct chunk *chunk)
 {
-    isolated_chunks -= engine_state(chunk)->vma_counted;
+    if (engine_state(chunk)->vma_counted) {
+        isolated_chunks--;
+        unmodelled -= unmodelled > 0 && !chunk_find(chunk->start - chunk_size);
+    }
     engine_state(chunk)->vma_counted = false;
     chunk->own_vma = false;
 }

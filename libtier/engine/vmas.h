@@ -11,6 +11,9 @@ void vmas_init(void);
 /* How many more the mover may create. Negative if it is past its share. */
 int64_t vmas_spare(void);
 
+/* Whether it is time to trade fast first touches for VMAs: see uffd/spans.h. */
+bool vmas_want_spans(void);
+
 /* Past the mover's share, faults go on splitting VMAs for a while. Then they must stop. */
 enum vma_supply {
     VMAS_AMPLE,

@@ -4,17 +4,25 @@
 #include "interpose/mmap.h"
 
 #include <errno.h>
+#include <limits.h>
 #include <linux/io_uring.h>
 #include <linux/magic.h>
 #include <stdarg.h>
 #include <sys/mman.h>
+#include <sys/uio.h>
 #include <sys/vfs.h>
+#include <unistd.h>
 
+#include "interpose/calls.h"
+#include "interpose/user.h"
+#include "interpose/wrap.h"
 #include "os/sys.h"
 #include "os/thread.h"
 #include "runtime/switch.h"
 #include "vm/advise.h"
+#include "vm/break.h"
 #include "vm/init.h"
+#include "vm/mlock.h"
 #include "vm/remap.h"
 #include "vm/vm.h"
 
@@ -35,6 +43,49 @@ static long map(void *addr, size_t bytes, int prot, int flags, int fd, long offs
     if (is_io_uring(flags, fd, offset))
         runtime_note_unseen_io("io_uring");
     return vm_map(addr, bytes, prot, flags, fd, offset, managed ? DEFAULT_DOMAIN : VM_UNMANAGED);
+}
+
+/* Advice that keeps the contents and changes no mapping, and so is allowed on another process. */
+static bool is_remote_advice(int advice)
+{
+    return advice == MADV_COLD || advice == MADV_PAGEOUT || advice == MADV_WILLNEED ||
+           advice == ADVICE_COLLAPSE;
+}
+
+/*
+ * Since Linux 6.13 a process may give itself any advice through process_madvise. The kernel takes
+ * such advice from nobody else, so a call without ranges tells us whose the pidfd is.
+ */
+static long advise_process(const long args[6])
+{
+    const struct iovec *ranges = (const struct iovec *)args[1];
+    size_t count = (size_t)args[2];
+    int advice = (int)args[3];
+    struct iovec range;
+    long done_bytes = 0;
+    long result;
+
+    if (is_remote_advice(advice) || count > IOV_MAX) {
+        int saved_errno = errno;
+
+        result = shape_syscall(calls_shape(SYS_process_madvise), SYS_process_madvise, args);
+        result = result < 0 ? -errno : result;
+        errno = saved_errno;
+        return result;
+    }
+    result = sys(SYS_process_madvise, args[0], NULL, 0, advice, args[4]);
+    /* The kernel reads all ranges before it acts on any. */
+    for (size_t at = 0; at < count && result == 0; at++)
+        result = !user_read(&range, ranges + at, sizeof(range)) ? -EFAULT
+                 : (ssize_t)range.iov_len < 0                   ? -EINVAL
+                                                                : 0;
+    for (size_t at = 0; at < count && result == 0; at++) {
+        result = user_read(&range, ranges + at, sizeof(range))
+                     ? vm_advise(range.iov_base, range.iov_len, advice)
+                     : -EFAULT;
+        done_bytes += result == 0 ? (long)range.iov_len : 0;
+    }
+    return done_bytes ? done_bytes : result;
 }
 
 bool mmap_dispatch(long number, const long args[6], long *result)
@@ -60,6 +111,12 @@ bool mmap_dispatch(long number, const long args[6], long *result)
         return true;
     case SYS_madvise:
         *result = vm_advise(addr, bytes, (int)args[2]);
+        return true;
+    case SYS_process_madvise:
+        *result = advise_process(args);
+        return true;
+    case SYS_mseal:
+        *result = vm_seal(addr, bytes, args[2]);
         return true;
     case SYS_mlock:
         *result = vm_lock(addr, bytes, 0);
@@ -147,6 +204,38 @@ EXPORT int madvise(void *addr, size_t len, int advice)
 EXPORT int posix_madvise(void *addr, size_t len, int advice)
 {
     return advice == POSIX_MADV_DONTNEED ? 0 : (int)-CALL(SYS_madvise, addr, len, advice);
+}
+
+WRAPPER(ssize_t, process_madvise, int pidfd, const struct iovec *ranges, size_t count, int advice,
+        unsigned flags)
+{
+    return with_errno(CALL(SYS_process_madvise, pidfd, ranges, count, advice, flags));
+}
+
+/* In glibc since 2.43. */
+WRAPPER(int, mseal, void *addr, size_t len, unsigned long flags)
+{
+    return (int)with_errno(CALL(SYS_mseal, addr, len, flags));
+}
+
+WRAPPER(int, brk, void *end)
+{
+    return (int)with_errno(vm_break(NEXT(brk), (uintptr_t)end, false));
+}
+
+/* tcmalloc defines sbrk for itself, and reaches libc's by this name. */
+WRAPPER(void *, __sbrk, intptr_t delta)
+{
+    static struct next next = {.name = "__sbrk"};
+    char *old_end = ((void *(*)(intptr_t))next_address(&next))(0);
+    uintptr_t end = (uintptr_t)old_end + (uintptr_t)delta;
+    long result = -ENOMEM;
+
+    if (!delta || old_end == (void *)-1)
+        return old_end;
+    if ((delta > 0) == (end > (uintptr_t)old_end))
+        result = vm_break(NEXT(brk), end, !thread_inside && vm_manages_heap());
+    return result < 0 ? (void *)with_errno(result) : old_end;
 }
 
 EXPORT int mlock(const void *addr, size_t len)

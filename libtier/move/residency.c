@@ -2,6 +2,8 @@
 
 #include <string.h>
 
+#include "engine/uffd/events.h"
+#include "engine/uffd/spans.h"
 #include "engine/vmas.h"
 #include "move/restore.h"
 #include "os/numa.h"
@@ -76,7 +78,7 @@ static unsigned count_in(struct chunk *chunk, unsigned states)
     struct pageset found = {{0}};
     struct pageset managed;
 
-    if (!chunk_count(chunk, states))
+    if (!chunk_count(chunk, states) || events_discard_may_be_under_way(chunk->start))
         return 0;
     managed = chunk_select(chunk, NULL, IS_MANAGED);
     for_each_run (run, chunk, &managed) {
@@ -111,7 +113,8 @@ void chunk_gate(struct chunk *chunk)
     struct pageset empty;
     bool gated = false;
 
-    if (!tiering_is_on() || chunk_count(chunk, IS_EMPTY) < MIN_GATED_PAGES)
+    if (!tiering_is_on() || chunk_count(chunk, IS_EMPTY) < MIN_GATED_PAGES ||
+        events_discard_may_be_under_way(chunk->start))
         return;
     chunk_scan_residency(chunk);
     empty = chunk_select(chunk, NULL, IS_EMPTY);
@@ -153,7 +156,7 @@ static void discover_batch(uintptr_t start, uintptr_t end)
     }
 }
 
-uintptr_t residency_discover(uintptr_t start, uintptr_t end, size_t budget_bytes)
+static uintptr_t discover(uintptr_t start, uintptr_t end, size_t budget_bytes)
 {
     for_each_mapping (mapping, start, end) {
         uintptr_t addr = mapping.start;
@@ -176,6 +179,14 @@ uintptr_t residency_discover(uintptr_t start, uintptr_t end, size_t budget_bytes
         }
     }
     return end;
+}
+
+uintptr_t residency_discover(uintptr_t start, uintptr_t end, size_t budget_bytes)
+{
+    uintptr_t reached = discover(start, end, budget_bytes);
+
+    spans_extend();
+    return reached;
 }
 
 void residency_scan_range(uintptr_t start, uintptr_t end, size_t budget_bytes)

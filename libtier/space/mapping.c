@@ -174,19 +174,26 @@ HOT_CODE bool mappings_may_overlap(uintptr_t start, uintptr_t end)
     return start < highest && end > lowest;
 }
 
-RACES_BY_DESIGN bool mappings_contain(uintptr_t addr)
+RACES_BY_DESIGN bool mappings_find(uintptr_t addr, struct mapping *found)
 {
     while (mappings_may_overlap(addr, addr + 1)) {
         unsigned before = version;
         size_t at = search(addr);
-        bool found = at < count && table[at].start <= addr;
+        bool managed = at < count && table[at].start <= addr;
 
+        if (managed)
+            *found = table[at];
         atomic_signal_fence(memory_order_acquire);
         if (before % 2 == 0 && before == version)
-            return found;
+            return managed;
         sys_certain(SYS_sched_yield);
     }
     return false;
+}
+
+bool mappings_contain(uintptr_t addr)
+{
+    return mappings_find(addr, &(struct mapping){0});
 }
 
 HOT_CODE void mappings_clamp(uintptr_t *start, uintptr_t *end)

@@ -12,10 +12,11 @@ enum mapping_flag {
     /* The program gave the range a property that tiering would break. Its pages are FOREIGN. */
     MAPPING_PROTECTED = 1 << 0, /* not plain read-write */
     MAPPING_LOCKED = 1 << 1,
-    MAPPING_DONTFORK = 1 << 2,
-    MAPPING_WIPEONFORK = 1 << 3,
-    MAPPING_SPECIAL = 1 << 4, /* a protection key, guard regions or advice that we do not know */
-    MAPPING_EXCLUDED = (1 << 5) - 1,
+    MAPPING_SPECIAL = 1 << 2, /* a protection key, a seal, guard regions or unknown advice */
+    MAPPING_EXCLUDED = (1 << 3) - 1,
+
+    MAPPING_DONTFORK = 1 << 3,
+    MAPPING_WIPEONFORK = 1 << 4,
     MAPPING_UNINHERITED = MAPPING_DONTFORK | MAPPING_WIPEONFORK,
 
     MAPPING_PINNED = 1 << 5,        /* by TIER_PIN */
@@ -25,6 +26,7 @@ enum mapping_flag {
     MAPPING_HUGE = 1 << 9,     /* by MADV_HUGEPAGE */
     MAPPING_NOHUGE = 1 << 10,  /* by MADV_NOHUGEPAGE */
     MAPPING_PADDING = 1 << 11, /* fills a domain's last chunk; the program does not know of it */
+    MAPPING_SPANNED = 1 << 12, /* registered as a whole: see engine/uffd/spans.h */
 };
 
 struct mapping {
@@ -62,7 +64,8 @@ size_t mappings_tierable_bytes(void);
 /* False only if nothing in the range was ever managed. Takes no lock, and any addresses. */
 bool mappings_may_overlap(uintptr_t start, uintptr_t end);
 
-/* Whether `addr` is managed. Takes no lock. */
+/* Whether `addr` is managed, and if so by which mapping. Take no lock. */
+bool mappings_find(uintptr_t addr, struct mapping *found);
 bool mappings_contain(uintptr_t addr);
 
 /* Narrows the range to the addresses where something was ever managed. Takes no lock. */

@@ -5,9 +5,11 @@
 
 #include "background/loop.h"
 #include "engine/chunk_state.h"
+#include "engine/userfault.h"
 #include "move/budget.h"
 #include "move/hazards.h"
 #include "move/restore.h"
+#include "move/shadow.h"
 #include "os/sys.h"
 #include "space/directory.h"
 #include "vm/hold.h"
@@ -18,7 +20,6 @@
 /* Newer than the headers of Debian 12. */
 enum {
     ADVICE_DONTNEED_LOCKED = 24,
-    ADVICE_COLLAPSE = 25,
     ADVICE_GUARD_REMOVE = 103
 };
 
@@ -32,7 +33,7 @@ static long discard_piece(const struct piece *piece, const long *call)
     if (!piece->tierable)
         return vm_pass(piece->start, piece->end, eager);
     chunks_lock_range(piece->start, piece->end);
-    result = sys(SYS_madvise, piece->start, piece->end - piece->start, eager[1]);
+    result = sys_own(SYS_madvise, piece->start, piece->end - piece->start, eager[1]);
     if (result == 0)
         for_each_chunk (chunk, piece->start, piece->end)
             run_discarded(run_within(chunk, piece->start, piece->end));
@@ -62,6 +63,36 @@ static long advise_huge(uintptr_t start, uintptr_t end, const long *call, unsign
         chunk_unlock_both(chunk);
     }
     return 0;
+}
+
+/* `call` is {number, advice, flag to set, flag to clear}. */
+static long fork_piece(const struct piece *piece, const long *call)
+{
+    unsigned set = (unsigned)call[2];
+    unsigned clear = (unsigned)call[3];
+    long result;
+
+    if (!piece->managed || ((piece->flags | set) & ~clear) == piece->flags)
+        return vm_pass(piece->start, piece->end, call);
+    if (!mappings_reserve(2))
+        return -EAGAIN;
+    /* Without UFFDIO_MOVE a shadow keeps the VMA that it was cut from, and so the old advice. */
+    for_each_chunk (chunk, piece->start, piece->end) {
+        chunk_lock_both(chunk);
+        for (unsigned tier = 1; tier < tiers.ram_count; tier++)
+            chunk_drop_shadows(chunk, tier, CHUNK_PAGES);
+        chunk_unlock_both(chunk);
+    }
+    result = vm_pass(piece->start, piece->end, call);
+    if (result == 0)
+        mappings_flag(piece->start, piece->end, set, clear);
+    return result;
+}
+
+static long advise_fork(uintptr_t start, uintptr_t end, const long *call, unsigned set,
+                        unsigned clear)
+{
+    return vm_each_piece(start, end, fork_piece, (long[4]){call[0], call[1], set, clear}, true);
 }
 
 static long collapse(uintptr_t start, uintptr_t end, const long *call)
@@ -95,13 +126,13 @@ static long advise(uintptr_t start, uintptr_t end, const long *call)
     case ADVICE_COLLAPSE:
         return collapse(start, end, call);
     case MADV_DONTFORK:
-        return vm_exclude(start, end, call, MAPPING_DONTFORK);
+        return advise_fork(start, end, call, MAPPING_DONTFORK, 0);
     case MADV_DOFORK:
-        return vm_include(start, end, call, MAPPING_DONTFORK);
+        return advise_fork(start, end, call, 0, MAPPING_DONTFORK);
     case MADV_WIPEONFORK:
-        return vm_exclude(start, end, call, MAPPING_WIPEONFORK);
+        return advise_fork(start, end, call, MAPPING_WIPEONFORK, 0);
     case MADV_KEEPONFORK:
-        return vm_include(start, end, call, MAPPING_WIPEONFORK);
+        return advise_fork(start, end, call, 0, MAPPING_WIPEONFORK);
     default:
         return vm_exclude(start, end, call, MAPPING_SPECIAL);
     }

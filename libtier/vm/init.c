@@ -6,11 +6,13 @@
 #include <unistd.h>
 
 #include "background/chunk_state.h"
+#include "engine/uffd/events.h"
 #include "os/sys.h"
 #include "os/thread.h"
 #include "settings/config.h"
 #include "space/directory.h"
 #include "space/hold_table.h"
+#include "vm/unwrapped.h"
 
 static atomic_bool initialized;
 
@@ -34,6 +36,7 @@ static void read_environment(void)
 
     directory_init(CHUNK_LAYERS_BYTES);
     holders_reset();
+    events_on_pending(vm_catch_up);
     config.started_ns = sys_now_ns();
     tiers.list[0] = (struct tier){"ram", .limit_pages = UINT64_MAX, .node_limit_pages = UINT64_MAX};
     tiers.count = tiers.ram_count = 1;

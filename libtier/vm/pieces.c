@@ -6,6 +6,7 @@
 #include "os/thread.h"
 #include "space/directory.h"
 #include "vm/ranges.h"
+#include "vm/unwrapped.h"
 
 bool vm_concerns_us(const void *addr, size_t bytes)
 {
@@ -26,6 +27,7 @@ static long on_range_guarded(const struct call *call)
     long result;
 
     map_lock();
+    vm_catch_up();
     if (mappings_next(call->start, end, &mapping)) {
         result = ((const struct range_action *)call->input[0])->run(call->start, end, call->arg);
         map_unlock();

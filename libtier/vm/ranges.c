@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <sys/mman.h>
 
+#include "engine/uffd/spans.h"
+#include "engine/userfault.h"
 #include "engine/vmas.h"
 #include "move/residency.h"
 #include "move/restore.h"
@@ -40,6 +42,20 @@ static void forget_locked(uintptr_t start, uintptr_t end)
     mappings_remove(start, end);
 }
 
+void range_forget(uintptr_t start, uintptr_t end)
+{
+    struct mapping known;
+    unsigned attempts = 0;
+
+    if (!mappings_next(start, end, &known))
+        return;
+    while (engine_must_retry(mappings_reserve(1) ? 0 : -ENOMEM, &attempts, "forget a mapping"))
+        ;
+    chunks_lock_range(start, end);
+    forget_locked(start, end);
+    chunks_unlock_range(start, end);
+}
+
 static void gate_edge(uintptr_t addr)
 {
     struct chunk *chunk = chunk_find(addr);
@@ -54,19 +70,14 @@ static void gate_edge(uintptr_t addr)
 
 void range_add(struct mapping mapping)
 {
-    struct mapping stale;
-
     if (mapping.end > ADDRESS_END || !mappings_reserve(4)) {
         log_warn_once("out of memory for bookkeeping, so less is tiered");
         return;
     }
     /* The kernel gave this range out, so anything that we know there was unmapped behind our back.
      */
-    if (mappings_next(mapping.start, mapping.end, &stale)) {
-        chunks_lock_range(mapping.start, mapping.end);
-        forget_locked(mapping.start, mapping.end);
-        chunks_unlock_range(mapping.start, mapping.end);
-    }
+    range_forget(mapping.start, mapping.end);
+    mapping.flags &= (uint16_t)~MAPPING_SPANNED;
     mappings_add(mapping);
     range_place(mapping.start, mapping.end);
     adopt(mapping.start, mapping.end);
@@ -93,6 +104,7 @@ void range_release(uintptr_t start, uintptr_t end)
         run_forget(run);
         chunk_unlock_both(chunk);
     }
+    spans_end(start, end);
 }
 
 static bool yielded_vmas(long result)
@@ -105,7 +117,7 @@ static bool yielded_vmas(long result)
 
 static long call(long number, const long args[6])
 {
-    return sys_call(number, args[0], args[1], args[2], args[3], args[4], args[5]);
+    return sys_own(number, args[0], args[1], args[2], args[3], args[4], args[5]);
 }
 
 long program_call(long number, const long args[6])

@@ -9,6 +9,9 @@ bool range_end(uintptr_t start, size_t bytes, uintptr_t *end);
 /* A new mapping of the kernel's becomes managed, if there is memory for that. */
 void range_add(struct mapping mapping);
 
+/* For a range that was unmapped behind our back. */
+void range_forget(uintptr_t start, uintptr_t end);
+
 /* Tells the kernel where new frames belong, if it would not know. */
 void range_place(uintptr_t start, uintptr_t end);
 

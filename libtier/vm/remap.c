@@ -8,6 +8,8 @@
 #include <sys/mman.h>
 
 #include "background/loop.h"
+#include "engine/uffd/spans.h"
+#include "engine/userfault.h"
 #include "move/restore.h"
 #include "os/mem.h"
 #include "os/sys.h"
@@ -16,6 +18,7 @@
 #include "space/hold_table.h"
 #include "vm/pieces.h"
 #include "vm/ranges.h"
+#include "vm/unwrapped.h"
 #include "vm/vm.h"
 
 struct remap {
@@ -68,6 +71,7 @@ static struct luggage pack(uintptr_t start, uintptr_t end)
         run_forget(run);
         chunk_unlock_both(chunk);
     }
+    spans_end(start, end);
     return luggage;
 }
 
@@ -92,7 +96,8 @@ static bool stow(struct run run, const struct carried *carried)
     if (pageset_is_empty(&hidden))
         return false;
     /* khugepaged may have filled the holes while they were ordinary. */
-    sys_insist("move a stored page", SYS_madvise, run_start(run), run_bytes(run), MADV_DONTNEED);
+    sys_own_insist("move a stored page", SYS_madvise, run_start(run), run_bytes(run),
+                   MADV_DONTNEED);
     run_set_state(run, PAGE_EMPTY);
     for (unsigned at = 0; at < run.count; at++)
         page_set(run.chunk, run.first + at, carried[at].page);
@@ -230,7 +235,7 @@ static bool is_uniform(uintptr_t start, uintptr_t end, struct mapping *whole)
     if (!mappings_cover(start, end) || !mappings_next(start, end, whole))
         return false;
     for_each_mapping (mapping, start, end) {
-        if ((mapping.flags ^ whole->flags) & MAPPING_EXCLUDED)
+        if ((mapping.flags ^ whole->flags) & (MAPPING_EXCLUDED | MAPPING_UNINHERITED))
             return false;
         whole->flags |= mapping.flags;
     }
@@ -291,6 +296,7 @@ static long remap_guarded(const struct call *call)
     long result;
 
     map_lock();
+    vm_catch_up();
     result = remap_locked((struct remap){call->start, (uintptr_t)call->arg[2],
                                          align_up(call->bytes, page_size),
                                          align_up((size_t)call->arg[0], page_size), call->arg[1]});

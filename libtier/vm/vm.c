@@ -1,4 +1,4 @@
-/* Mapping, unmapping, protecting and locking. */
+/* Mapping, unmapping, protecting and sealing. */
 #include "vm/vm.h"
 
 #include <errno.h>
@@ -12,8 +12,10 @@
 #include "settings/config.h"
 #include "space/directory.h"
 #include "vm/init.h"
+#include "vm/mlock.h"
 #include "vm/pieces.h"
 #include "vm/ranges.h"
+#include "vm/unwrapped.h"
 
 #define READ_WRITE (PROT_READ | PROT_WRITE)
 
@@ -22,12 +24,10 @@
     (MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED | MAP_FIXED_NOREPLACE | MAP_NORESERVE |               \
      MAP_POPULATE | MAP_LOCKED | MAP_32BIT | MAP_NONBLOCK)
 
-static bool lock_future; /* mlockall(MCL_FUTURE) */
-
 static unsigned flags_at_birth(long prot, long flags)
 {
     return (prot == READ_WRITE ? 0 : MAPPING_PROTECTED) |
-           (lock_future || (flags & MAP_LOCKED) ? MAPPING_LOCKED : 0);
+           (vm_locks_future() || (flags & MAP_LOCKED) ? MAPPING_LOCKED : 0);
 }
 
 static long map_guarded(const struct call *call)
@@ -44,6 +44,7 @@ static long map_guarded(const struct call *call)
     start = flags & MAP_FIXED ? -ENOMEM
                               : sys(SYS_mmap, args[0], args[1], prot, flags, args[4], args[5]);
     map_lock();
+    vm_catch_up();
     if ((flags & MAP_FIXED) && range_end(call->start, call->bytes, &end))
         start = range_replace(call->start, end, SYS_mmap, args);
     else if (start == -ENOMEM)
@@ -94,6 +95,7 @@ static long map_aligned_guarded(const struct call *call)
     if (!call->bytes || call->bytes >= ADDRESS_END || alignment >= ADDRESS_END)
         return call->bytes ? -ENOMEM : -EINVAL;
     map_lock();
+    vm_catch_up();
     raw = program_call(SYS_mmap,
                        (long[6]){0, (long)raw_bytes, READ_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1});
     start = align_up((uintptr_t)raw, alignment);
@@ -167,45 +169,9 @@ long vm_protect(void *addr, size_t bytes, int prot, int pkey)
     return result;
 }
 
-static long lock(uintptr_t start, uintptr_t end, const long *call)
-{
-    return (call[0] == SYS_munlock ? vm_include : vm_exclude)(start, end, call, MAPPING_LOCKED);
-}
-
-static const struct range_action lock_action = {lock};
-
-/* Unlike the other calls, these take any address. */
-static long lock_unaligned(long number, const void *addr, size_t bytes, unsigned flags)
-{
-    size_t offset = (uintptr_t)addr % sys_page_bytes();
-
-    if (!bytes || bytes >= ADDRESS_END)
-        return sys(number, addr, bytes, flags);
-    return vm_on_range(number, (char *)addr - offset, bytes + offset, flags, 0, &lock_action);
-}
-
-long vm_lock(const void *addr, size_t bytes, unsigned flags)
-{
-    return lock_unaligned(flags ? SYS_mlock2 : SYS_mlock, addr, bytes, flags);
-}
-
-long vm_unlock(const void *addr, size_t bytes)
-{
-    return lock_unaligned(SYS_munlock, addr, bytes, 0);
-}
-
-void vm_forget_locks(void)
-{
-    struct mapping locked;
-
-    lock_future = false;
-    for (uintptr_t at = 0; mappings_next(at, ADDRESS_END, &locked); at = locked.end)
-        if (locked.flags & MAPPING_LOCKED)
-            range_flag(locked.start, locked.end, 0, MAPPING_LOCKED);
-}
-
 void vm_after_fork_child(void)
 {
+    vm_catch_up_in_child();
     for_each_mapping (mapping, 0, ADDRESS_END) {
         size_t bytes = mapping.end - mapping.start;
 
@@ -228,35 +194,19 @@ void vm_after_fork_child(void)
     vm_forget_locks();
 }
 
-static long lock_all_guarded(const struct call *call)
+static long seal(uintptr_t start, uintptr_t end, const long *call)
 {
-    long flags = call->arg[1];
-    long result;
-
-    map_lock();
-    if (flags & MCL_CURRENT)
-        range_release(0, ADDRESS_END);
-    result = sys(call->arg[0], flags);
-    if (result == 0 && call->arg[0] == SYS_munlockall)
-        vm_forget_locks();
-    else if (result == 0)
-        lock_future = flags & MCL_FUTURE;
-    if (flags & MCL_CURRENT)
-        range_flag(0, ADDRESS_END, result == 0 ? MAPPING_LOCKED : 0, 0);
-    map_unlock();
-    return result;
+    return vm_exclude(start, end, call, MAPPING_SPECIAL);
 }
 
-long vm_lock_all(int flags)
-{
-    vm_init();
-    return guard_call(lock_all_guarded, (struct call){.arg = {SYS_mlockall, flags}});
-}
+static const struct range_action seal_action = {seal};
 
-long vm_unlock_all(void)
+long vm_seal(void *addr, size_t bytes, long flags)
 {
-    vm_init();
-    return guard_call(lock_all_guarded, (struct call){.arg = {SYS_munlockall}});
+    /* With no length, the kernel only says whether it knows the call and the flags. */
+    long result = sys(SYS_mseal, 0, 0, flags);
+
+    return result < 0 ? result : vm_on_range(SYS_mseal, addr, bytes, flags, 0, &seal_action);
 }
 
 static long pin_guarded(const struct call *call)
@@ -267,6 +217,7 @@ static long pin_guarded(const struct call *call)
     bool pinned = true;
 
     map_lock();
+    vm_catch_up();
     for_each_mapping (mapping, start, end)
         pinned = pinned && (mapping.flags & MAPPING_KERNEL_PINNED);
     if (!pinned && !range_pin(start, end, MAPPING_KERNEL_PINNED))

@@ -4,7 +4,13 @@
  */
 #pragma once
 
+#include <sys/syscall.h>
+
 #include "os/base.h"
+
+#ifndef SYS_mseal
+#define SYS_mseal 462 /* Linux 6.10; newer than the headers of Debian 12 */
+#endif
 
 #define VM_UNMANAGED (-1)
 
@@ -16,19 +22,13 @@ long vm_map_aligned(size_t bytes, size_t alignment, int domain);
 
 long vm_unmap(void *addr, size_t bytes);
 long vm_protect(void *addr, size_t bytes, int prot, int pkey); /* pkey -1 for plain mprotect */
-long vm_lock(const void *addr, size_t bytes, unsigned flags);  /* flags as for mlock2 */
-long vm_unlock(const void *addr, size_t bytes);
-long vm_lock_all(int flags);
-long vm_unlock_all(void);
+long vm_seal(void *addr, size_t bytes, long flags);
 
 /*
  * Keeps the managed pages of the range mapped and unprotected until they are discarded or unmapped.
  * For memory that the kernel uses at times that no wrapper sees: stacks, buffers of AIO.
  */
 void vm_pin(const void *addr, size_t bytes);
-
-/* After munlockall, and in a child. Needs the map lock. */
-void vm_forget_locks(void);
 
 /* Forgets what a child does not inherit. Needs the map lock, and makes no call to the engine. */
 void vm_after_fork_child(void);

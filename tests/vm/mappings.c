@@ -5,6 +5,7 @@
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
+#include <sys/uio.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -24,6 +25,7 @@ enum {
     ADVICE_COLLAPSE = 25,
     ADVICE_GUARD_INSTALL = 102,
     ADVICE_GUARD_REMOVE = 103,
+    CALL_MSEAL = 462,
 };
 
 #define assert_fails(call, error) assert_true((long)(call) == -1 && errno == (error))
@@ -325,9 +327,9 @@ static void a_write_cancels_a_lazy_free(void **state)
 static void hints_keep_the_bytes(void **state)
 {
     static const int hints[] = {
-        MADV_RANDOM,   MADV_SEQUENTIAL,    MADV_NORMAL,         MADV_WILLNEED,  MADV_COLD,
-        MADV_PAGEOUT,  MADV_DONTDUMP,      MADV_DODUMP,         MADV_MERGEABLE, MADV_UNMERGEABLE,
-        MADV_HUGEPAGE, MADV_POPULATE_READ, MADV_POPULATE_WRITE, MADV_NOHUGEPAGE};
+        MADV_RANDOM,        MADV_SEQUENTIAL,     MADV_NORMAL,    MADV_WILLNEED,    MADV_COLD,
+        MADV_PAGEOUT,       MADV_DONTDUMP,       MADV_DODUMP,    MADV_UNMERGEABLE, MADV_HUGEPAGE,
+        MADV_POPULATE_READ, MADV_POPULATE_WRITE, MADV_NOHUGEPAGE};
 
     (void)state;
     for (size_t index = 0; index < sizeof(hints) / sizeof(hints[0]); index++) {
@@ -340,6 +342,21 @@ static void hints_keep_the_bytes(void **state)
     assert_int_equal(posix_madvise(cold, BYTES, POSIX_MADV_DONTNEED), 0);
     assert_int_equal(posix_madvise(cold + 1, PAGE, POSIX_MADV_WILLNEED), EINVAL);
     assert_true(intact(0, PAGES));
+}
+
+static bool merge_and_evict(void)
+{
+    return madvise(cold, BYTES, MADV_MERGEABLE) == 0 && intact(0, PAGES) &&
+           tier_move(cold, BYTES, last_tier()) >= 0 && intact(0, PAGES);
+}
+
+/* In a child, because on some kernels a program that uses KSM is tiered no further. */
+static void merging_keeps_the_bytes(void **state)
+{
+    (void)state;
+    if (!kernel_knows(MADV_MERGEABLE))
+        skip();
+    assert_int_equal(status_of(merge_and_evict), 0);
 }
 
 /* A collapse fills the holes among resident pages with zeros. It may also fail, for many reasons.
@@ -398,6 +415,118 @@ static void a_child_inherits_only_what_it_should(void **state)
     assert_true(intact(0, PAGES));
 }
 
+static bool wiped_pages_can_be_used(void)
+{
+    bool wiped = pages_100_to_700_are_wiped();
+
+    fill(cold, PAGES);
+    return wiped && tier_move(cold, BYTES, last_tier()) == 0 && resident_pages(cold, BYTES) == 0 &&
+           intact(0, PAGES);
+}
+
+static void memory_that_children_do_not_inherit_is_tiered(void **state)
+{
+    (void)state;
+    assert_int_equal(madvise(page(100), 600 * PAGE, MADV_WIPEONFORK), 0);
+    assert_true(intact(0, PAGES));
+    make_cold(cold, BYTES);
+    assert_true(intact(150, 160));
+    assert_int_equal(status_of(wiped_pages_can_be_used), 0);
+    assert_int_equal(madvise(page(100), 600 * PAGE, MADV_KEEPONFORK), 0);
+
+    assert_int_equal(madvise(page(100), 600 * PAGE, MADV_DONTFORK), 0);
+    assert_true(intact(0, PAGES));
+    make_cold(cold, BYTES);
+    assert_int_equal(status_of(pages_100_to_700_are_free), 0);
+    assert_true(intact(0, PAGES));
+}
+
+static void advice_to_oneself_by_pidfd_is_seen(void **state)
+{
+    const struct iovec ranges[] = {{page(100), 600 * PAGE}, {page(800), PAGE}, {cold + 1, PAGE}};
+    int self = (int)syscall(SYS_pidfd_open, getpid(), 0);
+
+    (void)state;
+    if (syscall(SYS_process_madvise, self, NULL, 0, MADV_DONTNEED, 0) != 0)
+        skip(); /* before Linux 6.13 */
+    assert_fails(syscall(SYS_process_madvise, self, PAGE, 1, MADV_DONTNEED, 0), EFAULT);
+    assert_fails(syscall(SYS_process_madvise, self, ranges, 1, MADV_DONTNEED, 1), EINVAL);
+    assert_int_equal(syscall(SYS_process_madvise, self, ranges, 1, MADV_COLD, 0), 600 * PAGE);
+    assert_true(intact(100, 101));
+    assert_int_equal(syscall(SYS_process_madvise, self, ranges, 3, MADV_DONTNEED, 0), 601 * PAGE);
+    assert_true(intact(0, 100) && is_zero(page(100), 600) && intact(700, 800));
+    assert_true(is_zero(page(800), 1) && intact(801, PAGES));
+    close(self);
+}
+
+static void sealed_pages_keep_their_bytes(void **state)
+{
+    (void)state;
+    if (syscall(CALL_MSEAL, NULL, 0, 0) != 0)
+        skip(); /* before Linux 6.10 */
+    assert_int_equal(syscall(CALL_MSEAL, page(100), 600 * PAGE, 0), 0);
+    assert_fails(munmap(page(100), PAGE), EPERM);
+    assert_fails(mprotect(page(100), PAGE, READ_WRITE), EPERM);
+    assert_int_equal(tier_move(cold, BYTES, last_tier()), 600);
+    assert_true(intact(0, PAGES));
+    write_page_100();
+}
+
+/* The name by which an allocator with an sbrk of its own reaches libc's. */
+void *libc_sbrk(intptr_t delta) __asm__("__sbrk");
+
+static void the_program_break_is_managed(void **state)
+{
+    char *start = libc_sbrk((intptr_t)(BYTES + PAGE));
+    char *first = start + (PAGE - (uintptr_t)start % PAGE) % PAGE;
+
+    (void)state;
+    assert_ptr_not_equal(start, (void *)-1);
+    fill(first, PAGES);
+    make_cold(first, BYTES);
+    assert_int_equal(brk(first + 100 * PAGE), 0);
+    assert_ptr_equal(libc_sbrk((intptr_t)(50 * PAGE)), first + 100 * PAGE);
+    assert_true(holds_pages(first, 0, 100) && is_zero(first + 100 * PAGE, 50));
+    assert_fails(libc_sbrk(INTPTR_MAX), ENOMEM);
+}
+
+/* The first eviction maps a staging area of many times this size. */
+static bool lock_future_and_evict(void)
+{
+    char *earlier = map(NULL, PAGES, READ_WRITE, 0);
+    size_t before_bytes;
+
+    fill(earlier, PAGES);
+    before_bytes = rss_bytes();
+    return mlockall(MCL_FUTURE) == 0 && tier_move(earlier, BYTES, last_tier()) == 0 &&
+           resident_pages(earlier, BYTES) == 0 && rss_bytes() < before_bytes + BYTES &&
+           holds_pages(earlier, 0, PAGES) &&
+           resident_pages(map(NULL, 4, READ_WRITE, 0), 4 * PAGE) == 4;
+}
+
+static bool lock_current_and_evict(void)
+{
+    char *unused = map(NULL, 4, READ_WRITE, 0);
+    char *later;
+
+    if (tier_move(cold, BYTES, last_tier()) != 0 || mlockall(MCL_CURRENT) != 0)
+        return false;
+    later = map(NULL, PAGES, READ_WRITE, 0);
+    fill(later, PAGES);
+    return resident_pages(unused, 4 * PAGE) == 4 && resident_pages(cold, BYTES) == PAGES &&
+           tier_move(later, BYTES, last_tier()) == 0 && resident_pages(later, BYTES) == 0 &&
+           holds_pages(later, 0, PAGES) && intact(0, PAGES);
+}
+
+static void what_mlockall_leaves_unlocked_is_tiered(void **state)
+{
+    (void)state;
+    if (status_of(may_lock_all) != 0)
+        skip();
+    assert_int_equal(status_of(lock_future_and_evict), 0);
+    assert_int_equal(status_of(lock_current_and_evict), 0);
+}
+
 static void a_huge_reservation_costs_nothing(void **state)
 {
     const size_t pages = ((size_t)1 << 40) / PAGE;
@@ -438,6 +567,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         on_cold(unmapped_bytes_never_show_through),
+        on_cold(what_mlockall_leaves_unlocked_is_tiered),
         on_cold(an_unmapped_page_faults),
         on_cold(a_fixed_mapping_replaces),
         on_cold(a_refused_call_changes_nothing),
@@ -452,9 +582,14 @@ int main(void)
         on_cold(discarded_pages_read_as_zeros),
         on_cold(a_write_cancels_a_lazy_free),
         on_cold(hints_keep_the_bytes),
+        on_cold(merging_keeps_the_bytes),
         on_cold(a_collapse_keeps_the_bytes),
         on_cold(guard_pages_fault_and_then_read_as_zeros),
         on_cold(a_child_inherits_only_what_it_should),
+        on_cold(memory_that_children_do_not_inherit_is_tiered),
+        on_cold(advice_to_oneself_by_pidfd_is_seen),
+        on_cold(sealed_pages_keep_their_bytes),
+        cmocka_unit_test(the_program_break_is_managed),
         cmocka_unit_test(a_huge_reservation_costs_nothing),
         cmocka_unit_test(only_private_anonymous_memory_is_managed),
     };

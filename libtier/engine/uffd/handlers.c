@@ -4,11 +4,12 @@
 #include <pthread.h>
 
 #include "engine/engine.h"
+#include "engine/uffd/echoes.h"
 #include "engine/uffd/listeners.h"
 #include "engine/userfault.h"
-#include "os/fd.h"
 #include "os/sys.h"
 #include "os/thread.h"
+#include "space/directory.h"
 
 /* The interim handler is normally relieved within microseconds. */
 #define INTERIM_EAGER_ROUNDS 200
@@ -18,22 +19,70 @@
 static struct handler {
     unsigned number; /* MAX_LISTENERS for one that is not pinned */
     _Atomic clockid_t clock;
+    bool alone;     /* there is no thread to apply events, or to read echoes */
     bool owes_wake; /* has read faults while the world was stopped */
 } handlers[MAX_LISTENERS];
 
 static atomic_uint handler_count;
 static atomic_bool serving_stopper;
 
+static bool is_stray(uintptr_t addr)
+{
+    struct chunk *chunk;
+    bool stray;
+
+    chunks_read_lock();
+    chunk = chunk_find(addr);
+    stray = !chunk || page_state(chunk, page_index(addr)) == PAGE_FOREIGN;
+    chunks_read_unlock();
+    return stray;
+}
+
+/*
+ * A page without a state is registered if its mapping is spanned, or was grown behind our back. It
+ * is filled while no page can be taken away, lest it has gained a state and left since we looked.
+ */
+static void serve_stray(uintptr_t addr)
+{
+    events_hold_alone();
+    if (is_stray(addr))
+        userfault_open_stray(addr);
+    events_unhold_alone();
+    /* With a chunk, the next first touches are served several pages at a time. */
+    if (tiering_is_on() && mappings_contain(addr) && map_lock_in_fault()) {
+        chunk_obtain(addr);
+        map_unlock();
+    }
+}
+
 static void serve(const struct uffd_msg *message)
 {
     uintptr_t addr = align_down(message->arg.pagefault.address, page_size);
+    bool write = message->arg.pagefault.flags & UFFD_PAGEFAULT_FLAG_WRITE;
     uint32_t version;
 
     if (addr == (uintptr_t)calibration_page)
         userfault_zero(calibration_page, page_size, &(size_t){0});
-    else
-        fault_service->serve(addr, message->arg.pagefault.flags & UFFD_PAGEFAULT_FLAG_WRITE,
-                             &version);
+    else if (!fault_service->serve(message->arg.pagefault.address, write, &version) &&
+             is_stray(addr))
+        serve_stray(addr);
+}
+
+/*
+ * A call of ours waits for its events with the map lock and chunks locked. So a handler that is
+ * alone takes the map lock first, and leaves the fault for later if such a call has it.
+ */
+static void serve_alone(const struct uffd_msg *message)
+{
+    if (map_lock_in_fault()) {
+        events_apply();
+        serve(message);
+        map_unlock();
+    } else if (echoes_are_expected()) {
+        events_read_all(false);
+    } else {
+        serve(message);
+    }
 }
 
 /*
@@ -48,8 +97,11 @@ static void serve_next(struct handler *self, int timeout_ms)
 
     listener_wait(self->number, self->owes_wake ? 1 : timeout_ms);
     entered = rwlock_try_share(&fault_lock);
-    served = sys(SYS_read, fd_get(FD_UFFD), &message, sizeof(message)) == sizeof(message);
-    if (served && (entered || message.arg.pagefault.address == (uintptr_t)calibration_page)) {
+    served = events_read(&message);
+    if (served && entered && self->alone) {
+        serve_alone(&message);
+    } else if (served &&
+               (entered || message.arg.pagefault.address == (uintptr_t)calibration_page)) {
         serve(&message);
     } else if (served && (int)message.arg.pagefault.feat.ptid == world_stopper()) {
         serving_stopper = true;
@@ -95,8 +147,10 @@ int handlers_start(void)
 {
     unsigned wanted = listeners_plan();
     unsigned started = 0;
-    int error = 0;
+    int error = thread_spawn("tier-echo", echoes_run, NULL);
 
+    if (!error)
+        error = thread_spawn("tier-events", events_run, NULL);
     handler_count = 0;
     while (started < wanted && !error) {
         handlers[started] = (struct handler){.number = started};
@@ -117,7 +171,7 @@ uint64_t handlers_cpu_ns(void)
 
 static void run_interim(void)
 {
-    struct handler self = {.number = MAX_LISTENERS};
+    struct handler self = {.number = MAX_LISTENERS, .alone = true};
 
     for (unsigned round = 0; !thread_must_end() && (!handler_count || self.owes_wake); round++)
         serve_next(&self, round < INTERIM_EAGER_ROUNDS ? INTERIM_EAGER_MS : INTERIM_IDLE_MS);

@@ -1,5 +1,8 @@
 core_sources += files(
+  'echoes.c',
+  'events.c',
   'handlers.c',
   'listeners.c',
+  'spans.c',
   'uffd.c',
 )

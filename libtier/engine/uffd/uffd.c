@@ -1,14 +1,15 @@
 /*
- * The uffd engine. Absent and hidden pages are holes in a range that is registered for missing
- * faults; hidden frames wait in the chunk's staging area. Only chunks with a restricted page are
- * registered, so elsewhere the kernel serves first touches by itself.
+ * The uffd engine. Absent and hidden pages are holes in a registered range (holes.h), and handler
+ * threads serve their faults.
  */
 #include <errno.h>
 #include <fcntl.h>
 
+#include "engine/chunk_state.h"
 #include "engine/holes.h"
+#include "engine/uffd/events.h"
 #include "engine/uffd/handlers.h"
-#include "engine/vmas.h"
+#include "engine/uffd/spans.h"
 #include "os/fd.h"
 #include "os/sys.h"
 
@@ -33,22 +34,65 @@ static int start(void)
     return holes_prepare() ? handlers_start() : -ENOMEM;
 }
 
+/* The states there are stale, and the program may have written pages that are taken for void. */
+static bool has_pending_event(struct run run)
+{
+    return events_touch((uintptr_t)run_start(run), run_bytes(run));
+}
+
 static struct pageset tighten(struct run run, enum access from, enum access to)
 {
-    return chunk_isolate(run.chunk) && holes_register(run.chunk) ? holes_tighten(run, from, to)
-                                                                 : none;
+    return !has_pending_event(run) && spans_register(run.chunk) ? holes_tighten(run, from, to)
+                                                                : none;
+}
+
+static struct pageset evict(struct run run, const void *expected, void *scratch)
+{
+    return has_pending_event(run) ? none : holes_evict(run, expected, scratch);
+}
+
+static unsigned settle(struct run run, enum access access, bool write)
+{
+    bool registered = pageset_has(&engine_state(run.chunk)->registered, run.first);
+
+    if (registered && !has_pending_event(run))
+        return holes_settle(run, access, write);
+    if (userfault_zero(run_start(run), page_size, &(size_t){0}) < 0)
+        return 0;
+    /* It lies in a spanned mapping. */
+    if (!registered)
+        holes_register(run.chunk);
+    return 1;
+}
+
+/* Whether rearm() has been called in this child, and how its first call went. */
+static struct {
+    bool begun;
+    int error;
+} rearming;
+
+/* The handler comes first, since making a chunk safe again can raise events. */
+static bool rearm(struct chunk *chunk)
+{
+    if (!rearming.begun) {
+        rearming.begun = true;
+        rearming.error = handlers_start_interim();
+        if (!rearming.error)
+            spans_after_fork();
+    }
+    return !rearming.error && holes_register(chunk);
 }
 
 static int after_fork(void)
 {
     bool armed;
-    int error = holes_after_fork(USERFAULT_THREADS, holes_register, &armed);
+    int error;
 
-    if (!error && armed)
-        error = handlers_start_interim();
+    rearming.begun = false;
+    error = holes_after_fork(USERFAULT_THREADS, rearm, &armed);
     if (error)
         userfault_close();
-    return error;
+    return armed && rearming.error ? rearming.error : error;
 }
 
 const struct engine uffd_engine = {
@@ -60,8 +104,8 @@ const struct engine uffd_engine = {
     .tighten = tighten,
     .relax = holes_relax,
     .install = holes_install,
-    .evict = holes_evict,
-    .settle = holes_settle,
-    .release = holes_release,
+    .evict = evict,
+    .settle = settle,
+    .release = spans_release,
     .set_trap = holes_set_trap,
 };

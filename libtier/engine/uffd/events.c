@@ -1,0 +1,256 @@
+#include "engine/uffd/events.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "arch/cpu.h"
+#include "engine/engine.h"
+#include "engine/uffd/echoes.h"
+#include "engine/userfault.h"
+#include "os/fd.h"
+#include "os/mem.h"
+#include "os/sys.h"
+#include "os/thread.h"
+
+#define FIRST_CAPACITY 4096
+
+/* About as long as one ioctl takes. */
+#define HOLD_SPINS 300
+
+/* Far longer than a runnable thread waits for a CPU, even in a throttled cgroup. */
+#define DISCARD_NS NS_PER_S
+
+/* Chunks share these. A collision only puts off the counting of new pages. */
+#define DISCARD_SLOTS 1024
+
+static struct {
+    struct lock entry; /* kept by a thread that holds alone */
+    atomic_uint inside;
+    struct event emptied;
+} holds;
+
+/* Changed only by a thread that holds alone. */
+static struct {
+    struct range_event *list;
+    size_t first, end, capacity;
+} pending;
+
+static struct event queued;
+static void (*apply_pending)(void);
+static _Atomic uint64_t discard_ends_ns[DISCARD_SLOTS];
+
+int events_reset(void)
+{
+    memset(&holds, 0, sizeof(holds));
+    if (!pending.list) {
+        pending.list = mem_map(FIRST_CAPACITY * sizeof(*pending.list));
+        pending.capacity = FIRST_CAPACITY;
+    }
+    return pending.list ? 0 : -ENOMEM;
+}
+
+void events_hold(void)
+{
+    lock_acquire(&holds.entry);
+    holds.inside++;
+    lock_release(&holds.entry);
+}
+
+void events_unhold(void)
+{
+    if (--holds.inside == 0)
+        event_signal(&holds.emptied);
+}
+
+void events_hold_alone(void)
+{
+    lock_acquire(&holds.entry);
+    for (unsigned spin = 0; spin < HOLD_SPINS && holds.inside; spin++)
+        cpu_relax();
+    for (unsigned seen = event_read(&holds.emptied); holds.inside;
+         seen = event_read(&holds.emptied))
+        event_wait(&holds.emptied, seen, EVENT_FOREVER);
+}
+
+void events_unhold_alone(void)
+{
+    lock_release(&holds.entry);
+}
+
+static void grow(void)
+{
+    struct range_event *old = pending.list;
+    size_t bytes = pending.capacity * sizeof(*old);
+    struct range_event *grown;
+    unsigned attempts = 0;
+
+    do
+        grown = mem_map(2 * bytes);
+    while (engine_must_retry(grown ? 0 : -ENOMEM, &attempts, "keep up with the program's calls"));
+    if (!grown)
+        return;
+    memcpy(grown, old, bytes);
+    pending.list = grown;
+    pending.capacity *= 2;
+    mem_unmap(old, bytes);
+}
+
+void events_queue(struct range_event event)
+{
+    if (pending.end == pending.capacity)
+        grow();
+    pending.list[pending.end] = event;
+    /* A fork may copy the queue at any moment. */
+    atomic_signal_fence(memory_order_release);
+    pending.end++;
+    event_signal(&queued);
+}
+
+static struct range_event event_of(const struct uffd_msg *message)
+{
+    if (message->event == UFFD_EVENT_REMAP)
+        return (struct range_event){RANGE_MOVED, message->arg.remap.from,
+                                    message->arg.remap.from + message->arg.remap.len,
+                                    message->arg.remap.to};
+    return (struct range_event){message->event == UFFD_EVENT_REMOVE ? RANGE_DISCARDED
+                                                                    : RANGE_UNMAPPED,
+                                message->arg.remove.start, message->arg.remove.end, 0};
+}
+
+static bool read_alone(struct uffd_msg *message)
+{
+    if (sys(SYS_read, fd_get(FD_UFFD), message, sizeof(*message)) != sizeof(*message))
+        return false;
+    if (message->event != UFFD_EVENT_PAGEFAULT && !echoes_absorb(event_of(message)))
+        events_queue(event_of(message));
+    return true;
+}
+
+bool events_read(struct uffd_msg *message)
+{
+    bool got;
+
+    events_hold_alone();
+    got = read_alone(message);
+    events_unhold_alone();
+    return got && message->event == UFFD_EVENT_PAGEFAULT;
+}
+
+bool events_read_all(bool only_for_echoes)
+{
+    uintptr_t low = UINTPTR_MAX;
+    uintptr_t high = 0;
+    struct uffd_msg message;
+    bool any = false;
+
+    events_hold_alone();
+    while ((!only_for_echoes || echoes_are_expected()) && read_alone(&message)) {
+        if (message.event == UFFD_EVENT_PAGEFAULT) {
+            low = min_u64(low, align_down(message.arg.pagefault.address, page_size));
+            high = max_u64(high, align_up(message.arg.pagefault.address + 1, page_size));
+        } else {
+            any = true;
+        }
+    }
+    events_unhold_alone();
+    if (high)
+        userfault_wake(low, high - low);
+    return any;
+}
+
+/* Whether the fate's pages lie in the range. First shortens it, so that all do or none does. */
+static bool falls_in(struct fate *fate, uintptr_t start, uintptr_t end)
+{
+    if (fate->start >= end)
+        return false;
+    fate->bytes = min_u64(fate->bytes, (fate->start < start ? start : end) - fate->start);
+    return fate->start >= start;
+}
+
+struct fate events_fate(uintptr_t start, size_t bytes)
+{
+    struct fate fate = {.start = start, .bytes = bytes};
+
+    for (size_t at = pending.first; at < pending.end && !fate.unmapped; at++) {
+        const struct range_event *event = &pending.list[at];
+
+        if (falls_in(&fate, event->start, event->end)) {
+            fate.discarded |= event->kind != RANGE_MOVED;
+            fate.displaced |= event->kind != RANGE_DISCARDED;
+            fate.unmapped = event->kind == RANGE_UNMAPPED;
+            if (event->kind == RANGE_MOVED)
+                fate.start += event->to - event->start;
+        } else if (event->kind == RANGE_MOVED &&
+                   falls_in(&fate, event->to, event->to + (event->end - event->start))) {
+            fate.discarded = fate.displaced = fate.unmapped = true;
+        }
+    }
+    return fate;
+}
+
+bool events_touch(uintptr_t start, size_t bytes)
+{
+    struct fate fate;
+
+    events_hold();
+    fate = events_fate(start, bytes);
+    events_unhold();
+    return fate.discarded || fate.displaced || fate.bytes < bytes;
+}
+
+bool events_peek(struct range_event *event)
+{
+    bool any;
+
+    /* Also waits for a reader whose event's caller has gone on already, and may be this thread. */
+    lock_acquire(&holds.entry);
+    any = pending.first < pending.end;
+    if (any)
+        *event = pending.list[pending.first];
+    lock_release(&holds.entry);
+    return any;
+}
+
+void events_pop(void)
+{
+    events_hold_alone();
+    if (++pending.first == pending.end)
+        pending.first = pending.end = 0;
+    events_unhold_alone();
+}
+
+void events_on_pending(void (*apply)(void))
+{
+    apply_pending = apply;
+}
+
+void events_apply(void)
+{
+    if (apply_pending)
+        apply_pending();
+}
+
+void events_run(void *unused)
+{
+    (void)unused;
+    while (!thread_must_end()) {
+        unsigned seen = event_read(&queued);
+
+        map_lock();
+        events_apply();
+        map_unlock();
+        event_wait(&queued, seen, EVENT_FOREVER);
+    }
+}
+
+void events_note_discard(uintptr_t chunk_start)
+{
+    discard_ends_ns[chunk_start / chunk_size % DISCARD_SLOTS] = sys_now_ns() + DISCARD_NS;
+}
+
+bool events_discard_may_be_under_way(uintptr_t chunk_start)
+{
+    uint64_t ends_ns = discard_ends_ns[chunk_start / chunk_size % DISCARD_SLOTS];
+
+    return ends_ns && sys_now_ns() < ends_ns;
+}

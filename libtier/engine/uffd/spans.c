@@ -1,0 +1,159 @@
+#include "engine/uffd/spans.h"
+
+#include "engine/chunk_state.h"
+#include "engine/holes.h"
+#include "engine/uffd/echoes.h"
+#include "engine/vmas.h"
+#include "os/mem.h"
+#include "space/directory.h"
+
+/* A mapping with fewer separate registered stretches is not worth its slower first touches. */
+#define MIN_ISLANDS 16
+
+/* Stretches of registered chunks that cost VMAs of their own. An estimate between recounts. */
+static _Atomic int64_t islands;
+
+static void add_islands(int64_t count)
+{
+    islands += count;
+    vmas_note_extra(2 * count);
+}
+
+/* Without the neighbour's lock: a stale answer only blurs the estimate. */
+RACES_BY_DESIGN static bool is_registered(uintptr_t addr)
+{
+    const struct chunk *chunk = chunk_find(addr);
+
+    return chunk && !pageset_is_empty(&engine_state(chunk)->registered);
+}
+
+static bool is_spanned(struct run run)
+{
+    struct mapping mapping;
+
+    return mappings_find((uintptr_t)run_start(run), &mapping) &&
+           (mapping.flags & MAPPING_SPANNED) &&
+           mapping.end >= (uintptr_t)run_start(run) + run_bytes(run);
+}
+
+/* How many more islands there are with the chunk registered than without. */
+static int islands_added_by(struct chunk *chunk)
+{
+    if (chunk->own_vma || is_spanned((struct run){chunk, 0, CHUNK_PAGES}))
+        return 0;
+    return 1 - is_registered(chunk->start - chunk_size) - is_registered(chunk->start + chunk_size);
+}
+
+/* An unmap outside registered ranges is not reported, and the kernel may have given us the hole. */
+static bool overlaps_private_memory(uintptr_t start, uintptr_t end)
+{
+    return mem_is_ours(start) || mem_next_boundary(start, end) < end;
+}
+
+bool spans_register(struct chunk *chunk)
+{
+    const struct pageset *registered = &engine_state(chunk)->registered;
+    struct pageset missing;
+    int added;
+
+    if (pageset_count(registered) >= chunk_count(chunk, IS_MANAGED))
+        return holes_register(chunk);
+    missing = chunk_select(chunk, NULL, IS_MANAGED);
+    missing = pageset_without(&missing, registered);
+    for_each_run (run, chunk, &missing)
+        if (overlaps_private_memory((uintptr_t)run_start(run),
+                                    (uintptr_t)run_start(run) + run_bytes(run)))
+            return false;
+    added = pageset_is_empty(registered) ? islands_added_by(chunk) : 0;
+    if ((added > 0 && vmas_supply() == VMAS_GONE) || !holes_register(chunk))
+        return false;
+    add_islands(added);
+    return true;
+}
+
+void spans_release(struct run run)
+{
+    struct pageset *registered = &engine_state(run.chunk)->registered;
+    struct pageset pages = run_pages(run);
+
+    pages = pageset_common(&pages, registered);
+    for_each_run (part, run.chunk, &pages) {
+        struct pageset kept = run_pages(part);
+
+        if (is_spanned(part))
+            *registered = pageset_without(registered, &kept);
+        else
+            holes_release(part);
+    }
+    if (!pageset_is_empty(&pages) && pageset_is_empty(registered))
+        add_islands(-islands_added_by(run.chunk));
+}
+
+/* Counts idle chunks too, which will be registered when their pages leave. */
+static int64_t count_islands(const struct mapping *mapping, bool only_registered)
+{
+    int64_t count = 0;
+
+    for_each_chunk (chunk, mapping->start, mapping->end) {
+        if (only_registered)
+            count += !chunk->own_vma && is_registered(chunk->start) &&
+                     !is_registered(chunk->start - chunk_size);
+        else
+            count += !chunk_find(chunk->start - chunk_size);
+    }
+    return count;
+}
+
+static bool span(const struct mapping *mapping)
+{
+    echoes_expect_anywhere();
+    return userfault_register((void *)mapping->start, mapping->end - mapping->start, true) == 0;
+}
+
+void spans_extend(void)
+{
+    int64_t left = 0;
+
+    if (!userfault_has_events() || !tiering_is_on() || !vmas_want_spans())
+        return;
+    for_each_mapping (mapping, 0, ADDRESS_END) {
+        int64_t count;
+
+        if (!mapping_is_tierable(&mapping) || (mapping.flags & MAPPING_SPANNED))
+            continue;
+        count = count_islands(&mapping, true);
+        if ((count >= MIN_ISLANDS || count_islands(&mapping, false) >= MIN_ISLANDS) &&
+            !overlaps_private_memory(mapping.start, mapping.end) && mappings_reserve(1)) {
+            /* Flagged even after a failure, which may have left a part registered. */
+            mappings_flag(mapping.start, mapping.end, MAPPING_SPANNED, 0);
+            if (span(&mapping))
+                continue;
+        }
+        left += count;
+    }
+    add_islands(left - islands);
+}
+
+void spans_end(uintptr_t start, uintptr_t end)
+{
+    for_each_mapping (mapping, start, end) {
+        unsigned attempts = 0;
+
+        if (!(mapping.flags & MAPPING_SPANNED))
+            continue;
+        while (userfault_has_events() &&
+               engine_must_retry(
+                   userfault_unregister((void *)mapping.start, mapping.end - mapping.start),
+                   &attempts, "stop catching faults"))
+            ;
+        if (mappings_reserve(1))
+            mappings_flag(mapping.start, mapping.end, 0, MAPPING_SPANNED);
+    }
+}
+
+void spans_after_fork(void)
+{
+    for_each_mapping (mapping, 0, ADDRESS_END)
+        if (mapping.flags & MAPPING_SPANNED)
+            span(&mapping);
+}
