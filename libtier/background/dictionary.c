@@ -96,9 +96,9 @@ static void train(uint64_t in_use_pages)
     mem_unmap(sampling.pages, MAX_SAMPLES * page_size);
     if (!dictionary)
         return;
-    rwlock_share(&mover_lock);
+    mover_lock_share();
     store_adopt(dictionary);
-    rwlock_unshare(&mover_lock);
+    mover_lock_unshare();
     generation++;
     log_debug("trained a dictionary on %zu pages", sampling.count);
 }

@@ -48,9 +48,15 @@ static __thread bool guarded, is_ours;
 static __thread void (*on_restore)(void);
 
 static struct guard_stack {
-    struct lock taken;
+    _Alignas(CACHE_LINE_BYTES) atomic_uint taken_in; /* a generation; any other means free */
     char *base;
 } stacks[GUARD_STACKS];
+
+/* A child starts a new one, which frees the stacks that its parent's other threads were using. */
+static atomic_uint generation ZEROED_IN_CHILD;
+
+/* Threads that meet move apart, and then leave each other's cache lines alone. */
+static __thread unsigned last_stack;
 
 static _Atomic uint64_t fault_signals;
 static void *_Atomic own_thread_pointer;
@@ -76,17 +82,32 @@ static struct own_threads {
 
 static __thread unsigned holding_starts;
 
+static unsigned current_generation(void)
+{
+    static atomic_uint generations;
+
+    if (!generation)
+        atomic_compare_exchange_strong(&generation, &(unsigned){0}, ++generations);
+    return generation;
+}
+
 static struct guard_stack *borrow_stack(void)
 {
-    for (struct guard_stack *stack = stacks; stack < stacks + GUARD_STACKS; stack++) {
-        if (lock_is_taken(&stack->taken) || !lock_try(&stack->taken))
+    const unsigned now = current_generation();
+
+    for (unsigned tries = 0; tries < GUARD_STACKS; tries++) {
+        struct guard_stack *stack = &stacks[(last_stack + tries) % GUARD_STACKS];
+
+        if (stack->taken_in == now || atomic_exchange(&stack->taken_in, now) == now)
             continue;
         if (!stack->base)
             stack->base = mem_map(GUARD_STACK_BYTES);
-        if (stack->base)
-            return stack;
-        lock_release(&stack->taken);
-        break;
+        if (!stack->base) {
+            stack->taken_in = 0;
+            break;
+        }
+        last_stack = (unsigned)(stack - stacks);
+        return stack;
     }
     return NULL;
 }
@@ -105,7 +126,7 @@ long guard_call_masked(long (*function)(const struct call *), struct call call)
 
         *copy = call;
         result = call_on_stack(copy, function, (void *)align_down((uintptr_t)copy, 16));
-        lock_release(&stack->taken);
+        stack->taken_in = 0;
     } else {
         result = function(&call);
     }
@@ -404,16 +425,4 @@ void thread_become_program(void)
 unsigned thread_own_count(void)
 {
     return own.running;
-}
-
-void guard_stacks_reclaim(void)
-{
-    char *frame = __builtin_frame_address(0);
-
-    for (struct guard_stack *stack = stacks; stack < stacks + GUARD_STACKS; stack++) {
-        bool in_use = stack->base && frame > stack->base && frame < stack->base + GUARD_STACK_BYTES;
-
-        if (!in_use && lock_is_taken(&stack->taken))
-            lock_release(&stack->taken);
-    }
 }

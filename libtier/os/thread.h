@@ -95,6 +95,3 @@ void thread_become_program(void);
 
 /* How many threads of ours are running. */
 unsigned thread_own_count(void);
-
-/* In a forked child: frees the private stacks that the parent's other threads were using. */
-void guard_stacks_reclaim(void);

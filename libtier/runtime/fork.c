@@ -165,7 +165,6 @@ static long rebuild(const struct call *call)
     resume_threads = background_is_started();
     memset(zeroed_start, 0, (size_t)(zeroed_end - zeroed_start));
     stores_after_fork(true);
-    guard_stacks_reclaim();
     holders_reset();
     fd_close(FD_REPORT);
     fd_close(FD_SMAPS);

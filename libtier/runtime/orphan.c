@@ -53,8 +53,8 @@ static int stand_by(void *argument)
         return 0;
     tiers.mode = TIERING_STOPPED; /* so that no fault waits for reclaim */
     /* If the parent died with the world stopped, this ends the child: see os/lock.h. */
-    rwlock_share(&fault_lock);
-    rwlock_unshare(&fault_lock);
+    fault_lock_share();
+    fault_lock_unshare();
     handlers_take_over();
 }
 

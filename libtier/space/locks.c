@@ -95,6 +95,21 @@ int world_stopper(void)
     return stopper_tid;
 }
 
+void mover_lock_share(void)
+{
+    rwlock_share(&mover_lock);
+}
+
+void mover_lock_unshare(void)
+{
+    rwlock_unshare(&mover_lock);
+}
+
+bool fault_lock_try_share(void)
+{
+    return rwlock_try_share(&fault_lock);
+}
+
 void fault_lock_share(void)
 {
     if (!stopped_faults)
@@ -144,20 +159,6 @@ void chunks_wait_for_readers(void)
         rwlock_acquire(lock);
         rwlock_release(lock);
     }
-}
-
-void chunks_expect_bare_reader(void)
-{
-}
-
-void chunks_read_bare(bool bare)
-{
-    (void)bare;
-}
-
-bool chunks_have_bare_reader(void)
-{
-    return false;
 }
 
 void chunks_before_fork(void)

@@ -39,6 +39,12 @@ void world_resume(void);
 /* The thread that is stopping the world or has stopped it, or 0. */
 int world_stopper(void);
 
+void mover_lock_share(void);
+void mover_lock_unshare(void);
+
+/* False while the world is stopped. */
+bool fault_lock_try_share(void);
+
 /* Shares fault_lock, unless the caller has acquired it. */
 void fault_lock_share(void);
 void fault_lock_unshare(void);
@@ -57,11 +63,6 @@ void chunks_wait_for_readers(void);
  * while held.
  */
 void chunks_register_reader(void);
-
-/* These do nothing: any thread may read without registering. */
-void chunks_expect_bare_reader(void);
-void chunks_read_bare(bool bare);
-bool chunks_have_bare_reader(void);
 
 void chunks_before_fork(void);
 void chunks_after_fork(bool child);
