@@ -2,8 +2,7 @@
 
 #include "arch/cpu.h"
 
-/* What a function may use below the stack pointer, and the alignment that XSAVE demands. */
-#define RED_ZONE_BYTES 128
+/* What XSAVE demands. */
 #define FRAME_ALIGNMENT ((uintptr_t)64)
 
 /* A fault in the first instruction resumes at the second exit. */
@@ -36,13 +35,26 @@ bool context_fail_read(ucontext_t *context)
 }
 
 /* The frame, upwards: the address that returns from the signal, context, info, FPU state. */
-void context_run_on_interrupted_stack(void (*handler)(int, siginfo_t *, void *), siginfo_t *info,
-                                      ucontext_t *context)
+static uintptr_t frame_start(const ucontext_t *context)
 {
-    uintptr_t frame = (uintptr_t)context - sizeof(void *);
-    uintptr_t end = (uintptr_t)context->uc_stack.ss_sp + context->uc_stack.ss_size;
-    uintptr_t new_end = context_stack_pointer(context) - RED_ZONE_BYTES;
-    uintptr_t shift = (new_end - end) & ~(FRAME_ALIGNMENT - 1);
+    return (uintptr_t)context - sizeof(void *);
+}
+
+static uintptr_t frame_end(const ucontext_t *context)
+{
+    return (uintptr_t)context->uc_stack.ss_sp + context->uc_stack.ss_size;
+}
+
+size_t context_frame_bytes(const ucontext_t *context)
+{
+    return frame_end(context) - frame_start(context) + FRAME_ALIGNMENT;
+}
+
+void context_move_frame(uintptr_t top, signal_handler *handler, int number, siginfo_t *info,
+                        ucontext_t *context)
+{
+    uintptr_t frame = frame_start(context), end = frame_end(context);
+    uintptr_t shift = (top - end) & ~(FRAME_ALIGNMENT - 1);
 
     if (context->uc_mcontext.fpregs)
         context->uc_mcontext.fpregs = (void *)((uintptr_t)context->uc_mcontext.fpregs + shift);
@@ -51,8 +63,8 @@ void context_run_on_interrupted_stack(void (*handler)(int, siginfo_t *, void *),
     __asm__ volatile("mov %0, %%rsp\n"
                      "jmp *%1"
                      :
-                     : "c"(frame + shift), "a"(handler), "D"(info->si_signo),
-                       "S"((uintptr_t)info + shift), "d"((uintptr_t)context + shift)
+                     : "c"(frame + shift), "a"(handler), "D"(number), "S"((uintptr_t)info + shift),
+                       "d"((uintptr_t)context + shift)
                      : "memory");
     __builtin_unreachable();
 }

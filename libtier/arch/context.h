@@ -10,6 +10,11 @@
 #define PAGE_FAULT_WRITE 0x2
 #define PAGE_FAULT_FETCH 0x10
 
+/* What a function may use below the stack pointer. */
+#define RED_ZONE_BYTES 128
+
+typedef void signal_handler(int number, siginfo_t *info, void *context);
+
 static inline uintptr_t context_stack_pointer(const ucontext_t *context)
 {
     return (uintptr_t)context->uc_mcontext.gregs[REG_RSP];
@@ -31,10 +36,13 @@ bool context_try_read(const void *address);
 /* Returns false, and changes nothing, unless the fault happened in context_try_read(). */
 bool context_fail_read(ucontext_t *context);
 
+/* The most room that context_move_frame() needs below `top`. */
+size_t context_frame_bytes(const ucontext_t *context);
+
 /*
- * From a handler that the kernel started on the alternate stack: moves the signal frame to the
- * interrupted stack, and runs `handler` there as if the kernel had. A stack without room for the
- * frame ends the process with SIGSEGV, as it would have then.
+ * From a handler that the kernel started at the top of the alternate stack: moves the signal frame
+ * to below `top`, and runs `handler` there as if the kernel had. A stack without room for the frame
+ * ends in SIGSEGV, as it would have then.
  */
-_Noreturn void context_run_on_interrupted_stack(void (*handler)(int, siginfo_t *, void *),
-                                                siginfo_t *info, ucontext_t *context);
+_Noreturn void context_move_frame(uintptr_t top, signal_handler *handler, int number,
+                                  siginfo_t *info, ucontext_t *context);

@@ -2,8 +2,11 @@
 #include "interpose/sigcalls.h"
 
 #include "engine/mprotect/signals_mask.h"
+#include "engine/mprotect/signals_stack.h"
 #include "interpose/shape.h"
 #include "interpose/stacks.h"
+#include "interpose/start_image.h"
+#include "runtime/switch.h"
 
 /* Several of these functions are obsolete, and programs still call them. */
 #pragma GCC diagnostic ignored "-Wdeprecated-declarations"
@@ -28,6 +31,21 @@ static bool is_virtual(int number)
     return is_among(number, MASK_FAULTS) && wrap_signals();
 }
 
+/*
+ * A Go library that dlopen brings in sets this handler, with every signal masked, before it starts
+ * a thread or maps its heap. Wrapping dlopen would be too late, since constructors run inside it.
+ */
+static void stand_down_for_go(int number, const struct sigaction *action)
+{
+    const uint64_t among_all = signals_bit(SIGHUP) | signals_bit(SIGURG) | signals_bit(SIGSYS);
+
+    if (number != SIGSEGV || !action || !(action->sa_flags & SA_ONSTACK) ||
+        (mask_of(&action->sa_mask) & among_all) != among_all || !image_any_has_note("Go"))
+        return;
+    spare_stack_reveal();
+    runtime_note_unseen_io("a Go library");
+}
+
 WRAPPER(int, sigaction, int number, const struct sigaction *action, struct sigaction *old)
 {
     struct sigaction before;
@@ -35,6 +53,7 @@ WRAPPER(int, sigaction, int number, const struct sigaction *action, struct sigac
 
     if (!wrap_signals())
         return NEXT(sigaction)(number, action, old);
+    stand_down_for_go(number, action);
     error = signals_set_action(number, action, &before);
     if (!error && old)
         *old = before;
@@ -55,15 +74,16 @@ static sighandler_t set_handler(int number, sighandler_t handler, int flags, uin
 WRAPPER(sighandler_t, signal, int number, sighandler_t handler)
 {
     return is_virtual(number) ? set_handler(number, handler, SA_RESTART, signals_bit(number))
-                              : NEXT(signal)(number, handler);
+                              : signals_handler_for_program(number, NEXT(signal)(number, handler));
 }
 WRAPPER_ALIAS(bsd_signal, signal);
 WRAPPER_ALIAS(ssignal, signal);
 
 WRAPPER(sighandler_t, sysv_signal, int number, sighandler_t handler)
 {
-    return is_virtual(number) ? set_handler(number, handler, (int)(SA_RESETHAND | SA_NODEFER), 0)
-                              : NEXT(sysv_signal)(number, handler);
+    return is_virtual(number)
+               ? set_handler(number, handler, (int)(SA_RESETHAND | SA_NODEFER), 0)
+               : signals_handler_for_program(number, NEXT(sysv_signal)(number, handler));
 }
 WRAPPER_ALIAS(__sysv_signal, sysv_signal);
 
@@ -80,7 +100,7 @@ WRAPPER(sighandler_t, sigset, int number, sighandler_t handler)
     uint64_t was_blocked;
 
     if (!is_virtual(number))
-        return NEXT(sigset)(number, handler);
+        return signals_handler_for_program(number, NEXT(sigset)(number, handler));
     if (handler == SIG_HOLD)
         signals_set_action(number, NULL, &old);
     else

@@ -63,13 +63,9 @@ long stacks_set_alternate(const stack_t *stack, stack_t *old)
         return -EFAULT;
     if (stack && !(wanted.ss_flags & SS_DISABLE))
         vm_pin(wanted.ss_sp, wanted.ss_size);
-    error = sys_certain(SYS_sigaltstack, stack ? &wanted : NULL, &before);
+    error = spare_stack_exchange(stack ? &wanted : NULL, &before);
     if (error)
         return error;
-    if (spare_stack_is(&before))
-        before = (stack_t){.ss_flags = SS_DISABLE};
-    if (stack && signals_installed() && !signals_in_vfork_child())
-        spare_stack_provide();
     return old && !user_write(old, &before, sizeof(before)) ? -EFAULT : 0;
 }
 

@@ -4,7 +4,7 @@
 no_userfaultfd = executable('no-userfaultfd', 'no_userfaultfd.c',
   dependencies: dependency('libseccomp'))
 
-foreach name : ['hiding']
+foreach name : ['hiding', 'independence']
   program = executable(name, name + '.c', '../interpose/harness.c',
     include_directories: internal_include,
     dependencies: [support_dep, tier_dep, dependency('threads')])

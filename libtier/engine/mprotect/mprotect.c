@@ -225,6 +225,7 @@ static void release(struct run run)
 
 static void set_trap(char *page)
 {
+    signals_expect_fault();
     sys(SYS_mprotect, page, page_size, PROT_NONE);
 }
 

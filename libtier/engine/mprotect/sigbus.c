@@ -16,6 +16,7 @@
 
 #include "engine/chunk_state.h"
 #include "engine/holes.h"
+#include "engine/mprotect/signals.h"
 #include "engine/relay.h"
 #include "engine/staging.h"
 #include "engine/vmas.h"
@@ -127,6 +128,8 @@ static struct pageset tighten(struct run run, enum access from, enum access to)
 {
     struct pageset pages = run_pages(run);
 
+    /* The mover is about to read pages, and an unwrapped discard may have left a hole there. */
+    signals_expect_fault();
     if (!vmas_allow(run.chunk))
         return none;
     if (!arm_sparing(run.chunk, to == ACCESS_ABSENT ? &pages : &none)) {
@@ -248,6 +251,12 @@ static unsigned settle(struct run run, enum access access, bool write)
     return filled;
 }
 
+static void set_trap(char *page)
+{
+    signals_expect_fault();
+    holes_set_trap(page);
+}
+
 static void prepare(void)
 {
 }
@@ -276,7 +285,7 @@ static const struct engine sigbus_engine = {
     .exclude_placeholders = exclude_placeholders,
     .drop_placeholders = drop_placeholders,
     .release = holes_release,
-    .set_trap = holes_set_trap,
+    .set_trap = set_trap,
 };
 
 const struct engine *sigbus_open(int *error)

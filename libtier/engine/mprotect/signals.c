@@ -8,6 +8,7 @@
 #include "engine/mprotect/signals_stack.h"
 #include "os/sys.h"
 #include "os/thread.h"
+#include "space/mapping.h"
 
 #define ACTION_VERSIONS 16
 
@@ -29,6 +30,12 @@ static struct disposition {
 
 /* For each other signal, the part of MASK_VIRTUAL that the program put in its sa_mask. */
 static _Atomic uint64_t handler_masks[NSIG];
+
+/* For each other signal, the program's SA_ONSTACK handler. The kernel has on_other_signal(). */
+static signal_handler *_Atomic stack_handlers[NSIG];
+
+/* On a thread of ours: whether it can take a fault. */
+static __thread bool takes_faults;
 
 static __thread struct {
     bool active;
@@ -116,7 +123,7 @@ static void run_program_handler(int number, siginfo_t *info, void *argument)
     mask = mask_for_kernel(mask);
     sys_certain(SYS_rt_sigprocmask, SIG_SETMASK, &mask, NULL, sizeof(mask));
 
-    ((void (*)(int, siginfo_t *, void *))action.handler)(number, info, context);
+    spare_stack_call((signal_handler *)action.handler, number, info, context);
 
     mask = ~UINT64_C(0);
     sys_certain(SYS_rt_sigprocmask, SIG_SETMASK, &mask, NULL, sizeof(mask));
@@ -127,35 +134,70 @@ static void run_program_handler(int number, siginfo_t *info, void *argument)
     mask_release_deferred(mask);
 }
 
-static bool lies_in(const stack_t *stack, uintptr_t address)
+/*
+ * The kernel may give a signal that was sent to the process to one of our threads. That thread
+ * blocks it and sends it on. Only with its own thread id may it keep the sender's details.
+ */
+static void pass_to_process(const siginfo_t *info, ucontext_t *context)
 {
-    return address - (uintptr_t)stack->ss_sp <= stack->ss_size;
+    takes_faults = false;
+    mask_store(&context->uc_sigmask, mask_of(&context->uc_sigmask) | signals_bit(info->si_signo));
+    if (sys(SYS_rt_sigqueueinfo, sys_certain(SYS_gettid), info->si_signo, info) < 0)
+        sys_certain(SYS_kill, sys_certain(SYS_getpid), info->si_signo);
+}
+
+/* Whether this is the mask of thread_block_signals(). libc lets no program block that signal. */
+static bool is_guarded(uint64_t mask)
+{
+    return thread_inside && (mask & signals_bit(__SIGRTMIN));
+}
+
+static void release_after_guard(void)
+{
+    uint64_t mask = mask_change(SIG_BLOCK, 0);
+
+    if (is_guarded(mask))
+        thread_on_restore(release_after_guard);
+    else
+        mask_release_deferred(mask);
 }
 
 static void pass_to_program(int number, siginfo_t *info, ucontext_t *context)
 {
     struct action action = exchange_action(number, NULL);
-    const stack_t *alternate = &context->uc_stack;
-    bool marked = mask_of(&context->uc_sigmask) & MASK_MARKER;
-    bool blocked = marked && (mask_note & signals_bit(number));
-    bool switched = lies_in(alternate, (uintptr_t)context) &&
-                    !lies_in(alternate, context_stack_pointer(context));
+    uint64_t interrupted = mask_of(&context->uc_sigmask);
+    bool blocked = (interrupted & MASK_MARKER) && (mask_note & signals_bit(number));
 
-    if (blocked && !is_fault(info)) {
+    if (!is_fault(info) && thread_is_ours()) {
+        pass_to_process(info, context);
+    } else if (!is_fault(info) && is_guarded(interrupted)) {
+        /* The program's handler could need the locks that this thread holds. */
+        mask_defer(info);
+        thread_on_restore(release_after_guard);
+    } else if (!is_fault(info) && blocked) {
         mask_defer(info);
     } else if (blocked || !is_function(action.handler)) {
         if (is_fault(info) || action.handler == SIG_DFL)
             die_on_return(info);
-    } else if (switched && (!(action.flags & SA_ONSTACK) || spare_stack_is(alternate))) {
-        context_run_on_interrupted_stack(run_program_handler, info, context);
     } else {
-        run_program_handler(number, info, context);
+        spare_stack_leave(action.flags & SA_ONSTACK, run_program_handler, number, info, context);
     }
+}
+
+static void run_stack_handler(int number, siginfo_t *info, void *context)
+{
+    spare_stack_call(stack_handlers[number], number, info, context);
+}
+
+static void on_other_signal(int number, siginfo_t *info, void *context)
+{
+    spare_stack_leave(true, run_stack_handler, number, info, context);
 }
 
 static void on_signal(int number, siginfo_t *info, void *argument)
 {
     ucontext_t *context = argument;
+    uintptr_t stack_pointer = context_stack_pointer(context);
     bool may_be_ours = number == SIGBUS
                            ? info->si_code == BUS_ADRERR
                            : info->si_code == SEGV_ACCERR && !context_fault_is_fetch(context);
@@ -164,8 +206,8 @@ static void on_signal(int number, siginfo_t *info, void *argument)
     bool served =
         may_be_ours && serve && serve((uintptr_t)info->si_addr, context_fault_is_write(context));
 
-    if (stack_watcher && !thread_inside)
-        guard_call_masked(stack_watcher, (struct call){.start = context_stack_pointer(context)});
+    if (stack_watcher && !thread_inside && mappings_contain(stack_pointer))
+        guard_call_masked(stack_watcher, (struct call){.start = stack_pointer});
     errno = saved_errno;
     if (!served && !(is_fault(info) && context_fail_read(context)))
         pass_to_program(number, info, context);
@@ -211,6 +253,7 @@ static int set_other_action(int number, const struct sigaction *action, struct s
 {
     uint64_t mask = action ? mask_of(&action->sa_mask) : 0;
     uint64_t before = handler_masks[number];
+    signal_handler *handler_before = stack_handlers[number];
     struct sigaction changed;
     int error;
 
@@ -219,9 +262,16 @@ static int set_other_action(int number, const struct sigaction *action, struct s
         mask_store(&changed.sa_mask,
                    (mask & ~MASK_VIRTUAL) | (mask & signals_bit(SIGSEGV) ? MASK_MARKER : 0));
     }
+    if (action && (action->sa_flags & SA_ONSTACK) && is_function(action->sa_handler) &&
+        action->sa_sigaction != on_other_signal && !vfork_child.active) {
+        stack_handlers[number] = action->sa_sigaction;
+        changed.sa_sigaction = on_other_signal;
+    }
     error = real_sigaction(number, action ? &changed : NULL, old);
     if (error)
         return error;
+    if (old && old->sa_sigaction == on_other_signal)
+        old->sa_sigaction = handler_before;
     /* If the marker has gone, libc has set a handler by itself since, as signal() does. */
     if (old && !(mask_of(&old->sa_mask) & MASK_MARKER) == !(before & signals_bit(SIGSEGV)))
         mask_store(&old->sa_mask, (mask_of(&old->sa_mask) & ~MASK_MARKER) | before);
@@ -239,6 +289,20 @@ int signals_set_action(int number, const struct sigaction *action, struct sigact
     return set_other_action(number, action, old);
 }
 
+sighandler_t signals_handler_for_program(int number, sighandler_t in_kernel)
+{
+    return (void *)in_kernel == (void *)on_other_signal ? (void *)stack_handlers[number]
+                                                        : in_kernel;
+}
+
+void signals_expect_fault(void)
+{
+    if (takes_faults || !thread_is_ours())
+        return;
+    takes_faults = true;
+    thread_unblock_fault_signals();
+}
+
 int signals_install(signals_fault_handler *handler)
 {
     if (atomic_exchange(&fault_handler, handler))
@@ -248,7 +312,8 @@ int signals_install(signals_fault_handler *handler)
         bool is_ours = signals_bit(number) & MASK_FAULTS;
         int error = real_sigaction(number, NULL, &action);
 
-        if (!error && (is_ours || (mask_of(&action.sa_mask) & MASK_VIRTUAL)))
+        if (!error && (is_ours || (action.sa_flags & SA_ONSTACK) ||
+                       (mask_of(&action.sa_mask) & MASK_VIRTUAL)))
             error = signals_set_action(number, &action, NULL);
         if (error && is_ours) {
             fault_handler = NULL;

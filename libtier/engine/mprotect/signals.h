@@ -27,6 +27,12 @@ static inline uint64_t signals_bit(int number)
 /* sigaction() as the program sees it. Returns 0 or a negative errno. */
 int signals_set_action(int number, const struct sigaction *action, struct sigaction *old);
 
+/* For a handler that libc has read from the kernel by itself, as signal() does. */
+sighandler_t signals_handler_for_program(int number, sighandler_t in_kernel);
+
+/* Our own threads keep both signals blocked until they call this, before a touch that may fault. */
+void signals_expect_fault(void);
+
 /* Tries to read a byte. Far cheaper than asking the kernel, as long as it succeeds. */
 static inline bool signals_can_read(const void *address)
 {
