@@ -60,8 +60,8 @@ static void place(struct heap *heap, size_t slot, size_t bytes, double share)
 
     bin->used_bytes += slot;
     new_count = page_count(bin);
-    if (new_count > bin->capacity) {
-        bin->capacity = new_count * 2;
+    if (!bin->pages || new_count > bin->capacity) {
+        bin->capacity = new_count * 2 + 1;
         bin->pages = checked(reallocarray(bin->pages, bin->capacity, sizeof(double)));
     }
     for (size_t page = old_count; page < new_count; page++)

@@ -5,6 +5,7 @@
  *
  *     place               fills the memory, and leaves in tier 0 what was touched first
  *     run MS DELAY_NS     loads words, and charges that delay for each load from outside tier 0
+ *     cycle MS            makes a pattern that moves go once round the memory in that time
  *     best                the share of loads that the best quarter of the pages serves
  *
  * Each load's address depends on the load before it, as in a search, so that the program's speed
@@ -44,7 +45,7 @@ static uint64_t *memory;
 static size_t page_count, page_words, draw_count;
 static uint32_t *draws;
 static double skew;
-static uint64_t seed = 1;
+static uint64_t stay_ns, seed = 1;
 
 static uint32_t draw_below(size_t count)
 {
@@ -147,7 +148,7 @@ static void run(char **arguments)
     uint64_t time_ns = start_ns, loads = 0, slow_loads = 0;
 
     for (; time_ns < end_ns; loads += BATCH, next = (next + BATCH) % draw_count) {
-        uint64_t stays = (earlier_runs_ns + time_ns - start_ns) / (pattern->stay_s * NS_PER_S);
+        uint64_t stays = (earlier_runs_ns + time_ns - start_ns) / stay_ns;
         size_t shift = stays % pattern->stations * (page_count / pattern->stations);
         size_t sampled = page_of(draws[next + draw_below(BATCH)], shift);
         bool slow = tiered && tier_where(memory + sampled * page_words) > 0;
@@ -163,6 +164,14 @@ static void run(char **arguments)
     earlier_runs_ns += time_ns - start_ns;
     printf("{\"operations\": %" PRIu64 ", \"slow\": %" PRIu64 ", \"ns\": %" PRIu64 "}\n", loads,
            slow_loads, time_ns - start_ns);
+}
+
+static void set_cycle(char **arguments)
+{
+    stay_ns = parse_count(arguments[0]) * NS_PER_MS / pattern->stations;
+    if (!stay_ns)
+        errx(2, "a cycle takes 1 ms at least");
+    puts("{}");
 }
 
 static int most_first(const void *left, const void *right)
@@ -190,8 +199,11 @@ static void report_best(char **arguments)
 
 int main(int argc, char **argv)
 {
-    static const struct command commands[] = {
-        {"place", 0, place}, {"run", 2, run}, {"best", 0, report_best}, {0}};
+    static const struct command commands[] = {{"place", 0, place},
+                                              {"run", 2, run},
+                                              {"cycle", 1, set_cycle},
+                                              {"best", 0, report_best},
+                                              {0}};
     size_t bytes;
 
     if (argc < 5)
@@ -207,6 +219,7 @@ int main(int argc, char **argv)
             pattern = &patterns[i];
     if (!pattern)
         errx(2, "unknown pattern \"%s\"", argv[3]);
+    stay_ns = pattern->stay_s * NS_PER_S;
     skew = parse_number(argv[4]);
 
     memory = tiered ? checked(tier_map(bytes)) : map_anonymous(bytes);

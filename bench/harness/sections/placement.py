@@ -92,6 +92,11 @@ def measure(context: Context, case: str) -> None:
         # The delays take turns too, so that each sees every phase of a pattern that moves.
         order = list(delays.values())
         rounds = max(len(order), round(seconds * (1 - SETTLING_SHARE) * 1000 / TURN_MS))
+        # The baselines learn nothing and have not run yet. So that they do not see only the start
+        # of a pattern that moves, which favours first touch, they go through all of it.
+        for name in labels:
+            with arms[name].turn() as arm:
+                arm.ask("cycle", rounds * TURN_MS)
         turns = take_turns(arms, context.progress.steps(rounds, f"measure {case}"),
                            lambda arm, number: arm.ask("run", TURN_MS, order[number % len(order)]))
         for name, (engine, policy) in (labels | moving).items():
