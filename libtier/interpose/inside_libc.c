@@ -5,13 +5,15 @@
  * All of stdio reads and writes through two functions, on its own buffers and on the caller's.
  *
  * Where the executable defines malloc, libc's own blocks are managed too: directory buffers, the
- * locks of streams, the state of its helper threads. They are pinned as libc gets them.
+ * locks of streams, the state of its helper threads. They are pinned as libc gets them. Those that
+ * it makes for libtier come from the plain heap: a fault handler reads its thread's own.
  */
 #include <link.h>
 #include <stdio.h>
 #include <sys/mman.h>
 
 #include "engine/mprotect/signals_mask.h"
+#include "interpose/malloc_plain.h"
 #include "interpose/shape.h"
 #include "runtime/switch.h"
 #include "vm/init.h"
@@ -77,22 +79,32 @@ static void *pinned(void *block, size_t bytes)
 
 static void *libc_malloc(size_t bytes)
 {
+    if (thread_inside)
+        return plain_beside_next.malloc(bytes);
     return pinned(call_allocator(MALLOC, bytes, 0), bytes);
 }
 
 static void *libc_calloc(size_t count, size_t bytes)
 {
+    if (thread_inside)
+        return plain_beside_next.calloc(count, bytes);
     return pinned(call_allocator(CALLOC, count, bytes), count * bytes);
 }
 
 static void *libc_realloc(void *block, size_t bytes)
 {
+    if (!block)
+        return libc_malloc(bytes);
+    if (plain_owns(block))
+        return plain_beside_next.realloc(block, bytes);
     return pinned(call_allocator(REALLOC, (size_t)block, bytes), bytes);
 }
 
 static void libc_free(void *block)
 {
-    if (block)
+    if (block && plain_owns(block))
+        plain_beside_next.free(block);
+    else if (block)
         call_allocator(FREE, (size_t)block, 0);
 }
 
@@ -162,6 +174,7 @@ __attribute__((constructor)) static void hook_into_libc(void)
     hooks[FILE_READ] = (struct hook){"_IO_file_read", file_read, NEXT(_IO_file_read)};
     hooks[FILE_WRITE] = (struct hook){"_IO_file_write", file_write, NEXT(_IO_file_write)};
     if (own_malloc) {
+        route_need();
         hooks[MALLOC] = (struct hook){"malloc", libc_malloc, next_overriding("malloc")};
         hooks[CALLOC] = (struct hook){"calloc", libc_calloc, next_overriding("calloc")};
         hooks[REALLOC] = (struct hook){"realloc", libc_realloc, next_overriding("realloc")};

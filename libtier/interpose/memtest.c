@@ -1,9 +1,15 @@
-#include "interpose/memtest.h"
-
+/*
+ * The memory test in the crash report of Redis and its forks.
+ *
+ * It reads /proc/self/maps into a table of 128 entries, and then overwrites and restores every
+ * anonymous writable mapping. It has stopped its own threads, but ours must go on serving its
+ * faults. So it is given a list of the managed memory alone, without the cuts that we made in it.
+ */
+#include <stdio.h>
 #include <string.h>
 
 #include "background/loop.h"
-#include "interpose/next.h"
+#include "interpose/shape.h"
 #include "interpose/start_image.h"
 #include "os/thread.h"
 #include "space/chunk.h"
@@ -57,7 +63,8 @@ static void *find_test(void)
     return test;
 }
 
-FILE *memtest_open_maps(const char *path, const void *caller)
+/* Returns the list if this call of fopen, which returns to `caller`, is the test's. */
+static FILE *open_listing(const char *path, const void *caller)
 {
     struct image server;
 
@@ -70,3 +77,17 @@ FILE *memtest_open_maps(const char *path, const void *caller)
         return NULL;
     return fmemopen(listing, (size_t)guard_call(write_listing, (struct call){0}), "r");
 }
+
+#define WRAP_FOPEN(function)                                                                       \
+    WRAPPER(long, function, const char *path, const char *mode)                                    \
+    {                                                                                              \
+        static const struct shape shape = SHAPE(PATH(0));                                          \
+        static struct next next = {.name = #function};                                             \
+        FILE *stream = open_listing(path, __builtin_return_address(0));                            \
+                                                                                                   \
+        return stream ? (long)stream                                                               \
+                      : shape_call_next((long)path, (long)mode, 0, 0, 0, 0, &shape, &next);        \
+    }
+
+WRAP_FOPEN(fopen)
+WRAP_FOPEN(fopen64)

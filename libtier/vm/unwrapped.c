@@ -9,9 +9,15 @@
 static void discarded(uintptr_t start, uintptr_t end)
 {
     for_each_chunk (chunk, start, end) {
-        events_note_discard(chunk->start);
+        struct run run = run_within(chunk, start, end);
+        struct pageset pages = run_pages(run);
+
         chunk_lock_both(chunk);
-        run_discarded(run_within(chunk, start, end));
+        /* A page of our own may lie in the same 2 MiB as the program's. */
+        pages = chunk_select(chunk, &pages, IS_MANAGED);
+        if (!pageset_is_empty(&pages))
+            events_note_discard(chunk->start);
+        run_discarded(run);
         chunk_unlock_both(chunk);
     }
 }

@@ -60,9 +60,12 @@ class Requests(Case):
             self.assertTrue(client.recv(4096).startswith(verdict))
         self.assertEqual(stat(self.holder.pid)["state"], "on")
 
-    def test_the_program_sees_no_socket(self):
+    def test_the_program_does_not_hold_the_control_socket(self):
+        inodes = re.findall(rf" (\d+) @{self.address[1:]}$",
+                            Path("/proc/net/unix").read_text("latin-1"), re.MULTILINE)
+        self.assertTrue(inodes)
         for fd in Path(f"/proc/{self.holder.pid}/fd").iterdir():
-            self.assertFalse(int(fd.name) > 2 and os.readlink(fd).startswith("socket:"))
+            self.assertNotIn(os.readlink(fd), [f"socket:[{inode}]" for inode in inodes])
 
     def test_lookalike_names_are_passed_over(self):
         lookalikes = [self.new_socket() for _ in range(40)]

@@ -6,7 +6,7 @@ from common import BUILD, SOURCE, Case, main, run
 
 SHARED = BUILD / "libtier/libtier.so"
 WRAPPED_LIBRARIES = ["libc.so.6", "libjemalloc.so", "libaio.so", "libstdc++.so"]
-WRAPPED_FAMILIES = ("io_uring_", "ibv_")  # of libraries that may be missing or older here
+WRAPPED_FAMILIES = ("io_uring_", "ibv_", "mseal")  # of libraries that may be missing or older here
 LOADER_ONLY = {"pthread_atfork@TIER_0.1"}  # see weak_atfork.c
 
 
@@ -22,7 +22,7 @@ def unversioned(names):
 def mapped():
     text = re.sub(r"/\*.*?\*/", "", (SOURCE / "libtier/libtier.map").read_text(), flags=re.DOTALL)
     return {f"{name}@@{node}" for node, body in re.findall(r"(\S+) \{(.*?)\}", text, re.DOTALL)
-            for name in re.findall(r"(\w+);", body)}
+            for name in re.findall(r"(\w+);", body.partition("local:")[0])}
 
 
 class Symbols(Case):

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from common import SOURCE, Case, main, run
 
-# The wrappers, and this one call of the core's, only pass on what the program does itself.
+# The wrappers, and these calls of the core's, only pass on what the program does itself.
 OTHER_DIRECTORIES = {"interpose", "cli"}
-PASSED_ON = {"pkey_mprotect"}
+PASSED_ON = {"pkey_mprotect", "mseal"}
 
 
 def expanded(words):
@@ -32,7 +32,7 @@ class Units(Case):
         whole.write_text(text)
         self.assertNotIn(str(whole), run("systemd-analyze", "verify", "--man=no", whole).stderr)
 
-        ours = {name for path in SOURCE.glob("libtier/*/*.c")
+        ours = {name for path in SOURCE.glob("libtier/**/*.c")
                 if path.parent.name not in OTHER_DIRECTORIES
                 for name in re.findall(r"\bSYS_([a-z]\w*)", path.read_text())}
         filters = re.findall(r"^SystemCallFilter=(~?)(.*)", text, re.MULTILINE)

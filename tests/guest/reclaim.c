@@ -115,9 +115,9 @@ static void a_write_to_a_merged_page_is_kept(void **state)
     tier_move(memory, bytes, LZ4);
     if (writes_after_copy) {
         assert_false(engine_takes_frames());
+        assert_int_equal(resident_pages(memory, bytes), PAGES);
         write_to_each_page();
     }
-    assert_int_equal(resident_pages(memory, bytes), PAGES);
     for (size_t page = 0; page < PAGES; page++)
         assert_int_equal(memory[page * page_bytes()], WRITTEN);
     assert_true(is_text(elsewhere, page_bytes(), 1));

@@ -4,6 +4,7 @@
 guest=$BUILD/tests/guest
 limited="timeout -s KILL 300"
 
+echo lz4 >/sys/block/zram0/comp_algorithm
 echo 256M >/sys/block/zram0/disksize
 mkswap /dev/zram0 >/dev/null
 swapon /dev/zram0

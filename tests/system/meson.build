@@ -22,6 +22,8 @@ system_scripts = {
   'redis': [files('servers.py'), 'RedisTest'],
   'memcached': [files('servers.py'), 'MemcachedTest'],
   'programs': [files('programs.py')],
+  'runtimes': [files('runtimes.py')],
+  'daemons': [files('daemons.py')],
 }
 
 foreach engine : engines

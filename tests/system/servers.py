@@ -210,6 +210,15 @@ class RedisTest(unittest.TestCase):
         restored = Redis(self, *options, settings={}, files=[server.directory / "appendonlydir"])
         self.assertEqual(restored.digest(), digest)
 
+    def test_the_crash_report_is_whole_and_true(self):
+        server = loaded(Redis(self))
+        server.get(range(0, KEYS, 30))
+        server.socket.sendall(b"DEBUG SEGFAULT\r\n")
+        self.assertEqual(server.launcher.wait(tiered.PATIENCE_S), -signal.SIGSEGV)
+        report = (server.directory / "log").read_text(errors="replace")
+        self.assertIn("Fast memory test PASSED", report)
+        self.assertIn("BUG REPORT END", report)
+
     def test_a_replica_follows_through_a_full_sync(self):
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port = str(probe.getsockname()[1])
