@@ -7,11 +7,14 @@
  * program is stopped.
  */
 #include <dlfcn.h>
+#include <elf.h>
 #include <err.h>
 #include <fcntl.h>
 #include <stdatomic.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <stdlib.h>
+#include <sys/auxv.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <time.h>
@@ -49,4 +52,36 @@ int clock_gettime(clockid_t clock, struct timespec *time)
     ns = time->tv_sec * NS_PER_S + time->tv_nsec - offset_ns;
     *time = (struct timespec){ns / NS_PER_S, ns % NS_PER_S};
     return 0;
+}
+
+/*
+ * libtier looks its clock up in the vDSO, where a library that fakes the time cannot reach it. So
+ * it is shown an image whose one symbol is the function above.
+ */
+static const struct image {
+    Elf64_Ehdr header;
+    Elf64_Shdr names_section, symbols_section;
+    Elf64_Sym symbol;
+    char names[sizeof("__vdso_clock_gettime")];
+} image_template = {
+    .header = {.e_shoff = offsetof(struct image, names_section), .e_shnum = 2},
+    .names_section = {.sh_type = SHT_STRTAB, .sh_offset = offsetof(struct image, names)},
+    .symbols_section = {.sh_type = SHT_DYNSYM,
+                        .sh_offset = offsetof(struct image, symbol),
+                        .sh_size = sizeof(Elf64_Sym)},
+    .names = "__vdso_clock_gettime",
+};
+
+unsigned long real_getauxval(unsigned long type) __asm__("__getauxval");
+
+unsigned long getauxval(unsigned long type)
+{
+    static struct image image;
+
+    if (type != AT_SYSINFO_EHDR)
+        return real_getauxval(type);
+    image = image_template;
+    image.symbol.st_value =
+        (uintptr_t)clock_gettime - (uintptr_t)&image - offsetof(struct image, names);
+    return (uintptr_t)&image;
 }

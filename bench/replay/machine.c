@@ -290,6 +290,8 @@ void machine_access(struct machine *machine, size_t page, double accesses)
         lose(machine, config->bit_ns);
         machine->totals.bits_ns += config->bit_ns;
     }
+    if (config->sampled)
+        pageset_add(&region_of(machine, page)->sampled, page % CHUNK_PAGES);
     state->referenced = true;
     machine->totals.useful_promotions += state->promoted;
     state->promoted = false;
@@ -297,11 +299,6 @@ void machine_access(struct machine *machine, size_t page, double accesses)
     machine->totals.fast_accesses += info->tier ? 0 : accesses;
     machine->totals.program_ns +=
         accesses * (config->compute_ns + config->tiers[info->tier].access_ns);
-}
-
-void machine_sample(struct machine *machine, size_t page)
-{
-    pageset_add(&region_of(machine, page)->sampled, page % CHUNK_PAGES);
 }
 
 static uint16_t count_referenced(const struct machine *machine, const struct region *region)

@@ -22,6 +22,7 @@ struct machine_config {
     uint64_t max_boundaries;
     float contention;        /* as in policy_input */
     bool blind;              /* accessed bits cannot be read */
+    bool sampled;            /* the program hands each page that it uses to libc */
     unsigned skipped_passes; /* between two readings of them */
     bool huge;               /* a region is a huge page while all of it is mapped in one tier */
 };
@@ -80,9 +81,6 @@ void machine_place(struct machine *machine, size_t page, unsigned tier);
 void machine_set_flags(struct machine *machine, size_t page, uint8_t flags);
 
 void machine_access(struct machine *machine, size_t page, double accesses);
-
-/* The program hands the page to libc. That is no access by itself. */
-void machine_sample(struct machine *machine, size_t page);
 
 /* Ends the epoch: runs the policy, and carries out its plan. */
 void machine_pass(struct machine *machine);

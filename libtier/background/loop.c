@@ -218,6 +218,7 @@ static void run_mover(void *unused)
         thread_unblock_fault_signals();
         engine_measure_delivery();
         log_info("tiering with the %s engine", engine->name);
+        log_debug("a fault takes %u ns to deliver", fault_delivery_ns);
     }
     lock_release(&background.pass);
     loop(&background.mover);

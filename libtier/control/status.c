@@ -1,16 +1,19 @@
 #include "control/status.h"
 
 #include <errno.h>
+#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "background/chunk_state.h"
 #include "background/loop.h"
+#include "background/outlook.h"
 #include "background/pass.h"
 #include "control/counters.h"
 #include "control/summary.h"
+#include "engine/engine.h"
 #include "move/chunk_state.h"
-#include "move/fault.h"
+#include "move/latency.h"
 #include "move/residency.h"
 #include "os/fd.h"
 #include "os/mem.h"
@@ -23,6 +26,9 @@
 
 /* A look for new chunks stops here, so that a huge reservation does not make counters slow. */
 #define DISCOVER_BYTES (64 * GIB)
+
+/* Stands in for a `slowdown` of 0 in the table of trades. */
+#define LEAST_TRADE 0.02
 
 /* For sys_stat_field(). */
 #define STAT_RSS_FIELD 22
@@ -118,6 +124,34 @@ static uint64_t rss_bytes(void)
     return pages ? strtoull(pages, NULL, 10) * page_size : 0;
 }
 
+/* At half of the setting, the setting, and two and four times it. */
+static void add_trades(double slowdown, struct status_outlook *outlook)
+{
+    for (unsigned at = 0; at < STATUS_TRADES; at++) {
+        double tried = fmin((slowdown > 0 ? slowdown : LEAST_TRADE) / 2 * (1 << at), 1);
+        uint64_t saved_bytes = outlook_saved_bytes(tried, false);
+
+        if (saved_bytes != UINT64_MAX)
+            outlook->trades[at] = (struct status_trade){(uint64_t)lround(tried * PPM), saved_bytes,
+                                                        outlook_saved_bytes(tried, true)};
+    }
+}
+
+static void add_outlook(double slowdown, struct status *status)
+{
+    struct outlook outlook;
+
+    outlook_read(&outlook);
+    status->outlook = (struct status_outlook){.limit = outlook.limit,
+                                              .unjudged_bytes = outlook.unjudged_pages * page_size,
+                                              .recent_ns = outlook.recent_ns,
+                                              .recent_cost_ns = outlook.recent_cost_ns,
+                                              .recent_faults = outlook.recent_faults,
+                                              .recent_p50_ns = outlook.recent_p50_ns,
+                                              .recent_p99_ns = outlook.recent_p99_ns};
+    add_trades(slowdown, &status->outlook);
+}
+
 /* Without `with_sizes` it skips what takes time in proportion to the heap. */
 static void collect(int domain, bool with_sizes, struct status *status)
 {
@@ -127,7 +161,9 @@ static void collect(int domain, bool with_sizes, struct status *status)
                                          [TIERING_STOPPED] = "stopped"};
     int described = domain == STATUS_ALL_DOMAINS ? DEFAULT_DOMAIN : domain;
     struct status all = {0};
+    struct latencies latencies;
     uint64_t cap_pages;
+    double slowdown;
 
     map_lock();
     if (with_sizes)
@@ -151,15 +187,19 @@ static void collect(int domain, bool with_sizes, struct status *status)
     status->fast_bytes = cap_pages == UINT64_MAX ? 0 : cap_pages * page_size;
     status->policy = policy_name(config.domains[described].policy);
     status->tier_count = tiers.count;
+    slowdown = config.domains[DEFAULT_DOMAIN].slowdown;
     map_unlock();
 
+    if (with_sizes && domain == STATUS_ALL_DOMAINS)
+        add_outlook(slowdown, status);
+    latencies_read(&latencies);
     status->engine = engine ? engine->name : "none";
     status->choice = pass_choice(described);
     status->state = states[tiers.mode];
     status->page_bytes = page_size;
-    status->fault_p50_ns = fault_latency_ns(0.5);
-    status->fault_p90_ns = fault_latency_ns(0.9);
-    status->fault_p99_ns = fault_latency_ns(0.99);
+    status->fault_p50_ns = latencies_percentile_ns(&latencies, 0.5);
+    status->fault_p90_ns = latencies_percentile_ns(&latencies, 0.9);
+    status->fault_p99_ns = latencies_percentile_ns(&latencies, 0.99);
     status->background_ns = background_cpu_ns();
     status->passes = pass_count();
     status->pass_ns = pass_duration_ns();

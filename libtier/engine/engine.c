@@ -17,6 +17,9 @@
 
 #define CALIBRATION_ROUNDS 15
 
+/* The rounds find the caches warm. In a live server a signal takes this many times as long. */
+#define COLD_SIGNAL_FACTOR 2
+
 /* A round that the scheduler held up says nothing about later faults. */
 #define MAX_DELIVERY_NS 30000
 
@@ -140,5 +143,7 @@ void engine_measure_delivery(void)
             sorted_ns[at] = sorted_ns[at - 1];
         sorted_ns[at] = took_ns;
     }
-    fault_delivery_ns = (uint32_t)min_u64(sorted_ns[CALIBRATION_ROUNDS / 2], MAX_DELIVERY_NS);
+    fault_delivery_ns = (uint32_t)min_u64(sorted_ns[CALIBRATION_ROUNDS / 2] *
+                                              (engine->uses_signals ? COLD_SIGNAL_FACTOR : 1),
+                                          MAX_DELIVERY_NS);
 }

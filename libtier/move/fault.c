@@ -24,14 +24,6 @@
 #define MAX_WRITE_SCORE 8
 #define LOADS_PER_WRITE_CHECK 16
 
-uint64_t fault_latency_ns(double share)
-{
-    struct latencies latencies;
-
-    latencies_read(&latencies);
-    return latencies_percentile_ns(&latencies, share);
-}
-
 /* A fault that had to wait counts as a slow one, and no more. */
 static void update_mean(_Atomic uint32_t *mean_ns, uint64_t ns)
 {

@@ -7,6 +7,3 @@ extern const struct fault_service page_faults;
 
 /* Opens the managed pages of a range, as faults on each would. Inside guard_call(). */
 void fault_prefetch(uintptr_t start, uintptr_t end, enum want want);
-
-/* The latency that the given share of all faults stayed under. */
-uint64_t fault_latency_ns(double share);

@@ -10,7 +10,9 @@
 #define MAX_MISSES 20
 /* A working set with 16 objects in each page repeats an address in one of 16 further misses. */
 #define REPEAT_DIVISOR 16
+/* Ordinary misses go on beside a sweep, and repeat too, but they are far fewer than is allowed. */
 #define MIN_REPEATS 32
+#define USUAL_REPEAT_DIVISOR 4
 #define OFFSET_STEPS 255
 
 /* Made for a chunk at its first miss in a sweep, and freed afterwards. */
@@ -30,9 +32,8 @@ enum phase {
 static struct sweep {
     _Alignas(CACHE_LINE_BYTES) _Atomic enum phase phase;
     _Atomic uint64_t usual_misses, window_pages;
-    _Atomic uint64_t loaded_pages, passed_pages; /* in this epoch */
+    _Atomic uint64_t loaded_pages, passed_pages, refaults, repeats; /* in this epoch */
     _Atomic uint64_t young_pages, records;
-    _Atomic uint64_t refaults, repeats; /* in this sweep */
 } sweeps[MAX_DOMAINS];
 
 static struct sweep *sweep_of(const struct domain *domain)
@@ -57,7 +58,8 @@ static bool is_wanted(struct sweep *sweep, struct sweep_record *record, uintptr_
     bool repeats = record->offsets[page] == offset;
 
     sweep->refaults += record->offsets[page] != 0;
-    if (repeats && ++sweep->repeats >= MIN_REPEATS &&
+    if (repeats &&
+        ++sweep->repeats >= max_u64(sweep->usual_misses / USUAL_REPEAT_DIVISOR, MIN_REPEATS) &&
         sweep->repeats * REPEAT_DIVISOR > sweep->refaults)
         sweep->phase = PHASE_WORKING_SET;
     record->offsets[page] = offset;
@@ -159,10 +161,9 @@ uint64_t sweep_end_epoch(struct domain *domain, uint64_t *returned_pages)
     uint64_t passed_pages = atomic_exchange(&sweep->passed_pages, 0);
 
     /* Ordinary misses go on beside a sweep, and take up to a third of what is usual. */
-    if (loaded_pages <= sweep->usual_misses / 4 * 3 || !sweep->usual_misses) {
+    if (loaded_pages <= sweep->usual_misses / 4 * 3 || !sweep->usual_misses)
         sweep->phase = PHASE_CALM;
-        sweep->refaults = sweep->repeats = 0;
-    }
+    sweep->refaults = sweep->repeats = 0;
     *returned_pages = excess_u64(loaded_pages, passed_pages);
     return passed_pages;
 }

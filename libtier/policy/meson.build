@@ -8,6 +8,7 @@ core_sources += files(
   'balance.c',
   'papers/amp.c',
   'papers/analytical.c',
+  'papers/frequency.c',
   'papers/knapsack.c',
   'papers/lfu.c',
   'papers/lru.c',

@@ -103,6 +103,8 @@ static int read_object(struct medium *medium, struct medium_object *objects, uns
 
     (void)count;
     (void)scratch;
+    for (size_t at = 0; at < CHECKSUM_BYTES + objects->bytes; at += CACHE_LINE_BYTES)
+        __builtin_prefetch(address + at);
     memcpy(&objects->checksum, address, CHECKSUM_BYTES);
     objects->payload = address + CHECKSUM_BYTES;
     return 1;

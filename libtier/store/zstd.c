@@ -17,6 +17,9 @@
 /* With fewer samples than this, a dictionary only learns them by heart. */
 #define SAMPLE_BYTES_PER_DICTIONARY_BYTE 16
 
+/* After a pause this long, the program's own work has pushed the dictionary out of the cache. */
+#define CACHE_LIFE_NS (200 * NS_PER_US)
+
 struct encoder {
     int level;
     ZSTD_CCtx *context;
@@ -96,25 +99,38 @@ static long encode(void *state, const struct codec_dictionary *dictionary, const
     return ZSTD_getErrorCode(length) == ZSTD_error_dstSize_tooSmall ? -E2BIG : -ENOMEM;
 }
 
+struct decoder {
+    ZSTD_DCtx *context;
+    uint64_t used_ns;
+    _Alignas(max_align_t) char room[];
+};
+
 /* A static context cannot allocate, whatever its input claims to be. */
 static void *decoder_create(void)
 {
     size_t bytes = ZSTD_estimateDCtxSize();
-    void *block = codec_alloc(bytes);
-    ZSTD_DCtx *context = block ? ZSTD_initStaticDCtx(block, bytes) : NULL;
+    struct decoder *decoder = codec_alloc(sizeof(*decoder) + bytes);
 
-    if (context)
-        ZSTD_DCtx_setParameter(context, ZSTD_d_format, ZSTD_f_zstd1_magicless);
-    return context;
+    if (!decoder)
+        return NULL;
+    decoder->context = ZSTD_initStaticDCtx(decoder->room, bytes);
+    ZSTD_DCtx_setParameter(decoder->context, ZSTD_d_format, ZSTD_f_zstd1_magicless);
+    return decoder;
 }
 
-static bool decode(void *decoder, const struct codec_dictionary *dictionary, const void *in,
+static bool decode(void *state, const struct codec_dictionary *dictionary, const void *in,
                    size_t in_bytes, void *page)
 {
     const ZSTD_DDict *tables = dictionary ? dictionary->zstd_tables : NULL;
+    struct decoder *decoder = state;
     size_t page_bytes = sys_page_bytes();
+    uint64_t now_ns = sys_now_ns();
 
-    return ZSTD_decompress_usingDDict(decoder, page, page_bytes, in, in_bytes, tables) ==
+    /* zstd prefetches tables and matches from a dictionary that it did not use last. */
+    if (now_ns - decoder->used_ns > CACHE_LIFE_NS)
+        ZSTD_decompressBegin(decoder->context);
+    decoder->used_ns = now_ns;
+    return ZSTD_decompress_usingDDict(decoder->context, page, page_bytes, in, in_bytes, tables) ==
            page_bytes;
 }
 

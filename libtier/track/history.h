@@ -103,6 +103,7 @@ struct watch_state {
 struct auto_notes {
     uint32_t visited_epoch;
     float used_share; /* by its accessed bits, of the pages of which nothing else is known */
+    float waits, wait_sum, wait_log_sum; /* of its watched pages, since they were last pooled */
 };
 
 struct list_notes {

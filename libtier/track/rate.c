@@ -93,6 +93,13 @@ void rate_reset(struct page_info *info, float rate)
     store(info, 0, PRIOR_USES / rate);
 }
 
+void rate_adopt(struct page_info *info, float rate)
+{
+    const float uses = (float)MOST_USE_STEPS / USE_STEPS;
+
+    store(info, uses, (uses + PRIOR_USES) / rate);
+}
+
 uint8_t rate_level(float rate)
 {
     return (uint8_t)encode(levels, rate, UINT8_MAX - 1);

@@ -30,6 +30,9 @@ void rate_note_use(struct page_info *info, float gap_epochs);
 /* Throws the evidence away, and starts again from a guess. */
 void rate_reset(struct page_info *info, float rate);
 
+/* The same, from a rate that is as sure as any can be. */
+void rate_adopt(struct page_info *info, float rate);
+
 /* Rates on a logarithmic scale from 1 to 254, as policies rank pages. */
 #define LEVELS_PER_OCTAVE 8
 uint8_t rate_level(float rate);

@@ -4,6 +4,7 @@
  */
 #include <math.h>
 
+#include "policy/auto/forecast.h"
 #include "world.h"
 
 #define REGIONS 64
@@ -210,7 +211,8 @@ static void the_budget_holds_without_locality_even_after_an_idle_spell(void **st
         print_message("case %zu: lost %.3f, memory %.3f\n", at, outcome.lost_share,
                       outcome.memory_share);
         assert_between(outcome.lost_share, 0, config.slowdown);
-        idle(machine, 45);
+        /* Without accessed bits, each page's own uses have to fade first. */
+        idle(machine, config.blind ? 90 : 45);
         assert_between(share_in(machine, 0, 0, HEAP_PAGES, 1), 0, 0.02);
         machine_destroy(machine);
     }
@@ -225,9 +227,10 @@ static void the_budget_holds_where_accessed_bits_are_dear(void **state)
     (void)state;
     config.bit_ns = 4700;
     machine = start(&config, "auto");
-    assert_between(serve(machine, uniform, 1, 40).lost_share, 0, config.slowdown);
+    /* What the bits cost shows only after they have all been cleared once. */
+    assert_between(serve(machine, uniform, 1, 60).lost_share, 0, config.slowdown);
     assert_between(serve(machine, uniform, 1, 100).lost_share, 0, config.slowdown / 2);
-    idle(machine, 45);
+    idle(machine, 60);
     assert_between(share_in(machine, 0, 0, HEAP_PAGES, 1), 0, 0.02);
     machine_destroy(machine);
     expect_cold_pages_found_among_hot(config, 45);
@@ -283,19 +286,75 @@ static void a_trickle_of_faults_over_the_budget_is_ended(void **state)
     machine_destroy(machine);
 }
 
-static void a_periodic_sweep_is_learned(void **state)
+/* Each sweep of a heap that is all compressed would cost a fifth of the time between two. */
+static void sweeps_that_come_often_keep_to_the_budget(void **state)
 {
     struct machine_config config = server();
     struct machine *machine = start(&config, "auto");
-    uint64_t faults = 0;
+    double lost_ns = 0;
 
     (void)state;
-    for (unsigned sweep = 0; sweep < 8; sweep++) {
+    for (unsigned sweep = 0; sweep < 24; sweep++) {
         idle(machine, 24);
         run(machine, 1, 0, HEAP_PAGES, 1);
-        faults = sweep < 3 ? machine->totals.faults : faults;
+        lost_ns = sweep < 4 ? machine->totals.lost_ns : lost_ns;
     }
-    assert_in_range(machine->totals.faults - faults, 0, HEAP_PAGES / 16);
+    assert_between((machine->totals.lost_ns - lost_ns) / (20 * 25 * (double)config.interval_ns), 0,
+                   config.slowdown);
+    machine_destroy(machine);
+}
+
+/* The share of pages out of tier 0 under scattered Zipf, after so many epochs at a tenth load. */
+static double hidden_under_zipf(bool sampled)
+{
+    struct machine_config config = server();
+    struct machine *machine;
+    struct outcome outcome;
+    double hidden;
+
+    config.sampled = sampled;
+    machine = start(&config, "auto");
+    serve(machine, scattered_zipf, 0.1, 100);
+    outcome = serve(machine, scattered_zipf, 0.1, 50);
+    assert_between(outcome.lost_share, 0.01, config.slowdown);
+    hidden = 1 - share_in(machine, 0, 0, HEAP_PAGES, 1);
+    print_message("sampled %d: lost %.3f, hidden %.3f\n", sampled, outcome.lost_share, hidden);
+    machine_destroy(machine);
+    return hidden;
+}
+
+static void samples_find_more_cold_pages_than_faults_alone(void **state)
+{
+    (void)state;
+    assert_between(hidden_under_zipf(true), 1.05 * hidden_under_zipf(false), 1);
+}
+
+static void little_is_spent_where_little_can_be_saved(void **state)
+{
+    struct machine_config config = server();
+    struct machine *machine = start(&config, "auto");
+
+    (void)state;
+    serve(machine, uniform, 0.5, 200);
+    assert_between(serve(machine, uniform, 0.5, 100).lost_share, 0, 0.02);
+    machine_destroy(machine);
+}
+
+static void the_forecast_tells_what_another_slowdown_saves(void **state)
+{
+    struct machine_config config = server();
+    struct machine *machine;
+    double foreseen;
+
+    (void)state;
+    config.sampled = true;
+    machine = start(&config, "auto");
+    serve(machine, scattered_zipf, 0.2, 300);
+    foreseen = forecast_saved_pages(machine->plan.forecast, 0.1, false) / HEAP_PAGES;
+    assert_between(foreseen, 1.05 - machine_memory_share(machine), 1);
+    machine->config.slowdown = 0.1;
+    serve(machine, scattered_zipf, 0.2, 200);
+    assert_between(1 - machine_memory_share(machine), foreseen - 0.1, foreseen + 0.1);
     machine_destroy(machine);
 }
 
@@ -472,7 +531,10 @@ int main(void)
         cmocka_unit_test(one_burst_of_dear_bits_does_not_put_saving_off_for_long),
         cmocka_unit_test(work_is_paced_where_it_takes_the_core_of_a_busy_program),
         cmocka_unit_test(a_trickle_of_faults_over_the_budget_is_ended),
-        cmocka_unit_test(a_periodic_sweep_is_learned),
+        cmocka_unit_test(sweeps_that_come_often_keep_to_the_budget),
+        cmocka_unit_test(samples_find_more_cold_pages_than_faults_alone),
+        cmocka_unit_test(little_is_spent_where_little_can_be_saved),
+        cmocka_unit_test(the_forecast_tells_what_another_slowdown_saves),
         cmocka_unit_test(no_slowdown_means_no_faults),
         cmocka_unit_test(spilled_pages_move_on_when_they_stay_cold),
         cmocka_unit_test(warm_pages_go_to_slow_ram_and_cold_ones_further),

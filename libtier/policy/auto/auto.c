@@ -22,10 +22,9 @@ static void describe(const struct policy *policy, const struct region *region,
 static void plan_faults(struct policy *policy, struct auto_state *state)
 {
     const struct budget *budget = &state->budget;
-    /* A hot page that is left in slow `ram` costs time too, so finding it may draw on the credit.
-     */
-    double time_ns =
-        state->placing ? budget->credit_ns / 4 : fmin(budget->credit_ns, budget->allowance_ns / 4);
+    /* A hot page that is left in slow `ram` costs time too, so finding it may go into debt. */
+    double time_ns = state->placing ? (budget->credit_ns + MOST_CREDIT * budget->ceiling_ns) / 4
+                                    : fmin(budget->credit_ns, budget->ceiling_ns / 4);
 
     policy->budget.faults = time_ns / fmax(policy->input->tiers[0].fault_ns, 1);
     plan_watches(policy, describe);
@@ -33,9 +32,20 @@ static void plan_faults(struct policy *policy, struct auto_state *state)
         exchange_measure(policy);
 }
 
+/* Whether the pages in use outside tier 0 would fill half of it, and are left where they are. */
+static bool is_outgrown(const struct policy *policy)
+{
+    uint64_t pages = 0;
+
+    for_each_region (region, policy)
+        if (region->seen.last_use >= USE_MOST)
+            pages += plan_pages_in(region, 1, policy->ram_tiers);
+    return !policy->work_ns && pages > policy->input->tiers[0].capacity_pages / 2;
+}
+
 static const char *choice(const struct policy *policy, const struct budget *budget)
 {
-    if (policy->result.budget_conflict)
+    if (policy->result.budget_conflict || is_outgrown(policy))
         return "thrashing";
     if (budget->invested_ns > 0)
         return "moving";
@@ -71,7 +81,7 @@ static void auto_plan(struct policy *policy)
 
     /* Sweeps that come too often for the budget are a working set. */
     if (input->slowdown > 0 &&
-        (input->swept_pages || budget->credit_ns > -MOST_DEBT / 2.0 * budget->allowance_ns))
+        (input->swept_pages || budget->credit_ns > -MOST_DEBT / 2.0 * budget->ceiling_ns))
         policy->result.sweep_misses =
             1 + (uint64_t)(STRAIN_FACTOR * input->slowdown *
                            (double)max_u64(input->program_cpu_ns, input->interval_ns) / miss_ns);

@@ -1,10 +1,11 @@
 /*
- * One feedback rule holds the cost to the budget:
+ * One feedback rule holds the cost to the budget. If the hidden pages cost half of what they may,
+ * about as many again are affordable, and each pass hides a part of those:
  *
- *     pages to hide = pages that came back + gain x (budget - cost) / cost of a miss
+ *     pages to hide = pages that came back + hidden pages x (budget - cost) / cost / SETTLE_EPOCHS
  *
  * The hidden set thus grows while there is budget to spare, and shrinks through its own misses
- * while there is not. The gain rises for as long as that finds cold pages, as in TCP's slow start.
+ * while there is not.
  */
 #include "policy/auto/budget.h"
 
@@ -40,73 +41,104 @@ static bool has_spare_core(const struct policy_input *input)
            input->pressure > 0;
 }
 
+/* Bits are read in bursts, and paid for evenly. They seldom add anything once misses are scarce. */
+static double pay_for_bits(const struct policy *policy, struct budget *budget, double bits_ns)
+{
+    double share = auto_state(policy)->placing ? PLACING_BITS_SHARE
+                   : budget->is_settled        ? SETTLED_BITS_SHARE
+                                               : BITS_SHARE;
+    double owed_ns = budget->bits_debt_ns + bits_ns;
+    double paid_ns = fmin(owed_ns, share * budget->ceiling_ns);
+
+    budget->bits_debt_ns = owed_ns - paid_ns;
+    return paid_ns;
+}
+
+/* A rise counts at once, and a fall as it lasts. */
+static double follow(double *mean, double latest)
+{
+    *mean += (latest - *mean) / MEAN_EPOCHS;
+    return fmax(*mean, (*mean + latest) / 2);
+}
+
+static void set_quota(const struct policy *policy, struct budget *budget, double cost_ns,
+                      double target_ns)
+{
+    const struct policy_input *input = policy->input;
+    const struct policy_tier *tier = &input->tiers[policy->ram_tiers % input->tier_count];
+    double returned = (double)input->returned_pages;
+    double missed_ns = returned * budget_miss_ns(tier);
+    double spare_ns = target_ns - follow(&budget->mean_cost_ns, cost_ns);
+    double mean_missed_ns = follow(&budget->mean_missed_ns, missed_ns);
+    double hidden = 0;
+
+    for (unsigned at = policy->ram_tiers; at < input->tier_count; at++)
+        hidden += (double)policy->used_pages[at];
+    budget->is_settled = budget->quota_ran_out && spare_ns < INVESTING_SPARE * target_ns;
+    budget->may_invest = has_spare_core(input) && spare_ns > 0 &&
+                         budget->credit_ns > -MOST_CREDIT * budget->ceiling_ns;
+    budget->quota_pages = (uint64_t)fmax(ceil(returned + 2 * spare_ns / budget_miss_ns(tier)), 0);
+    if (budget->may_invest)
+        budget->quota_pages +=
+            (uint64_t)(hidden * fmin(spare_ns / fmax(mean_missed_ns, 1) / SETTLE_EPOCHS, 1));
+
+    /* Once settled, only a hidden set that is larger than ever is compressed for the first time. */
+    budget->most_hidden = fmax(budget->most_hidden, hidden);
+    budget->paid_pages = (uint64_t)(budget->is_settled ? budget->most_hidden - hidden : returned);
+
+    /* Where every page is a little warm, misses alone would take minutes to meet the budget. */
+    budget->strained_epochs =
+        missed_ns > (budget->fetch_share > 0 ? 1 : STRAIN_FACTOR) * budget->ceiling_ns
+            ? budget->strained_epochs + 1
+            : 0;
+    budget->fetch_share = budget->strained_epochs >= STRAIN_EPOCHS && input->pressure == 0
+                              ? (1 - target_ns / missed_ns) / STRAIN_EPOCHS
+                              : 0;
+}
+
 void budget_update(struct policy *policy, struct budget *budget)
 {
     const struct policy_input *input = policy->input;
     /* Time on the clock counts too, or a server that is mostly idle could afford nothing. */
     double time_ns =
         (double)max_u64(max_u64(input->program_cpu_ns, input->elapsed_ns), input->interval_ns / 2);
+    double slowdown = input->slowdown + input->pressure * input->pressure / 2;
     bool earned = auto_state(policy)->placing || input->pressure > 0;
-    double allowance_ns =
-        budget_allowance_ns(input->slowdown + input->pressure * input->pressure / 2,
-                            earned ? 1 : saved_share(policy), time_ns);
-    double miss_ns = budget_miss_ns(
-        &input->tiers[input->tier_count > policy->ram_tiers ? policy->ram_tiers : 0]);
-    double bits_ns = (double)(input->bits_ns + input->reading_ns);
-    double bits_paid_ns =
-        fmin(budget->bits_debt_ns + bits_ns,
-             allowance_ns * (auto_state(policy)->placing ? PLACING_BITS_SHARE : BITS_SHARE));
+    double income_ns = budget_allowance_ns(slowdown, earned ? 1 : saved_share(policy), time_ns);
+    double ceiling_ns = budget->ceiling_ns = budget_allowance_ns(slowdown, 1, time_ns);
     /* Hiding less would not shorten a pass, so a very short interval must not stop all saving. */
-    double cost_ns = (double)(input->lost_ns - input->bits_ns + input->serving_ns) + bits_paid_ns +
+    double cost_ns = (double)(input->lost_ns - input->bits_ns + input->serving_ns) +
                      (double)input->moving_ns * (1 - budget->invested_share) +
-                     fmin((double)input->overhead_ns, allowance_ns / 2);
-    double spare_ns, missed_ns;
+                     fmin((double)input->overhead_ns, income_ns / 2);
+    double bits_ns = (double)(input->bits_ns + input->reading_ns);
+    double target_ns;
 
-    /* Bits are read in bursts, and paid for evenly. */
-    budget->bits_debt_ns =
-        fmin(budget->bits_debt_ns + bits_ns - bits_paid_ns, MOST_CREDIT * allowance_ns);
     if (policy->epoch == 1)
-        budget->credit_ns = MOST_CREDIT * allowance_ns;
+        budget->credit_ns = MOST_CREDIT * ceiling_ns;
     budget->credit_ns =
-        fmin(fmax(budget->credit_ns + allowance_ns - cost_ns, -MOST_DEBT * allowance_ns),
-             MOST_CREDIT * allowance_ns);
-    budget->allowance_ns = allowance_ns;
+        fmin(fmax(budget->credit_ns + income_ns - cost_ns - bits_ns, -MOST_DEBT * ceiling_ns),
+             MOST_CREDIT * ceiling_ns);
+    target_ns =
+        income_ns + budget->credit_ns / (budget->credit_ns > 0 ? MOST_CREDIT : REPAY_EPOCHS);
+    target_ns = fmin(fmax(target_ns, (1 - MOST_REPAID) * income_ns), ceiling_ns);
+    cost_ns += pay_for_bits(policy, budget, bits_ns);
     budget->invested_ns = 0;
-    budget->may_invest = has_spare_core(input) && budget->credit_ns > -MOST_CREDIT * allowance_ns;
 
     /* A sweep adds to the debt, but says nothing about the pages that are hidden. */
     if (input->swept_pages) {
-        budget->quota_pages = budget->returned_pages;
+        budget->quota_pages = budget->paid_pages = budget->returned_pages;
         budget->fetch_share = 0;
+        budget->may_invest = false;
         return;
     }
     budget->returned_pages = input->returned_pages;
-    spare_ns = allowance_ns -
-               fmin(fmax(-budget->credit_ns / REPAY_EPOCHS, 0), MOST_REPAID * allowance_ns) -
-               cost_ns;
-    if (spare_ns <= 0 || !budget->quota_ran_out)
-        budget->gain /= spare_ns <= 0 ? GAIN_STEP : 2;
-    else
-        budget->gain *= fmin(1 + spare_ns / fmax(cost_ns, 1), GAIN_STEP);
-    budget->gain = fmax(budget->gain, LEAST_GAIN);
-    budget->quota_pages =
-        (uint64_t)fmax(ceil((double)input->returned_pages +
-                            (spare_ns > 0 ? budget->gain : LEAST_GAIN) * spare_ns / miss_ns),
-                       0);
-
-    /* Where every page is a little warm, misses alone would take minutes to meet the budget. */
-    missed_ns = (double)input->returned_pages * miss_ns;
-    budget->strained_epochs =
-        missed_ns > STRAIN_FACTOR * allowance_ns ? budget->strained_epochs + 1 : 0;
-    budget->fetch_share = budget->strained_epochs >= STRAIN_EPOCHS && input->pressure == 0
-                              ? (1 - allowance_ns / missed_ns) / STRAIN_EPOCHS
-                              : 0;
+    set_quota(policy, budget, cost_ns, target_ns);
 }
 
 void budget_plan_bits(struct policy *policy, struct budget *budget)
 {
     const struct auto_state *state = auto_state(policy);
-    bool in_debt = budget->bits_debt_ns > STRAIN_EPOCHS * budget->allowance_ns;
+    bool in_debt = budget->bits_debt_ns > STRAIN_EPOCHS * budget->ceiling_ns;
 
     /* Bits that are sure to be set again are cleared less and less often. */
     for_each_region (region, policy) {

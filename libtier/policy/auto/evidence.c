@@ -10,6 +10,11 @@
 #define LEAST_SEEN 7
 /* The rate at which a page is all but certain to set its bit, in uses for each window. */
 #define BUSY_USES 4
+/* A wait refutes a rate if it is this many times too short, or if it spans this many uses. */
+#define SURPRISE_FACTOR 64
+#define LATE_USES 8
+/* ln(mean wait) - mean ln(wait) is 0.58 if all pages have one rate, and 0.88 under Zipf's law. */
+#define ALIKE_SPREAD 0.67F
 /* Fewer pages than this say nothing as a group. */
 #define GROUP_PAGES 8
 
@@ -25,11 +30,21 @@ static void note_miss(struct policy *policy, struct region *region, unsigned pag
 
     if (!info->hidden)
         state->busy_level += ((float)rate_level(1 / epochs) - state->busy_level) / CHUNK_PAGES;
-    /* At a steady rate, one wait in 30 lies outside these bounds. */
-    if (rate_uses(info) >= 1 && expected_uses / epochs > 1) {
-        state->checks++;
-        state->surprises += (float)(expected_uses > 16 || expected_uses < 1.0F / 64);
+    /* Pages that are measured again were chosen for their rates, and so are alike anyway. */
+    if (state->placing && !info->uses) {
+        struct auto_notes *notes = &region->notes.adaptive;
+
+        notes->waits++;
+        notes->wait_sum += epochs;
+        notes->wait_log_sum += logf(epochs);
     }
+    if (auto_is_known_hot(state, info)) {
+        state->checks++;
+        state->surprises += (float)(expected_uses > LATE_USES);
+    }
+    /* Among busy pages a guess, or evidence that has just been refuted, is worth less than this. */
+    if (state->placing && (!info->uses || expected_uses < 1.0F / SURPRISE_FACTOR))
+        rate_reset(info, INFINITY);
     rate_expose(info, epochs);
     rate_note_use(info, epochs);
 
@@ -109,6 +124,7 @@ static void read_bits(const struct auto_state *state, struct region *region)
     float used = (float)excess_u64(region->referenced_pages, seen->window.later_pages);
     float duty = state->placing ? duty_cycle(region) : (float)(used > 0);
     float least = 0, factor = 1, expected = 0, known = 0;
+    bool warmed, cooled;
 
     for (unsigned page = 0; page < CHUNK_PAGES; page++) {
         if (is_unexplained(region, page)) {
@@ -124,12 +140,17 @@ static void read_bits(const struct auto_state *state, struct region *region)
     else if ((used ? expected >= GROUP_PAGES && used < expected / 2 : !duty))
         factor = used / expected;
 
+    warmed = pages - expected >= GROUP_PAGES && pages - used < (pages - expected) / 4 &&
+             (!state->placing || auto_use_will_last(region));
+
+    cooled = state->placing && used > 0 && known - used > fmaxf(known / 4, GROUP_PAGES);
+
     /* A short window cannot show that pages are idle for long. */
     used = fmaxf(used - known, 0) / fmaxf(pages - known, 1);
     if (2 * epochs >= WINDOW_EPOCHS || used > region->notes.adaptive.used_share)
         region->notes.adaptive.used_share = fminf(used, 1);
 
-    for (unsigned page = 0; page < CHUNK_PAGES && (least > 0 || factor < 1); page++) {
+    for (unsigned page = 0; page < CHUNK_PAGES && (least > 0 || factor < 1 || cooled); page++) {
         struct page_info *info = &region->pages[page];
         float rate = rate_estimate(info, 0);
         /* No bit speaks for a longer time than its window. */
@@ -137,19 +158,40 @@ static void read_bits(const struct auto_state *state, struct region *region)
 
         if (!is_unexplained(region, page))
             continue;
-        if (least > 0 && (!info->uses || 2 * rate * epochs < BUSY_USES))
+        if (least > 0 && (!info->uses || (warmed && 2 * rate * epochs < BUSY_USES)))
             rate_reset(info, least);
         else if (factor < 1 && lowered < rate / 2)
             rate_reset(info, lowered);
+        else if (cooled)
+            rate_reset(info, rate);
     }
+}
+
+/* One wait gives a page's rate only to within a factor of three. Pages that are alike share all. */
+static void pool_waits(struct region *region)
+{
+    struct auto_notes *notes = &region->notes.adaptive;
+    float rate = notes->waits / notes->wait_sum;
+    bool alike = -logf(rate) - notes->wait_log_sum / notes->waits < ALIKE_SPREAD;
+
+    for (unsigned page = 0; page < CHUNK_PAGES && alike; page++) {
+        struct page_info *info = &region->pages[page];
+
+        if (info->uses && !info->hidden && rate_estimate(info, 0) < SURPRISE_FACTOR * rate)
+            rate_adopt(info, rate);
+    }
+    notes->waits = notes->wait_sum = notes->wait_log_sum = 0;
 }
 
 static float mapped_exposure(const struct policy *policy, const struct region *region,
                              const struct page_info *info, float epochs)
 {
     float retry = fminf(RETRY_SHARE, rate_exposure(info) / FADE_EPOCHS);
-    float share = info->uses ? 0 : 1 - region->notes.adaptive.used_share;
+    float share = info->uses ? 0 : fmaxf(1 - region->notes.adaptive.used_share, UNTRIED_SHARE);
 
+    if (auto_state(policy)->placing && !history_is_blind(region) &&
+        region->seen.last_use != USE_NONE)
+        return 0;
     if (info->policy_state && rate_estimate(info, 0) < MOST_SAMPLED_RATE)
         share = policy->input->sampled_share / (float)(1 << (info->policy_state - 1));
     /* Without accessed bits, nothing else shows that a whole program has gone quiet. */
@@ -169,6 +211,8 @@ void evidence_visit(struct policy *policy, struct region *region)
         state->sweep_epoch && policy->epoch - state->sweep_epoch <= region->seen.window.epochs;
 
     notes->visited_epoch = region->seen.epoch;
+    if (notes->waits >= POOLED_WAITS && region->watched_pages < GROUP_PAGES)
+        pool_waits(region);
     if (history_is_blind(region))
         notes->used_share = region->watch.sampled_hot;
     for (unsigned page = 0; page < CHUNK_PAGES && region->mapped_pages; page++) {

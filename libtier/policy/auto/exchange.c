@@ -8,7 +8,7 @@
 /* Once all is measured, one page in this many is measured again at each visit. */
 #define CHECK_STRIDE 2048
 /* The share of such checks that must be surprises for all measurements to be thrown away. */
-#define SHIFTED_SHARE 0.15F
+#define SHIFTED_SHARE 0.25F
 #define LEAST_CHECKS 32
 
 static bool region_rises(const struct policy *policy, const struct region *region)
@@ -22,9 +22,8 @@ static bool page_rises(const struct policy *policy, const struct region *region,
     const struct page_info *info = &region->pages[page];
     const struct policy_tier *tiers = policy->input->tiers;
 
-    /* One busy epoch may be a scan that has passed by now. */
     return info->tier < policy->ram_tiers && !info->hidden &&
-           (info->uses || ((region->history & 3) == 3 && region->seen.last_use >= USE_MOST)) &&
+           (info->uses || (auto_use_will_last(region) && region->seen.last_use >= USE_MOST)) &&
            auto_rate(region, page) * PAYBACK_EPOCHS * (float)tiers[info->tier].access_ns >
                (float)(tiers[0].move_ns + tiers[info->tier].move_ns);
 }
@@ -75,18 +74,28 @@ static unsigned border_level(const struct policy *policy, const struct forecast 
     return level;
 }
 
-static bool needs_measuring(const struct auto_state *state, const struct page_info *info)
+static bool needs_measuring(const struct policy *policy, const struct region *region,
+                            const struct page_info *info)
 {
-    int distance = rate_level(rate_estimate(info, 0)) - (int)state->border_level;
-    bool near = distance * distance <=
-                BORDER_OCTAVES * LEVELS_PER_OCTAVE * BORDER_OCTAVES * LEVELS_PER_OCTAVE;
+    const struct auto_state *state = auto_state(policy);
+    const struct policy_tier *tiers = policy->input->tiers;
+    float rate = rate_estimate(info, 0), border = rate_of_level(state->border_level);
 
-    return rate_uses(info) < (near ? BORDER_USES - 0.5F : 1);
+    if (!info->uses)
+        return true;
+    /* The end of a long wait may be the start of much use. */
+    if (rate_uses(info) <= 1 && rate < 1.0F / STRAIN_EPOCHS)
+        return true;
+    /* Only the hottest pages are worth more faults, unless loads are very many. */
+    if (rate_uses(info) >= BORDER_USES - 0.5F || region->notes.adaptive.waits >= POOLED_WAITS)
+        return false;
+    return rate > border * BORDER_FACTOR * BORDER_FACTOR ||
+           (rate > border / BORDER_FACTOR && border * PAYBACK_EPOCHS * (float)tiers[1].access_ns >
+                                                 (float)(2 * BORDER_USES * tiers[0].fault_ns));
 }
 
 static void measure_region(struct policy *policy, struct region *region, bool checks)
 {
-    const struct auto_state *state = auto_state(policy);
     uint64_t watched = 0;
 
     for (unsigned page = 0; page < CHUNK_PAGES; page++) {
@@ -94,8 +103,8 @@ static void measure_region(struct policy *policy, struct region *region, bool ch
         uint64_t mix = (region->index * CHUNK_PAGES + page + policy->epoch * 977) *
                        UINT64_C(0x9e3779b97f4a7c15);
 
-        if (!(info->flags & INFO_HOT) &&
-            (checks ? info->uses && (mix >> 40) % CHECK_STRIDE == 0 : needs_measuring(state, info)))
+        if (!(info->flags & INFO_HOT) && (checks ? info->uses && (mix >> 40) % CHECK_STRIDE == 0
+                                                 : needs_measuring(policy, region, info)))
             watched += plan_watch(region, page, MOVE_WATCH);
     }
     policy->budget.faults -= (double)watched;
@@ -126,9 +135,9 @@ void exchange_measure(struct policy *policy)
         if (policy->budget.faults <= 0 || policy->budget.boundaries < (uint64_t)2 * CHUNK_PAGES)
             return;
         state->cursor = (first + step + 1) % count;
-        /* Accessed bits place idle regions, and busy ones for as long as all of those fit. */
-        if (region->seen.last_use == USE_NONE || (region->seen.last_use == USE_ALL && all_fit) ||
-            (region->seen.use == USE_UNKNOWN && region->seen.last_use == USE_UNKNOWN))
+        /* Accessed bits place regions that come and go, and busy ones while all of those fit. */
+        if ((region->history & 7) != 7 || (region->seen.last_use == USE_ALL && all_fit) ||
+            region->seen.last_use == USE_UNKNOWN)
             continue;
         measure_region(policy, region, false);
         if (auto_has_turn(policy, region))

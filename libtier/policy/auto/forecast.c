@@ -39,7 +39,7 @@ void forecast_describe(struct forecast *forecast, const struct policy *policy)
     forecast->miss_ns = budget_miss_ns(&input->tiers[tier]);
     forecast->ratio = fmax(input->tiers[tier].ratio, 1);
     forecast->over_budget = budget->quota_ran_out;
-    forecast->investing = budget->invested_ns > budget->allowance_ns;
+    forecast->investing = budget->invested_ns > budget->ceiling_ns;
 }
 
 double forecast_saved_pages(const struct forecast *forecast, double slowdown, bool with_file)

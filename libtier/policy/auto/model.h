@@ -14,19 +14,21 @@
 /* The budget. Times are in epochs, and sums of time in allowances for one epoch. */
 
 /* The share of `slowdown` that is spent. The rest is for what no clock of ours sees. */
-#define AIM 0.7
-/* With nothing saved this share of it may go on looking, and all of it once a quarter is saved. */
-#define LOOKING_SHARE 0.15
-#define FULL_SAVING 0.25
+#define AIM 0.85
+/* With nothing saved this share of it may go on looking, and all of it once a seventh is saved. */
+#define LOOKING_SHARE 0.12
+#define FULL_SAVING 0.16
 /* Credit pays for about one measurement of each page of a small heap; debt, for a few sweeps. */
 #define MOST_CREDIT 48
 #define MOST_DEBT 512
 /* Debt is repaid over about the time between two sweeps, from at most this share of each epoch. */
-#define REPAY_EPOCHS 128
+#define REPAY_EPOCHS 256
 #define MOST_REPAID 0.75
-/* Pages hidden for each miss that the budget has left. Above 2 it swings if all miss at once. */
-#define LEAST_GAIN 2
-#define GAIN_STEP 4
+/* Costs are averaged over this long, and the hidden set nears its size over twice that. */
+#define MEAN_EPOCHS 4
+#define SETTLE_EPOCHS 8
+/* With this share of the budget unspent the heap is not settled. */
+#define INVESTING_SPARE 0.25
 /* Misses this far above the budget are no noise, and after this long no passing change either. */
 #define STRAIN_FACTOR 2
 #define STRAIN_EPOCHS 8
@@ -39,12 +41,15 @@
 #define RETRY_SHARE 0.05F
 /* ... but its rate falls by at most 1/e in this long, so that busy pages keep their order. */
 #define FADE_EPOCHS 128
+/* One that was never seen in use is taken to be idle for this share, whatever its neighbours do. */
+#define UNTRIED_SHARE 0.25F
 /* One sample in each epoch cannot tell rates apart above this. */
 #define MOST_SAMPLED_RATE 2
 /* A window of accessed bits is this long, unless pages are being placed among `ram` tiers. */
 #define WINDOW_EPOCHS 10
-/* The share of the allowance for accessed bits: usually, and while pages are being placed. */
+/* The share of the allowance for accessed bits: usually, once settled, and while placing. */
 #define BITS_SHARE 0.1
+#define SETTLED_BITS_SHARE 0.02
 #define PLACING_BITS_SHARE 0.5
 
 /* Reclaim. */
@@ -62,16 +67,19 @@
 #define PAYBACK_EPOCHS 32
 /* A page displaces one that is used at most a third as often: less is within the error of both. */
 #define EXCHANGE_MARGIN (LEVELS_PER_OCTAVE * 13 / 8)
-/* A page within this many octaves of the border of tier 0 is measured up to this often. */
-#define BORDER_OCTAVES 2
+/* A page within this factor of the border of tier 0 is measured up to this often. */
+#define BORDER_FACTOR 4
 #define BORDER_USES 3
+/* This many waits in one region tell whether its pages are alike. */
+#define POOLED_WAITS 128
 
 /* The controller's state. */
 struct budget {
-    double allowance_ns; /* for this epoch */
+    double ceiling_ns; /* the most that this epoch may cost */
     double credit_ns;
     double bits_debt_ns;
-    double gain;
+    double mean_cost_ns, mean_missed_ns;
+    double most_hidden;       /* pages, at any time so far */
     double invested_ns;       /* by the last pass, in moves that are made only once */
     double invested_share;    /* of all its moves */
     bool quota_ran_out;       /* in the last pass */
@@ -80,8 +88,9 @@ struct budget {
 
     /* What this pass may do. */
     uint64_t quota_pages; /* to take out of tier 0 */
+    uint64_t paid_pages;  /* those of them whose moves count against the budget */
     double fetch_share;   /* of the compressed pages, to bring back */
-    bool may_invest;
+    bool may_invest, is_settled;
 };
 
 struct auto_state {
@@ -109,6 +118,22 @@ static inline float auto_rate(const struct region *region, unsigned page)
     const struct page_info *info = &region->pages[page];
 
     return rate_estimate(info, info->hidden ? (float)history_stamp_age(region, page) : 0);
+}
+
+/* Such pages serve most loads, so they are the ones that tell whether the pattern has shifted. */
+static inline bool auto_is_known_hot(const struct auto_state *state, const struct page_info *info)
+{
+    return rate_uses(info) >= BORDER_USES - 0.5F &&
+           rate_level(rate_estimate(info, 0)) > state->border_level + LEVELS_PER_OCTAVE;
+}
+
+/* One busy epoch may be a scan that has passed by now, unless the last spell of use was longer. */
+static inline bool auto_use_will_last(const struct region *region)
+{
+    uint64_t earlier = region->history >> 1;
+
+    return (region->history & 1) && earlier &&
+           ((earlier & 1) || (earlier >> __builtin_ctzll(earlier) & 7) == 7);
 }
 
 /* The highest price: at the default `slowdown`, a miss must buy 20 epochs out of tier 0. */

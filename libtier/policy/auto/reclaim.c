@@ -222,9 +222,7 @@ void reclaim(struct policy *policy)
     if (budget->may_invest) {
         const struct policy_tier *last = &policy->input->tiers[policy->input->tier_count - 1];
 
-        repeated_pages = min_u64(repeated_pages,
-                                 budget->returned_pages +
-                                     (uint64_t)(budget->allowance_ns / budget_miss_ns(last) / 2));
+        repeated_pages = min_u64(repeated_pages, budget->paid_pages);
         budget->invested_ns +=
             (double)excess_u64(policy->work_ns - work_ns, repeated_pages * last->move_ns);
     }

@@ -4,6 +4,7 @@
 #include <math.h>
 
 #include "policy/balance.h"
+#include "policy/papers/frequency.h"
 
 #define FAULT_SHARE 0.05
 
@@ -54,8 +55,10 @@ static enum clock_state scan_page(struct policy *policy, struct region *region, 
     if (use == USE_NONE)
         return after_no_use(state, history_idle_epochs(region, page));
 
-    /* An idle page must not be promoted on the strength of its neighbours: a fault has to say. */
-    if (use == USE_MOST && state == CLOCK_ACTIVE_REFERENCED && info->tier) {
+    /* An idle page must not be promoted on the strength of its neighbours: a fault has to say. So
+     * it has for a page that found no room, since only a less frequent one will make way. */
+    if (info->tier && ((use == USE_MOST && state == CLOCK_ACTIVE_REFERENCED) ||
+                       (state == CLOCK_PROMOTE && frequency_is_in_doubt(info)))) {
         if (policy->budget.faults > 0 && policy->budget.boundaries >= 2 &&
             plan_watch(region, page, MOVE_WATCH)) {
             policy->budget.faults--;
@@ -122,7 +125,8 @@ static bool page_rises(const struct policy *policy, const struct region *region,
 
 /* Inactive pages by recency, below all the other states: they are the first to be demoted [3]. */
 #define HEAT_LISTS 190
-#define HEAT_PROMOTE HEAT_MAX
+/* The last two states rank by frequency, from here. */
+#define HEAT_FREQUENT (HEAT_MAX - FREQUENCY_LEVELS + 1)
 
 static uint8_t clock_heat(const struct policy *policy, const struct region *region, unsigned page)
 {
@@ -131,7 +135,9 @@ static uint8_t clock_heat(const struct policy *policy, const struct region *regi
     (void)policy;
     if (state == CLOCK_INACTIVE)
         return (uint8_t)(HEAT_LISTS - min_u64(history_idle_epochs(region, page), HEAT_LISTS - 1));
-    return (uint8_t)(state == CLOCK_PROMOTE ? HEAT_PROMOTE : HEAT_LISTS + state);
+    if (state < CLOCK_ACTIVE_REFERENCED)
+        return (uint8_t)(HEAT_FREQUENT - CLOCK_ACTIVE_REFERENCED + state);
+    return (uint8_t)(HEAT_FREQUENT + frequency_of(&region->pages[page]));
 }
 
 static bool is_under_pressure(const struct policy *policy, unsigned tier, unsigned divisor)
@@ -158,8 +164,7 @@ static void clock_plan(struct policy *policy)
     struct balance_rules rules = {
         .region_rises = region_rises,
         .page_rises = page_rises,
-
-        .margin = HEAT_PROMOTE - HEAT_LISTS, /* only inactive, unreferenced pages make way */
+        .margin = CLOCK_ACTIVE_REFERENCED,
         .headroom_pages =
             balance_share_pages(policy, pressed ? HIGH_WATERMARK_DIVISOR : LOW_WATERMARK_DIVISOR),
     };
@@ -179,6 +184,7 @@ static void clock_plan(struct policy *policy)
 
 const struct policy_ops multiclock_ops = {
     .name = "multiclock",
+    .observe = frequency_observe,
     .plan = clock_plan,
     .heat = clock_heat,
 };

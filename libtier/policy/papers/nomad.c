@@ -7,6 +7,7 @@
  * The queues are states of the page, so that they need no memory and cannot overflow.
  */
 #include "policy/balance.h"
+#include "policy/papers/frequency.h"
 
 #define FAULT_SHARE 0.25
 #define WATERMARK_DIVISOR 50
@@ -23,6 +24,8 @@ static enum queue next_queue(const struct region *region, unsigned page)
     enum use use = history_page_use(region, page);
 
     if (use == USE_NONE)
+        return QUEUE_NONE;
+    if (queue == QUEUE_PENDING && frequency_is_in_doubt(&region->pages[page]))
         return QUEUE_NONE;
     if (queue != QUEUE_NONE)
         return use == USE_UNKNOWN ? queue : QUEUE_PENDING;
@@ -86,10 +89,10 @@ static uint8_t nomad_heat(const struct policy *policy, const struct region *regi
 {
     unsigned idle_epochs = history_idle_epochs(region, page);
 
-    /* Room is made for a pending page whatever it displaces, which is why Nomad can thrash. */
-    if (page_rises(policy, region, page))
-        return HEAT_MAX;
-    return plan_heat_of_age(idle_epochs ? idle_epochs + 2 : 1 + (region->seen.last_use < USE_MOST));
+    /* Of two pages in use, the more frequent one was most likely used last. */
+    if (page_rises(policy, region, page) || (!idle_epochs && region->seen.last_use >= USE_MOST))
+        return (uint8_t)(HEAT_MAX - FREQUENCY_LEVELS + 1 + frequency_of(&region->pages[page]));
+    return plan_heat_of_age(idle_epochs + FREQUENCY_LEVELS);
 }
 
 static void describe(const struct policy *policy, const struct region *region,
@@ -123,4 +126,9 @@ static void nomad_plan(struct policy *policy)
     plan_watches(policy, describe);
 }
 
-const struct policy_ops nomad_ops = {.name = "nomad", .plan = nomad_plan, .heat = nomad_heat};
+const struct policy_ops nomad_ops = {
+    .name = "nomad",
+    .observe = frequency_observe,
+    .plan = nomad_plan,
+    .heat = nomad_heat,
+};

@@ -1,0 +1,32 @@
+#include "policy/papers/frequency.h"
+
+#include <math.h>
+
+#include "track/rate.h"
+
+/* Measuring every page again is dear, so it is done about once a minute. */
+#define DOUBT_EPOCHS 64
+
+void frequency_observe(struct policy *policy, struct region *region)
+{
+    for_each_page (page, &region->touched) {
+        struct page_info *info = &region->pages[page];
+        float epochs = rate_wait_ns(region->waits[page]) / (float)policy->input->interval_ns;
+
+        if (!info->known || !region->waits[page])
+            continue;
+        epochs = info->hidden ? (float)history_stamp_age(region, page) + 0.5F : fminf(epochs, 1);
+        rate_expose(info, epochs);
+        rate_note_use(info, epochs);
+    }
+    if ((region->index + policy->epoch) % DOUBT_EPOCHS)
+        return;
+    for (struct page_info *info = region->pages; info < region->pages + CHUNK_PAGES; info++)
+        if (info->exposure)
+            rate_reset(info, rate_estimate(info, 0) / 2);
+}
+
+unsigned frequency_of(const struct page_info *info)
+{
+    return info->exposure ? rate_level(rate_estimate(info, 0)) / LEVELS_PER_OCTAVE : 0;
+}
