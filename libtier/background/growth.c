@@ -6,16 +6,23 @@
 #include "os/sys.h"
 #include "space/directory.h"
 
-/* Of untouched address space in one look, which keeps a huge reservation at about a millisecond. */
+/* Of untouched address space in one look. */
 #define DISCOVER_BYTES (32 * GIB)
 
-/* A look is repeated only after this many times its cost. */
+/*
+ * A look is repeated only after this many times its cost: under a cap, after a long one that found
+ * nothing, and where the program has taken no fault since.
+ */
 #define SCAN_REST_FACTOR 10
+#define VAIN_REST_FACTOR 200
+#define UNASKED_REST_FACTOR 2000
+#define FREE_LOOK_NS (5 * NS_PER_MS)
 
 static struct growth {
     uintptr_t discovered_to;
+    unsigned laps_owed;
     long program_faults;
-    uint64_t next_scan_ns;
+    uint64_t next_scan_ns, next_pass_ns, next_unasked_ns;
 } growth ZEROED_IN_CHILD;
 
 static bool program_has_faulted(void)
@@ -30,34 +37,60 @@ static bool program_has_faulted(void)
     return growth.program_faults != before;
 }
 
-static void scan_residency(void)
+/* Goes on with the lap through the address space that has no chunks yet. */
+static void discover(void)
 {
     map_lock();
     growth.discovered_to =
         residency_discover(growth.discovered_to, ADDRESS_END, DISCOVER_BYTES) % ADDRESS_END;
     map_unlock();
+    growth.laps_owed -= growth.laps_owed && !growth.discovered_to;
+}
+
+/* Returns whether it found any page. */
+static bool scan_chunks(bool only_new)
+{
+    bool any = false;
+
     for_each_chunk (chunk, 0, ADDRESS_END) {
         struct domain *domain = chunk->domain;
         bool capped = domain_is_capped(domain);
         unsigned found;
 
-        if (!chunk_count(chunk, IS_EMPTY))
+        if (!chunk->state_pages[PAGE_EMPTY] || (only_new && chunk_count(chunk, IS_IN_USE)))
             continue;
         chunk_claim_locked(chunk);
         found = chunk_scan_residency(chunk);
         chunk_unclaim_locked(chunk);
+        any |= found;
         if (found && capped) {
             map_lock();
             residency_gate_around(chunk->start);
             map_unlock();
         }
     }
+    return any;
 }
 
 void growth_scan(bool always)
 {
-    if (program_has_faulted() || always || growth.discovered_to)
-        scan_residency();
+    uint64_t began_ns = sys_thread_cpu_ns(), took_ns;
+    bool may_have_grown, found;
+
+    if (sys_now_ns() < growth.next_pass_ns)
+        return;
+    may_have_grown = program_has_faulted() || (always && sys_now_ns() >= growth.next_unasked_ns);
+    /* A lap that is under way has passed some of the addresses already. */
+    if (may_have_grown)
+        growth.laps_owed = growth.discovered_to ? 2 : 1;
+    if (!growth.laps_owed)
+        return;
+    discover();
+    found = scan_chunks(!may_have_grown);
+    took_ns = sys_thread_cpu_ns() - began_ns;
+    growth.next_pass_ns =
+        found ? 0 : sys_now_ns() + excess_u64(took_ns, FREE_LOOK_NS) * VAIN_REST_FACTOR;
+    growth.next_unasked_ns = sys_now_ns() + took_ns * UNASKED_REST_FACTOR;
 }
 
 /* Pages that were let in are charged until a residency scan has seen how many of them are used. */
@@ -96,7 +129,9 @@ bool growth_scan_capped(void)
     map_unlock();
     if (!program_has_faulted())
         return false;
-    scan_residency();
+    growth.laps_owed = 2;
+    discover();
+    scan_chunks(false);
     growth.next_scan_ns = sys_now_ns() + (sys_thread_cpu_ns() - began_ns) * SCAN_REST_FACTOR;
     return true;
 }

@@ -154,7 +154,8 @@ static void loop(struct mover *mover)
                 fetch(mover);
             if (sys_now_ns() - last_pass_ns >= config.interval_ns) {
                 last_pass_ns = sys_now_ns();
-                pass_run(mover);
+                if (!pass_may_wait())
+                    pass_run(mover);
             }
             sleep_ns =
                 min_u64(sleep_ns, excess_u64(last_pass_ns + config.interval_ns, sys_now_ns()));

@@ -18,6 +18,7 @@
 #include "engine/engine.h"
 #include "engine/uffd/handlers.h"
 #include "engine/vmas.h"
+#include "move/budget.h"
 #include "move/sweep.h"
 #include "os/contention.h"
 #include "os/mem.h"
@@ -33,6 +34,18 @@
 
 /* With a very short interval, a pass would otherwise get nothing done. */
 #define MIN_MOVING_NS (20 * NS_PER_MS)
+
+/* A shorter one would cost as much as the faults that it waits for. */
+#define MIN_PAUSE_NS (200 * NS_PER_US)
+
+/*
+ * While the program uses under a hundredth of a core and nothing is left to move, passes that are
+ * long come only after this many times their cost.
+ */
+#define QUIET_DIVISOR 100
+#define QUIET_PASSES 64
+#define MIN_RESTED_NS (5 * NS_PER_MS)
+#define REST_FACTOR 300
 
 struct totals {
     uint64_t now_ns, process_cpu_ns, background_ns, moving_ns, reading_ns, sweeps_ns, handlers_ns;
@@ -54,6 +67,12 @@ static struct planner {
 static struct {
     uint64_t moving_ns, reading_ns;
 } spent;
+
+/* From the end of the last pass. */
+static struct rest {
+    uint64_t began_ns, program_ns, ns;
+    unsigned quiet_passes; /* in a row */
+} rest ZEROED_IN_CHILD;
 
 static _Atomic uint64_t passes, duration_ns;
 
@@ -202,10 +221,24 @@ static void plan(unsigned number, const struct domain_config *own, float sampled
     clear_bits(&input);
 }
 
+/*
+ * Busy pages are ranked by the time from their watch to their fault. If thousands were watched at
+ * once, that time would mostly be spent in each other's faults. So half the interval is for pauses.
+ */
+static void pause_after_watch(const struct policy_move *move, uint64_t until_ns)
+{
+    uint64_t pause_ns = min_u64(2ULL * pageset_count(&move->pages) * tiers.list[0].fault_ns,
+                                excess_u64(until_ns, sys_now_ns()));
+
+    if (move->target == MOVE_WATCH && tiers.ram_count > 1 && pause_ns >= MIN_PAUSE_NS)
+        event_wait(&background_wanted, event_read(&background_wanted), pause_ns);
+}
+
 /* The domains take turns, so that one long plan does not use up the others' time. */
 static void execute_plans(struct mover *mover, uint64_t deadline_ns)
 {
     uint64_t began_ns = sys_thread_cpu_ns() - execute_sweeps_ns();
+    uint64_t pauses_end_ns = sys_now_ns() + config.interval_ns / 2;
     bool more = true;
 
     for (size_t at = 0; more && tiering_is_on() && !pass_lock_is_wanted(); at++) {
@@ -217,6 +250,7 @@ static void execute_plans(struct mover *mover, uint64_t deadline_ns)
                 const struct policy_move *move = &planner->plan.moves[at];
 
                 execute_move(mover, chunk_of_region(planner->regions[move->region]), move);
+                pause_after_watch(move, pauses_end_ns);
                 more = sys_now_ns() < deadline_ns;
             }
         }
@@ -227,10 +261,38 @@ static void execute_plans(struct mover *mover, uint64_t deadline_ns)
     spent.moving_ns += sys_thread_cpu_ns() - execute_sweeps_ns() - began_ns;
 }
 
+static uint64_t program_cpu_ns(void)
+{
+    return excess_u64(sys_process_cpu_ns(), sys_thread_cpu_ns());
+}
+
+static bool has_run_since(const struct rest *mark, uint64_t elapsed_ns)
+{
+    return excess_u64(program_cpu_ns(), mark->program_ns) >
+           max_u64(elapsed_ns, config.interval_ns) / QUIET_DIVISOR;
+}
+
+/* After a pass that took `cost_ns`. */
+static void plan_rest(uint64_t cost_ns)
+{
+    bool quiet = !has_run_since(&rest, sys_now_ns() - rest.began_ns);
+    bool all_gone = true;
+
+    for (unsigned number = 0; number < domain_count; number++) {
+        quiet = quiet && (!planners[number].policy || !planners[number].plan.move_count);
+        all_gone = all_gone && domains[number].pages[0] <=
+                                   domain_in_use_pages(&domains[number]) / QUIET_DIVISOR;
+    }
+    rest = (struct rest){sys_now_ns(), program_cpu_ns(),
+                         .quiet_passes = quiet ? rest.quiet_passes + 1 : 0};
+    if (quiet && (all_gone || rest.quiet_passes >= QUIET_PASSES) && cost_ns >= MIN_RESTED_NS)
+        rest.ns = cost_ns * REST_FACTOR;
+}
+
 void pass_run(struct mover *mover)
 {
     struct domain_config configs[MAX_DOMAINS];
-    uint64_t began_ns = sys_now_ns();
+    uint64_t began_ns = sys_now_ns(), began_cpu_ns = sys_thread_cpu_ns();
     unsigned count;
     uint32_t bit_ns;
     bool scanned = false, sampled = false;
@@ -266,7 +328,16 @@ void pass_run(struct mover *mover)
     execute_plans(mover, sys_now_ns() +
                              max_u64(config.interval_ns - config.interval_ns / 8, MIN_MOVING_NS));
     maintenance_run(mover, began_ns + config.interval_ns);
+    plan_rest(sys_thread_cpu_ns() - began_cpu_ns);
     passes++;
+}
+
+/* A pass has work for every chunk, and there may be half a million of them. */
+bool pass_may_wait(void)
+{
+    uint64_t waited_ns = sys_now_ns() - rest.began_ns;
+
+    return waited_ns < rest.ns && !has_run_since(&rest, waited_ns);
 }
 
 unsigned pass_coldness(const struct chunk *chunk, unsigned page)

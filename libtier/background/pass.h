@@ -11,3 +11,6 @@ unsigned pass_coldness(const struct chunk *chunk, unsigned page);
 const char *pass_choice(int domain);
 uint64_t pass_count(void);
 uint64_t pass_duration_ns(void);
+
+/* Whether a pass that is due would find nothing to do, and is too long to make anyway. */
+bool pass_may_wait(void);

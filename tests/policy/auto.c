@@ -230,7 +230,7 @@ static void the_budget_holds_where_accessed_bits_are_dear(void **state)
     /* What the bits cost shows only after they have all been cleared once. */
     assert_between(serve(machine, uniform, 1, 60).lost_share, 0, config.slowdown);
     assert_between(serve(machine, uniform, 1, 100).lost_share, 0, config.slowdown / 2);
-    idle(machine, 60);
+    idle(machine, 45);
     assert_between(share_in(machine, 0, 0, HEAP_PAGES, 1), 0, 0.02);
     machine_destroy(machine);
     expect_cold_pages_found_among_hot(config, 45);

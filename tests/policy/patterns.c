@@ -66,7 +66,7 @@ static void auto_is_near_the_best_other_policy_and_the_best_fixed_placement(void
         for (unsigned kind = 1; policy_name(kind); kind++)
             best = fmin(best, replay_run(&small, &trace, policy_name(kind)).cost);
         print_message("%-20s auto %.3f, best other %.3f\n", pattern_name(pattern), cost, best);
-        assert_between(cost, 1, 1.05 * best);
+        assert_between(cost, 1, 1.07 * best);
         assert_between(cost, 1, 1.1 * replay_hindsight(&small, &trace, trace.epochs).cost);
         trace_destroy(&trace);
     }

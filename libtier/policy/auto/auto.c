@@ -23,8 +23,10 @@ static void plan_faults(struct policy *policy, struct auto_state *state)
 {
     const struct budget *budget = &state->budget;
     /* A hot page that is left in slow `ram` costs time too, so finding it may go into debt. */
-    double time_ns = state->placing ? (budget->credit_ns + MOST_CREDIT * budget->ceiling_ns) / 4
-                                    : fmin(budget->credit_ns, budget->ceiling_ns / 4);
+    double time_ns = state->placing
+                         ? fmin((budget->credit_ns + MOST_CREDIT * budget->ceiling_ns) / 4,
+                                (double)policy->input->interval_ns / 4)
+                         : fmin(budget->credit_ns, budget->ceiling_ns / 4);
 
     policy->budget.faults = time_ns / fmax(policy->input->tiers[0].fault_ns, 1);
     plan_watches(policy, describe);
@@ -32,20 +34,12 @@ static void plan_faults(struct policy *policy, struct auto_state *state)
         exchange_measure(policy);
 }
 
-/* Whether the pages in use outside tier 0 would fill half of it, and are left where they are. */
-static bool is_outgrown(const struct policy *policy)
-{
-    uint64_t pages = 0;
-
-    for_each_region (region, policy)
-        if (region->seen.last_use >= USE_MOST)
-            pages += plan_pages_in(region, 1, policy->ram_tiers);
-    return !policy->work_ns && pages > policy->input->tiers[0].capacity_pages / 2;
-}
-
 static const char *choice(const struct policy *policy, const struct budget *budget)
 {
-    if (policy->result.budget_conflict || is_outgrown(policy))
+    const struct auto_state *state = auto_state(policy);
+
+    if (policy->result.budget_conflict ||
+        (state->placing && !state->has_locality && !policy->work_ns))
         return "thrashing";
     if (budget->invested_ns > 0)
         return "moving";
@@ -64,6 +58,7 @@ static void auto_plan(struct policy *policy)
         state->busy_level = rate_level(VISIT_STRIDE);
     if (input->swept_pages)
         state->sweep_epoch = policy->epoch;
+    state->stride = auto_choose_stride(policy);
     state->tight = plan_room_pages(policy, 0) <= balance_share_pages(policy, 12);
     state->placing = plan_uses_slow_ram(policy);
     budget_update(policy, budget);

@@ -10,6 +10,8 @@
 /* The share of such checks that must be surprises for all measurements to be thrown away. */
 #define SHIFTED_SHARE 0.25F
 #define LEAST_CHECKS 32
+/* If tier 0 cannot serve this share of the uses, much more is in use than fits. */
+#define LOCAL_SHARE 0.6
 
 static bool region_rises(const struct policy *policy, const struct region *region)
 {
@@ -63,15 +65,23 @@ bool exchange_pages(struct policy *policy)
     return outcome.evicted_pages;
 }
 
-/* The level of the last page that would fit into tier 0, if the hottest pages were there. */
-static unsigned border_level(const struct policy *policy, const struct forecast *forecast)
+/* Finds the last page that would fit into tier 0 if the hottest were there, and what they serve. */
+static void find_border(const struct policy *policy, struct auto_state *state)
 {
-    double room = (double)policy->input->tiers[0].capacity_pages;
-    unsigned level = HEAT_MAX;
+    const struct forecast *forecast = &state->forecast;
+    double room = (double)policy->input->tiers[0].capacity_pages, served = 0, uses = 0;
 
-    while (level > 0 && (room -= forecast->resident[level] + forecast->incompressible[level]) > 0)
-        level--;
-    return level;
+    state->border_level = 0;
+    for (unsigned level = HEAT_MAX; level > 0; level--) {
+        double pages = forecast->resident[level] + forecast->incompressible[level];
+
+        if (room > 0 && room <= pages)
+            state->border_level = level;
+        served += fmin(fmax(room, 0), pages) * rate_of_level(level);
+        uses += pages * rate_of_level(level);
+        room -= pages;
+    }
+    state->has_locality = served >= LOCAL_SHARE * uses;
 }
 
 static bool needs_measuring(const struct policy *policy, const struct region *region,
@@ -121,7 +131,7 @@ void exchange_measure(struct policy *policy)
 
     if (state->checks >= LEAST_CHECKS)
         state->checks = state->surprises = 0;
-    state->border_level = border_level(policy, &state->forecast);
+    find_border(policy, state);
     for_each_region (region, policy) {
         busy_pages += region->seen.last_use >= USE_MOST ? region->mapped_pages : 0;
         for (unsigned page = 0; shifted && page < CHUNK_PAGES; page++)

@@ -58,6 +58,7 @@
 #define VISIT_STRIDE 8
 #define LEAST_VISITS 32
 #define MOST_VISITS 512
+#define SPARSE_VISIT_PAGES 32
 /* A page that was never seen in use is mostly far colder than the bound that is known for it. */
 #define UNUSED_RATE_SHARE 0.125F
 
@@ -99,11 +100,13 @@ struct auto_state {
     float price;             /* the highest rate that is worth hiding, smoothed */
     float busy_level;        /* the usual level of a page that is used in every epoch */
     unsigned border_level;   /* about the lowest that has a place in tier 0 */
+    unsigned stride;         /* one region in so many has its turn in this pass */
     size_t cursor;           /* the next region to be measured */
     float checks, surprises; /* faults on pages that were well measured, lately */
     uint64_t sweep_epoch;    /* the last with a sweep */
     uint64_t arrived_pages;  /* in tier 0, in the last epoch */
     bool tight;              /* tier 0 is about full */
+    bool has_locality;       /* the pages that fit into tier 0 serve most uses */
     bool placing;            /* pages are being placed among `ram` tiers */
 };
 
@@ -142,15 +145,19 @@ static inline float auto_price_limit(double slowdown, double pressure)
     return (float)(slowdown + pressure * pressure);
 }
 
-static inline unsigned auto_stride(const struct policy *policy)
+static inline unsigned auto_choose_stride(const struct policy *policy)
 {
     size_t regions = policy->input->region_count;
+    /* A region with few pages in use is quickly seen. */
+    uint64_t pages = regions * SPARSE_VISIT_PAGES;
 
+    for (unsigned tier = 0; tier < policy->input->tier_count; tier++)
+        pages += policy->input->tiers[tier].used_pages;
     return (unsigned)max_u64(min_u64(regions / LEAST_VISITS, VISIT_STRIDE),
-                             regions / MOST_VISITS + 1);
+                             pages / CHUNK_PAGES / MOST_VISITS + 1);
 }
 
 static inline bool auto_has_turn(const struct policy *policy, const struct region *region)
 {
-    return (region->index + policy->epoch) % auto_stride(policy) == 0;
+    return (region->index + policy->epoch) % auto_state(policy)->stride == 0;
 }

@@ -155,7 +155,7 @@ static void fetch(struct policy *policy, const struct forecast_sample *sample, d
     unsigned least = UINT8_MAX;
 
     for (unsigned level = 0; level < HEAT_LEVELS; level++)
-        wanted += sample->stored[level] * share * auto_stride(policy);
+        wanted += sample->stored[level] * share * auto_state(policy)->stride;
     for (; least > 1 && wanted > sample->stored[least]; least--)
         wanted -= sample->stored[least];
     for_each_region (region, policy) {
@@ -188,7 +188,7 @@ void reclaim(struct policy *policy)
     budget->quota_ran_out = left_pages < sample.resident[price];
     state->price += (rate_of_level(price) - state->price) / (policy->epoch == 1 ? 1 : VISIT_STRIDE);
     market = price_tiers(policy, fmaxf(state->price, rate_of_level(price)));
-    forecast_update(&state->forecast, &sample, auto_stride(policy));
+    forecast_update(&state->forecast, &sample, auto_state(policy)->stride);
 
     if (budget->fetch_share > 0 && !state->tight) {
         fetch(policy, &sample, budget->fetch_share);
