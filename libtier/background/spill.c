@@ -289,22 +289,32 @@ static bool is_pressing(const struct domain *domain)
     return budget_excess_pages(domain) > budget_slack_pages(domain, 0) || ram_room_pages() < 0;
 }
 
+static void run_laps(struct mover *mover, struct domain *domain, struct spill *job)
+{
+    bool any_cold;
+    unsigned needed = victim_score(domain, job->tier, job->first_target, job->wanted, &any_cold);
+    unsigned least = (unsigned)max_u64(needed, SCORE_TOUCHED);
+
+    if (any_cold && least < SCORE_COLD && !lap(mover, domain, job, SCORE_COLD))
+        return;
+    while (lap(mover, domain, job, least) && least > (job->moved ? needed : SCORE_HOT))
+        least = (unsigned)min_u64(least - 1, SCORE_TOUCHED);
+}
+
 uint64_t spill(struct mover *mover, struct domain *domain, unsigned tier, unsigned first_target,
                uint64_t wanted)
 {
-    struct spill job = {tier, first_target, wanted, .deadline_ns = sys_now_ns() + SPILL_NS};
-    unsigned needed, least;
-    bool any_cold;
+    uint64_t began_ns = sys_now_ns();
+    struct spill job = {tier, first_target, wanted, .deadline_ns = began_ns + SPILL_NS};
+    bool pressing = is_pressing(domain);
+    unsigned threads;
 
     if (first_target >= tiers.count || !domain->pages[tier])
         return 0;
-    job.threads = is_pressing(domain) ? workers_affordable() : 1;
-    needed = victim_score(domain, tier, first_target, wanted, &any_cold);
-    least = (unsigned)max_u64(needed, SCORE_TOUCHED);
-    if (any_cold && least < SCORE_COLD && !lap(mover, domain, &job, SCORE_COLD))
-        return job.moved;
-    while (lap(mover, domain, &job, least) && least > (job.moved ? needed : SCORE_HOT))
-        least = (unsigned)min_u64(least - 1, SCORE_TOUCHED);
+    job.threads = threads = pressing ? workers_affordable() : 1;
+    run_laps(mover, domain, &job);
+    if (pressing && job.moved >= BATCH_PAGES)
+        workers_note_pace(threads, job.moved, sys_now_ns() - began_ns);
     return job.moved;
 }
 

@@ -25,6 +25,14 @@ static struct pool {
     struct event finished;
 } pool ZEROED_IN_CHILD;
 
+#define CHOICES_PER_TRIAL 32
+#define FIRST_TRIAL 2
+
+static struct {
+    double pages_per_ns[2]; /* alone, and together */
+    unsigned choices;
+} pace;
+
 static _Atomic uint64_t cpu_ns;
 
 uint64_t workers_cpu_ns(void)
@@ -42,7 +50,7 @@ static uint64_t count_runnable_threads(void)
     return space ? strtoull(space, NULL, 10) : 0;
 }
 
-unsigned workers_affordable(void)
+static unsigned count_free_cores(void)
 {
     static unsigned online;
     uint64_t runnable = count_runnable_threads();
@@ -56,6 +64,27 @@ unsigned workers_affordable(void)
     /* Two of the runnable threads need no other core: the caller, and one that will wait for it. */
     cores = min_u64(excess_u64(online + 2, runnable), (uint64_t)CPU_COUNT(&allowed));
     return (unsigned)max_u64(min_u64(cores, MAX_MOVERS), 1);
+}
+
+/*
+ * Each frame that leaves interrupts every other running thread. In a crowded virtual machine that
+ * can cost more than they add, so the faster way is used, and the other is tried now and then.
+ */
+unsigned workers_affordable(void)
+{
+    bool together = pace.pages_per_ns[true] >= pace.pages_per_ns[false];
+
+    if (++pace.choices % CHOICES_PER_TRIAL == FIRST_TRIAL)
+        together = !together;
+    return together ? count_free_cores() : 1;
+}
+
+void workers_note_pace(unsigned threads, uint64_t pages, uint64_t took_ns)
+{
+    double *mean = &pace.pages_per_ns[threads > 1];
+    double latest = (double)pages / (double)max_u64(took_ns, 1);
+
+    *mean = *mean > 0 ? (*mean + latest) / 2 : latest;
 }
 
 /* Tasks are taken one by one, so a thread that wakes late or runs slowly just does fewer. */

@@ -9,6 +9,9 @@
 /* How many threads, the caller included, could work now without taking a core from anyone. */
 unsigned workers_affordable(void);
 
+/* Tells how fast that many threads were. */
+void workers_note_pace(unsigned threads, uint64_t pages, uint64_t took_ns);
+
 /* Does task number `task`, with the mover of the thread that it runs on. */
 typedef void worker_function(struct mover *mover, unsigned task, void *context);
 

@@ -127,17 +127,20 @@ void exchange_measure(struct policy *policy)
     size_t count = policy->input->region_count;
     bool shifted =
         state->checks >= LEAST_CHECKS && state->surprises > SHIFTED_SHARE * state->checks;
-    uint64_t busy_pages = 0;
+    uint64_t busy_pages = 0, passing_pages = 0;
 
     if (state->checks >= LEAST_CHECKS)
         state->checks = state->surprises = 0;
     find_border(policy, state);
     for_each_region (region, policy) {
         busy_pages += region->seen.last_use >= USE_MOST ? region->mapped_pages : 0;
+        if (region->seen.last_use >= USE_MOST && !auto_use_will_last(region))
+            passing_pages += plan_pages_in(region, 1, policy->ram_tiers);
         for (unsigned page = 0; shifted && page < CHUNK_PAGES; page++)
             if (region->pages[page].uses && auto_rate(region, page) > 1)
                 rate_reset(&region->pages[page], rate_of_level((unsigned)state->busy_level));
     }
+    state->has_locality &= passing_pages <= policy->input->tiers[0].capacity_pages / 2;
     for (size_t step = 0, first = state->cursor; step < count && step < MOST_VISITS; step++) {
         struct region *region = policy->input->regions[(first + step) % count];
         bool all_fit = busy_pages <= policy->input->tiers[0].capacity_pages;

@@ -106,7 +106,7 @@ struct auto_state {
     uint64_t sweep_epoch;    /* the last with a sweep */
     uint64_t arrived_pages;  /* in tier 0, in the last epoch */
     bool tight;              /* tier 0 is about full */
-    bool has_locality;       /* the pages that fit into tier 0 serve most uses */
+    bool has_locality;       /* the pages that fit into tier 0 serve most uses, for long enough */
     bool placing;            /* pages are being placed among `ram` tiers */
 };
 
