@@ -36,8 +36,8 @@ def saving(results: Results, figure: Any) -> bool:
         return False
     skews, rates = (sorted({row["traffic"][name] for row in rows}) for name in ("skew", "rate"))
     panels: dict[str, Callable[[Json], float]] = {
-        "peak RSS saved, %": lambda row: 100 * (1 - row["rss_ratio"]),
-        "extra CPU, % of a core": lambda row: 100 * row["extra_cpu_share"]}
+        "peak RSS saved, %": lambda row: 100 * (1 - float(row["rss_ratio"])),
+        "extra CPU, % of a core": lambda row: 100 * float(row["extra_cpu_share"])}
     for axes, (label, value) in zip(figure.subplots(1, 2), panels.items()):
         for (number, skew), engine in product(enumerate(skews), ENGINES):
             curve = sorted((row["traffic"]["rate"], value(row)) for row in rows

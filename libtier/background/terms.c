@@ -8,8 +8,7 @@
 
 /* Until a fault in the tier has been timed: installing a frame. */
 #define INSTALL_NS 3000
-/* What CXL memory adds to a cache miss. It stands in where the firmware names no greater latency.
- */
+/* What CXL memory adds to a cache miss, for where the firmware names no greater latency. */
 #define SLOWER_RAM_NS 200
 /* A file tier still holds each page's bookkeeping. */
 #define LEAST_MEMORY_SHARE 0.005

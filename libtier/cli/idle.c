@@ -45,7 +45,6 @@ struct mapping {
 struct layout {
     char program[PATH_MAX];
     uintptr_t program_end; /* of the last mapping of that file so far */
-    bool own_brk;          /* its allocator calls brk, and is not one that libtier replaces */
 };
 
 /* "START-END PERMISSIONS OFFSET DEVICE INODE NAME" */
@@ -61,7 +60,7 @@ static void read_heading(char *line, struct layout *layout, struct mapping *mapp
     if (strncmp(line, " rw-p", strlen(" rw-p")) != 0)
         mapping->eligible = false;
     else if (strcmp(name, "[heap]") == 0)
-        mapping->eligible = !layout->own_brk;
+        mapping->eligible = true;
     else if (!*name) /* the program's zero-filled variables follow its file */
         mapping->eligible = mapping->area.start != layout->program_end;
     else
@@ -135,7 +134,7 @@ void idle_watch(const struct process *process, uint64_t window_ns, struct idle_m
     /* Opened first: it stays with this address space, and a refusal comes before the wait. */
     FILE *smaps = open_file(process, "smaps", "re");
     FILE *clear = open_file(process, "clear_refs", "we");
-    struct layout layout = {.own_brk = process_has_mapped(process, "/libtcmalloc") > 0};
+    struct layout layout = {0};
     const double page_bytes = (double)sys_page_bytes();
     char *link = process_program(process);
     struct idle_curve curve;

@@ -203,12 +203,11 @@ static void release_empty(struct queue *queue, char *first)
 static void wipe(const struct queue *queue, char *first)
 {
     char *page = page_of(first);
-    char *leading = leading_block(queue, first);
+    char *start = first == page ? first : first - queue->block_bytes;
 
     if (!is_writable(page))
         return;
-    for (char *at = leading ? leading : first; at < page + HEAP_PAGE_BYTES;
-         at += queue->block_bytes) {
+    for (char *at = start; at < page + HEAP_PAGE_BYTES; at += queue->block_bytes) {
         char *from = at < page ? page : at;
         size_t to_bytes = min_u64((size_t)(at + queue->block_bytes - page), HEAP_PAGE_BYTES);
 

@@ -15,10 +15,9 @@
 #define PATIENCE_NS (100 * NS_PER_MS)
 #define MAX_WAIT_NS (2 * NS_PER_S)
 
-/* A sweep may be this many windows ahead. It may hold a lock of the program's, so waits are short.
- */
-#define IN_ORDER_WINDOWS 2
-#define SCATTERED_WINDOWS 4
+/* A sweep may be this many windows ahead. It may hold a program's lock, so waits are brief. */
+#define IN_ORDER_WINDOWS 2.0F
+#define SCATTERED_WINDOWS 4.0F
 #define SWEEP_PATIENCE_NS (2 * NS_PER_MS)
 
 struct event background_wanted;

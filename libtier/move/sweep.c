@@ -44,7 +44,7 @@ static struct sweep *sweep_of(const struct domain *domain)
 static bool is_sweeping(struct sweep *sweep, unsigned pages)
 {
     enum phase phase = PHASE_CALM;
-    uint64_t loaded_pages = sweep->loaded_pages += pages;
+    uint64_t loaded_pages = atomic_fetch_add(&sweep->loaded_pages, pages) + pages;
 
     if (sweep->usual_misses && loaded_pages > sweep->usual_misses && sweep->phase == PHASE_CALM)
         atomic_compare_exchange_strong(&sweep->phase, &phase, PHASE_SWEEP);
@@ -77,9 +77,10 @@ bool sweep_note_miss(struct run run, uintptr_t addr)
     if (!is_sweeping(sweep, run.count) || run.chunk->domain->clean_limit_pages)
         return false;
     if (!record) {
-        record = move_state(run.chunk)->sweep = mem_alloc(sizeof(*record));
+        record = mem_alloc(sizeof(*record));
         if (!record)
             return false;
+        move_state(run.chunk)->sweep = record;
         sweep->records++;
     }
     record->old = pageset_without(&record->old, &pages);

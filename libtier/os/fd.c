@@ -292,7 +292,8 @@ void fd_table_make_private(void)
         return;
     for (int slot = 0; slot < FD_SLOTS; slot++)
         in_private_table[slot] = in_program_table[slot];
-    private_table = crossing.split = true;
+    crossing.split = true;
+    private_table = true;
     for (int ours; (ours = next_in(in_private_table, from)) >= 0; from = (unsigned)ours + 1)
         if ((unsigned)ours > from)
             close_between(from, (unsigned)ours - 1);

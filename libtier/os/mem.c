@@ -85,7 +85,8 @@ static void set_bits(uintptr_t start, uintptr_t end, bool ours)
 {
     while (start < end) {
         uintptr_t stop = min_u64(align_up(start + 1, WORD_BYTES), align_up(end, BIT_BYTES));
-        uint64_t bits = ~UINT64_C(0) >> (64 - (stop - start) / BIT_BYTES) << start / BIT_BYTES % 64;
+        uint64_t bits = (UINT64_MAX << start / BIT_BYTES % 64) &
+                        (UINT64_MAX >> (63 - (stop - 1) / BIT_BYTES % 64));
         _Atomic uint64_t *word = word_of(start);
 
         if (word && ours)

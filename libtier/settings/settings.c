@@ -277,7 +277,8 @@ static const struct row {
      .show = show_policy,
      .describe = describe_policies},
     {{"slowdown", "a percentage such as 5%, or a fraction such as 0.05", "5%",
-      "The share of its time that the program may lose to tiering under the auto policy.",
+      "The CPU time that tiering may add under the auto policy, in all threads: a share of the "
+      "program's own, or of one core if that is more.",
       SCOPE_DOMAIN},
      .read = read_slowdown,
      .show = show_slowdown},

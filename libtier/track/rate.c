@@ -4,8 +4,7 @@
 
 /* Jeffreys' prior for a rate: half a use. */
 #define PRIOR_USES 0.5F
-/* Each use leaves this share of the older evidence. The estimate is then good to about a quarter.
- */
+/* Each use leaves this share of the older evidence. The estimate is then good to about 25%. */
 #define KEPT_SHARE 0.875F
 /* At a steady rate, one gap in 16 is this many times shorter than the mean. */
 #define SURPRISE 16
@@ -66,7 +65,8 @@ float rate_estimate(const struct page_info *info, float more_epochs)
 
 static void store(struct page_info *info, float uses, float exposure)
 {
-    info->uses = min_u64((unsigned)(uses * USE_STEPS + 0.5F), MOST_USE_STEPS) & MOST_USE_STEPS;
+    info->uses =
+        min_u64(((unsigned)(2 * uses * USE_STEPS) + 1) / 2, MOST_USE_STEPS) & MOST_USE_STEPS;
     info->exposure = (uint16_t)encode(exposures, exposure, UINT16_MAX);
 }
 

@@ -7,6 +7,7 @@ foreach name : ['history', 'conformance', 'auto', 'multiclock', 'papers', 'patte
 endforeach
 
 policy_live = executable('live', 'live.c', dependencies: [tier_dep, support_dep])
+live_auto = executable('live-auto', 'live_auto.c', dependencies: [tier_dep, support_dep])
 live_settings = {
   # Budgets are shares of the interval. It must pay for 5,000 faults in 60 passes, with plenty left.
   'hot-set': {'TIER_TIERS': 'ram,ram', 'TIER_INTERVAL': '125ms'},
@@ -20,6 +21,8 @@ foreach engine : engines
     test(group + '-' + engine, policy_live, args: group, suite: 'policy', timeout: 180,
       env: {'TIER_ENGINE': engine, 'TIER_INTERVAL': '50ms'} + settings)
   endforeach
+  test('live-auto-' + engine, live_auto, suite: 'policy', timeout: 400,
+    env: {'TIER_ENGINE': engine, 'TIER_INTERVAL': '100ms'})
   test('alpha-' + engine, find_program('python3'), args: files('test_alpha.py'),
     suite: 'policy', timeout: 180, depends: [libtier, bench_load, bench_clock],
     env: {'TIER_ENGINE': engine, 'BUILD_DIR': meson.project_build_root(),

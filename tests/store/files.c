@@ -454,7 +454,8 @@ static struct reader fork_reader(unsigned generations)
     int start[2], answer[2];
     pid_t child;
 
-    assert_int_equal(pipe(start) || pipe(answer), 0);
+    assert_int_equal(pipe(start), 0);
+    assert_int_equal(pipe(answer), 0);
     child = fork_with_stores();
     if (child == 0) {
         bool intact;

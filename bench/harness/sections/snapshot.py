@@ -16,8 +16,8 @@ POLL_S = 0.01
 WEIGH_EVERY_S = 0.25
 
 
-def proportional_bytes(pid: int | str) -> int:
-    """PSS, in which a page that parent and child share counts half for each. 0 once it has ended."""
+def proportional_bytes(pid: str) -> int:
+    """PSS, in which a page that parent and child share counts half for each. 0 after its end."""
     try:
         lines = Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines()
     except (FileNotFoundError, ProcessLookupError):
@@ -35,7 +35,7 @@ def save(server: Server) -> Json:
         if time.monotonic() - start_s > TIMEOUT_S:
             raise Failure(f"BGSAVE wrote no file in {TIMEOUT_S} s")
         if time.monotonic() - weighed_s >= WEIGH_EVERY_S:
-            peak_bytes = max(peak_bytes, sum(map(proportional_bytes, [pid, *children])))
+            peak_bytes = max(peak_bytes, sum(map(proportional_bytes, [str(pid), *children])))
             weighed_s = time.monotonic()
         time.sleep(POLL_S)
     return {"save_s": time.monotonic() - start_s, "peak_bytes": peak_bytes}
@@ -62,8 +62,9 @@ def run(context: Context) -> None:
         context.idle(MIN_IDLE_S)
         context.wait_until_quiet(servers.values())
 
-        rows = {name: {"rss_bytes": server.memory_bytes(), "counters": counters(server)}
-                | save(server) for name, server in servers.items()}
+        rows: dict[str, Json] = {
+            name: {"rss_bytes": server.memory_bytes(), "counters": counters(server), **save(server)}
+            for name, server in servers.items()}
         for name, row in rows.items():
             if name != PLAIN:
                 verify_snapshot(context, servers[name])

@@ -30,7 +30,8 @@ def resident_share(process: Process, address: int, stretches: int) -> float:
 
 def run(context: Context) -> None:
     stretches = context.sized(STRETCHES)
-    command = [context.build.program("sparse"), context.build.records, stretches, STRETCH_MIB, PAGES]
+    command = [context.build.program("sparse"), context.build.records, stretches, STRETCH_MIB,
+               PAGES]
     with ExitStack() as stack:
         arms = {arm.name: stack.enter_context(Process(context.build, command, arm.settings,
                                                       deny_userfaultfd=arm.deny_userfaultfd))

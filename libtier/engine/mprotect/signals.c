@@ -291,8 +291,9 @@ int signals_set_action(int number, const struct sigaction *action, struct sigact
 
 sighandler_t signals_handler_for_program(int number, sighandler_t in_kernel)
 {
-    return (void *)in_kernel == (void *)on_other_signal ? (void *)stack_handlers[number]
-                                                        : in_kernel;
+    if ((void *)in_kernel != (void *)on_other_signal)
+        return in_kernel;
+    return (sighandler_t)(void *)stack_handlers[number];
 }
 
 void signals_expect_fault(void)

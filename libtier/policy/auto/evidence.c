@@ -7,17 +7,6 @@
 
 #include <math.h>
 
-#define LEAST_SEEN 7
-/* The rate at which a page is all but certain to set its bit, in uses for each window. */
-#define BUSY_USES 4
-/* A wait refutes a rate if it is this many times too short, or if it spans this many uses. */
-#define SURPRISE_FACTOR 64
-#define LATE_USES 8
-/* ln(mean wait) - mean ln(wait) is 0.58 if all pages have one rate, and 0.88 under Zipf's law. */
-#define ALIKE_SPREAD 0.67F
-/* Fewer pages than this say nothing as a group. */
-#define GROUP_PAGES 8
-
 static void note_miss(struct policy *policy, struct region *region, unsigned page)
 {
     struct auto_state *state = auto_state(policy);

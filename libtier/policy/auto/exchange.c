@@ -5,14 +5,6 @@
 #include "policy/auto/reclaim.h"
 #include "policy/balance.h"
 
-/* Once all is measured, one page in this many is measured again at each visit. */
-#define CHECK_STRIDE 2048
-/* The share of such checks that must be surprises for all measurements to be thrown away. */
-#define SHIFTED_SHARE 0.25F
-#define LEAST_CHECKS 32
-/* If tier 0 cannot serve this share of the uses, much more is in use than fits. */
-#define LOCAL_SHARE 0.6
-
 static bool region_rises(const struct policy *policy, const struct region *region)
 {
     return plan_pages_in(region, 1, policy->ram_tiers) && region->seen.last_use != USE_NONE;

@@ -15,7 +15,7 @@
 
 /* The share of `slowdown` that is spent. The rest is for what no clock of ours sees. */
 #define AIM 0.85
-/* With nothing saved this share of it may go on looking, and all of it once a seventh is saved. */
+/* With nothing saved, this share of it may go on looking. Saving FULL_SAVING earns all of it. */
 #define LOOKING_SHARE 0.12
 #define FULL_SAVING 0.16
 /* Credit pays for about one measurement of each page of a small heap; debt, for a few sweeps. */
@@ -47,6 +47,15 @@
 #define MOST_SAMPLED_RATE 2
 /* A window of accessed bits is this long, unless pages are being placed among `ram` tiers. */
 #define WINDOW_EPOCHS 10
+/* The sampler is taken to see at least one use in 2^(LEAST_SEEN - 1) of a page that it has seen. */
+#define LEAST_SEEN 7
+/* The rate at which a page is all but certain to set its bit, in uses for each window. */
+#define BUSY_USES 4
+/* A wait refutes a rate if it is this many times too short, or if it spans this many uses. */
+#define SURPRISE_FACTOR 64
+#define LATE_USES 8
+/* Fewer pages than this say nothing as a group. */
+#define GROUP_PAGES 8
 /* The share of the allowance for accessed bits: usually, once settled, and while placing. */
 #define BITS_SHARE 0.1
 #define SETTLED_BITS_SHARE 0.02
@@ -58,6 +67,7 @@
 #define VISIT_STRIDE 8
 #define LEAST_VISITS 32
 #define MOST_VISITS 512
+/* Seeing a region costs as much as seeing this many more of its pages. */
 #define SPARSE_VISIT_PAGES 32
 /* A page that was never seen in use is mostly far colder than the bound that is known for it. */
 #define UNUSED_RATE_SHARE 0.125F
@@ -73,6 +83,15 @@
 #define BORDER_USES 3
 /* This many waits in one region tell whether its pages are alike. */
 #define POOLED_WAITS 128
+/* ln(mean wait) - mean ln(wait) is 0.58 if all pages have one rate, and 0.88 under Zipf's law. */
+#define ALIKE_SPREAD 0.67F
+/* Once all is measured, one page in this many is measured again at each visit. */
+#define CHECK_STRIDE 2048
+/* The share of so many checks that must be surprises for all measurements to be thrown away. */
+#define SHIFTED_SHARE 0.25F
+#define LEAST_CHECKS 32
+/* If tier 0 cannot serve this share of the uses, much more is in use than fits. */
+#define LOCAL_SHARE 0.6
 
 /* The controller's state. */
 struct budget {
@@ -148,7 +167,6 @@ static inline float auto_price_limit(double slowdown, double pressure)
 static inline unsigned auto_choose_stride(const struct policy *policy)
 {
     size_t regions = policy->input->region_count;
-    /* A region with few pages in use is quickly seen. */
     uint64_t pages = regions * SPARSE_VISIT_PAGES;
 
     for (unsigned tier = 0; tier < policy->input->tier_count; tier++)

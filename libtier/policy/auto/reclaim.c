@@ -186,7 +186,8 @@ void reclaim(struct policy *policy)
     for (; price < limit && left_pages >= sample.resident[price]; price++)
         left_pages -= sample.resident[price];
     budget->quota_ran_out = left_pages < sample.resident[price];
-    state->price += (rate_of_level(price) - state->price) / (policy->epoch == 1 ? 1 : VISIT_STRIDE);
+    state->price +=
+        (rate_of_level(price) - state->price) / (float)(policy->epoch == 1 ? 1 : VISIT_STRIDE);
     market = price_tiers(policy, fmaxf(state->price, rate_of_level(price)));
     forecast_update(&state->forecast, &sample, auto_state(policy)->stride);
 
