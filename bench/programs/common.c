@@ -105,7 +105,8 @@ void run_commands(const struct command *commands, char **words)
     }
 }
 
-/* The integral of x^-skew is a power of x, except at a skew of 1, which a near one stands in for.
+/*
+ * The integral of x^-skew is a power of x, except at a skew of 1, which a near one stands in for.
  */
 static double zipf_power(double skew)
 {

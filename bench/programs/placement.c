@@ -25,7 +25,8 @@
 /* Pages are drawn beforehand, since drawing one takes longer than a load. */
 #define DRAWS_PER_PAGE 64
 
-/* One load in a batch is looked up and stands for all, since a lookup too costs more than a load.
+/*
+ * One load in a batch is looked up and stands for all, since a lookup too costs more than a load.
  */
 #define BATCH 64
 

@@ -1,4 +1,5 @@
-/* What C cannot say, for x86-64. All of libtier's assembly and register access is in this folder.
+/*
+ * What C cannot say, for x86-64. All of libtier's assembly and register access is in this folder.
  */
 #pragma once
 

@@ -3,7 +3,8 @@
 
 #include "os/base.h"
 
-/* Trains if the heap has grown or changed enough since last time. The caller has claimed no chunk.
+/*
+ * Trains if the heap has grown or changed enough since last time. The caller has claimed no chunk.
  */
 void dictionary_refresh(void);
 

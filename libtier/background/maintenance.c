@@ -84,7 +84,8 @@ static void tidy_chunk(struct chunk *chunk, uint64_t now_ns, uint64_t *expiring_
             chunk_drop_shadows(chunk, tier, CHUNK_PAGES);
     if (!chunk_count(chunk, IS_SHADOWED | IS_WATCHED))
         engine_state(chunk)->copies_unsure = false;
-    /* Memory that was freed, or let in and never used, could otherwise be filled without waiting.
+    /*
+     * Memory that was freed, or let in and never used, could otherwise be filled without waiting.
      */
     if (domain_is_capped(domain) && domain_room_pages(domain, 0) < (int64_t)domain->pages[0] / 2)
         chunk_gate(chunk);

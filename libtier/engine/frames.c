@@ -236,7 +236,8 @@ static struct pageset swap_by_move(struct run run, const struct swap *swap)
         if (swap->unfilled)
             memcpy(swap->incoming + offset, outgoing + offset, run_bytes(part));
         frames_give(part, swap->incoming + offset);
-        /* A write can slip in before the protection. That is why a shadow is compared before use.
+        /*
+         * A write can slip in before the protection. That is why a shadow is compared before use.
          */
         engine->relax(part, ACCESS_COPYING, swap->keep_shadow ? ACCESS_READ : ACCESS_OPEN);
     }

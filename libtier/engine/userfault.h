@@ -21,7 +21,8 @@ void userfault_close(void);
 bool userfault_is_open(void);
 bool userfault_can_move(void);
 
-/* Whether the kernel reports mapping calls. The calls below then keep the rules in uffd/events.h.
+/*
+ * Whether the kernel reports mapping calls. The calls below then keep the rules in uffd/events.h.
  */
 bool userfault_has_events(void);
 

@@ -11,7 +11,8 @@
 #include "heap/bins.h"
 #include "space/cold_marks.h"
 
-/* A page's holes are one 64-bit mask. Smaller blocks are so many that their pages are seldom cold.
+/*
+ * A page's holes are one 64-bit mask. Smaller blocks are so many that their pages are seldom cold.
  */
 #define HOLE_MIN_BYTES 64
 

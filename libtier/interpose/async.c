@@ -73,7 +73,8 @@ WRAPPER(int, getaddrinfo_a, int mode, struct gaicb **requests, int count, struct
     return NEXT(getaddrinfo_a)(mode, requests, count, event);
 }
 
-/* Entry points of libraries that hand memory to the kernel or a device without going through libc.
+/*
+ * Entry points of libraries that hand memory to the kernel or a device without going through libc.
  */
 #define WRAP_UNSEEN_IO(name, what, if_missing)                                                     \
     WRAPPER(long, name, long a, long b, long c, long d, long e, long f)                            \

@@ -86,7 +86,8 @@ WRAPPER(long, __recvfrom_chk, int fd, void *buffer, size_t bytes, size_t capacit
     return wrap_recvfrom(fd, (long)buffer, (long)bytes, flags, (long)address, (long)address_bytes);
 }
 
-/* Passes a list that ends in NULL to `exec` as an array, and then what follows the list, if asked.
+/*
+ * Passes a list that ends in NULL to `exec` as an array, and then what follows the list, if asked.
  */
 static long exec_list(__typeof__(wrap_execve) *exec, const char *path, const char *first,
                       va_list *rest, bool has_environment)

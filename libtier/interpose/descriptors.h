@@ -1,4 +1,5 @@
-/* To the program, the numbers of libtier's descriptors are not open, and are there for the taking.
+/*
+ * To the program, the numbers of libtier's descriptors are not open, and are there for the taking.
  */
 #pragma once
 

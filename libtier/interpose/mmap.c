@@ -26,7 +26,8 @@
 #include "vm/remap.h"
 #include "vm/vm.h"
 
-/* Every user of a ring maps its submission entries, and no other anonymous inode has that offset.
+/*
+ * Every user of a ring maps its submission entries, and no other anonymous inode has that offset.
  */
 static bool is_io_uring(int flags, int fd, long offset)
 {

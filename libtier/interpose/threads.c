@@ -40,7 +40,8 @@ static void *start_thread(void *argument)
     return launch.function(launch.argument);
 }
 
-/* args[at] is the thread's function, and its argument follows. Both creators return 0 on success.
+/*
+ * args[at] is the thread's function, and its argument follows. Both creators return 0 on success.
  */
 static int create_thread(const struct shape *shape, void *create, long args[CALL_ARGS], int at)
 {

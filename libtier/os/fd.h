@@ -55,7 +55,8 @@ void fd_receive(void);
 /* The lowest number at or above `from` that is ours in the program's table, or -1. */
 int fd_next_ours(unsigned from);
 
-/* Moves our descriptor at `fd`, if any, unless the table is full. No other thread may be using it.
+/*
+ * Moves our descriptor at `fd`, if any, unless the table is full. No other thread may be using it.
  */
 bool fd_relocate(int fd);
 

@@ -384,7 +384,8 @@ void thread_await_end(int tid)
 
     while (sys_certain(SYS_tgkill, sys_certain(SYS_getpid), tid, 0) == 0)
         sys_certain(SYS_nanosleep, &(struct timespec){.tv_nsec = END_PAUSE_NS});
-    /* The id goes just before the thread leaves the group. Both are under the lock that this takes.
+    /*
+     * The id goes just before the thread leaves the group. Both are under the lock that this takes.
      */
     sys_certain(SYS_rt_sigpending, &pending, sizeof(pending));
 }

@@ -30,7 +30,8 @@ long guard_call(long (*function)(const struct call *), struct call call);
 /* The same from a signal handler that already has every signal blocked. */
 long guard_call_masked(long (*function)(const struct call *), struct call call);
 
-/* From now on SIGSEGV and SIGBUS stay unblocked: the kernel kills a thread that faults otherwise.
+/*
+ * From now on SIGSEGV and SIGBUS stay unblocked: the kernel kills a thread that faults otherwise.
  */
 void thread_expect_fault_signals(void);
 
@@ -86,7 +87,8 @@ bool thread_must_end(void);
 /* False if the program has taken away the signal that threads_end() relies on. */
 bool threads_can_end(void);
 
-/* Returns once all our threads are gone. The caller is the program's only one, and holds no lock.
+/*
+ * Returns once all our threads are gone. The caller is the program's only one, and holds no lock.
  */
 void threads_end(void);
 

@@ -123,7 +123,8 @@ static long call_alone(const struct call *call)
     if (mode == TIERING_ON && tiers.mode == TIERING_OFF)
         tiers.mode = TIERING_DORMANT;
     result = sys_certain(call->arg[0], call->arg[1], call->arg[2]);
-    /* A process whose children go to another pid namespace can start no thread. Its children can.
+    /*
+     * A process whose children go to another pid namespace can start no thread. Its children can.
      */
     if (result == 0 && (call->arg[call->arg[0] == SYS_setns ? 2 : 1] & CLONE_NEWPID))
         log_info("this process has a new pid namespace for its children, and only they are tiered");

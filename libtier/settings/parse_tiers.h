@@ -3,7 +3,8 @@
 
 #include "settings/parse.h"
 
-/* The `tiers` setting. Cuts `text` up. Given a topology, it also tries each file tier's directory.
+/*
+ * The `tiers` setting. Cuts `text` up. Given a topology, it also tries each file tier's directory.
  */
 const char *parse_tiers(char *text, const struct topology *topology, struct settings *settings);
 void parse_tiers_default(const struct topology *topology, struct settings *settings);

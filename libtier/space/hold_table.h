@@ -53,14 +53,16 @@ void holders_reset(void);
 
 extern struct hold_mode {
     atomic_bool needed;
-    /* False where the engine serves the kernel's faults, so that a hold only keeps pages in place.
+    /*
+     * False where the engine serves the kernel's faults, so that a hold only keeps pages in place.
      */
     atomic_bool opens;
     /* Counts up before any page is restricted. */
     _Atomic uint64_t epoch;
 } hold_mode;
 
-/* False where only the calls that vm/hold.h names need holds. Others then ignore their arguments.
+/*
+ * False where only the calls that vm/hold.h names need holds. Others then ignore their arguments.
  */
 static inline bool hold_is_needed(void)
 {

@@ -122,7 +122,8 @@ static void probe(struct region *region, struct watch_budget *budget, struct wat
     const struct window *window = &region->seen.window;
     unsigned used = window->used_pages + window->later_pages;
 
-    /* Pages that are probably in use are spared, as long as the count of used pages bears that out.
+    /*
+     * Pages that are probably in use are spared, as long as the count of used pages bears that out.
      */
     bool spare_quick = !state->sampled_cold && covers(used, window->likely_pages);
     bool spare_lately = !state->sampled_cold && covers(used, window->lately_pages);

@@ -74,7 +74,8 @@ void range_add(struct mapping mapping)
         log_warn_once("out of memory for bookkeeping, so less is tiered");
         return;
     }
-    /* The kernel gave this range out, so anything that we know there was unmapped behind our back.
+    /*
+     * The kernel gave this range out, so anything that we know there was unmapped behind our back.
      */
     range_forget(mapping.start, mapping.end);
     mapping.flags &= (uint16_t)~MAPPING_SPANNED;

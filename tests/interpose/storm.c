@@ -1,4 +1,5 @@
-/* Calls, locks and signals in several threads, while another evicts all their memory without pause.
+/*
+ * Calls, locks and signals in several threads, while another evicts all their memory without pause.
  */
 #include <signal.h>
 #include <string.h>

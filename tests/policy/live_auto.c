@@ -59,6 +59,7 @@ static char *shrunken_heap(reader *use)
         assert_true(pass < MOST_PASSES);
         run_passes(heap, use, 1);
     }
+    print_message("shrunk at pass %lu\n", counter("passes"));
     return heap;
 }
 

@@ -1,4 +1,5 @@
-/* Locks that nobody prepares for a fork: those of this program's allocator, and one of liburcu's.
+/*
+ * Locks that nobody prepares for a fork: those of this program's allocator, and one of liburcu's.
  */
 #include <dlfcn.h>
 #include <sched.h>

@@ -38,6 +38,7 @@ void await_passes(unsigned passes);
 
 void pause_briefly(void);
 
-/* Runs `function` in a forked child. Returns its exit code, or 128 plus the signal that ended it.
+/*
+ * Runs `function` in a forked child. Returns its exit code, or 128 plus the signal that ended it.
  */
 int in_child(int (*function)(void *), void *argument);

@@ -359,7 +359,8 @@ static void merging_keeps_the_bytes(void **state)
     assert_int_equal(status_of(merge_and_evict), 0);
 }
 
-/* A collapse fills the holes among resident pages with zeros. It may also fail, for many reasons.
+/*
+ * A collapse fills the holes among resident pages with zeros. It may also fail, for many reasons.
  */
 static void a_collapse_keeps_the_bytes(void **state)
 {

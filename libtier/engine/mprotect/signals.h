@@ -39,7 +39,8 @@ static inline bool signals_can_read(const void *address)
     return context_try_read(address);
 }
 
-/* `watcher` gets a guarded call at each of the program's faults, with its stack pointer as `start`.
+/*
+ * `watcher` gets a guarded call at each of the program's faults, with its stack pointer as `start`.
  */
 void signals_watch_stacks(long (*watcher)(const struct call *));
 

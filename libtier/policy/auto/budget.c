@@ -115,9 +115,10 @@ void budget_update(struct policy *policy, struct budget *budget)
 
     if (policy->epoch == 1)
         budget->credit_ns = MOST_CREDIT * ceiling_ns;
-    budget->credit_ns =
-        fmin(fmax(budget->credit_ns + income_ns - cost_ns - bits_ns, -MOST_DEBT * ceiling_ns),
-             MOST_CREDIT * ceiling_ns);
+    /* A heap that saves nothing yet could never repay a sweep from its own small income. */
+    budget->credit_ns += budget->credit_ns < -MOST_CREDIT * income_ns ? ceiling_ns : income_ns;
+    budget->credit_ns = fmin(fmax(budget->credit_ns - cost_ns - bits_ns, -MOST_DEBT * ceiling_ns),
+                             MOST_CREDIT * ceiling_ns);
     target_ns =
         income_ns + budget->credit_ns / (budget->credit_ns > 0 ? MOST_CREDIT : REPAY_EPOCHS);
     target_ns = fmin(fmax(target_ns, (1 - MOST_REPAID) * income_ns), ceiling_ns);

@@ -1,4 +1,5 @@
-/* The page states of MULTI-CLOCK (HPCA 2022), Figure 4. Each tier's lists are its pages by state.
+/*
+ * The page states of MULTI-CLOCK (HPCA 2022), Figure 4. Each tier's lists are its pages by state.
  */
 #pragma once
 

@@ -1,4 +1,5 @@
-/* `random`: the fastest tier is filled, and regions drawn at random take any room that comes free.
+/*
+ * `random`: the fastest tier is filled, and regions drawn at random take any room that comes free.
  */
 #include "policy/balance.h"
 #include "policy/papers/amp.h"
