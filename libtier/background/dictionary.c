@@ -149,7 +149,6 @@ void dictionary_refresh(void)
 static void run_trainer(void *unused)
 {
     (void)unused;
-    chunks_register_reader();
     while (!thread_must_end()) {
         unsigned seen = event_read(&trainer.requests);
 

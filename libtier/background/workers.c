@@ -111,7 +111,6 @@ static void run_worker(void *argument)
 {
     struct worker *self = argument;
 
-    chunks_register_reader();
     while (!thread_must_end()) {
         unsigned seen = event_read(&self->called);
         uint64_t began_ns = sys_thread_cpu_ns();

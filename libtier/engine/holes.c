@@ -154,6 +154,17 @@ unsigned holes_settle(struct run run, enum access access, bool write)
     return (unsigned)(done_bytes / page_size);
 }
 
+/* The loop is written out, since ThreadSanitizer would still check a function that this calls. */
+RACES_BY_DESIGN bool holes_are_registered_at(uintptr_t addr)
+{
+    const struct chunk *chunk = addr < ADDRESS_END ? chunk_find(addr) : NULL;
+    uint64_t any = 0;
+
+    for (unsigned word = 0; chunk && word < PAGESET_WORDS; word++)
+        any |= engine_state(chunk)->registered.words[word];
+    return any;
+}
+
 void holes_release(struct run run)
 {
     struct pageset pages = run_pages(run);

@@ -14,6 +14,12 @@ bool holes_prepare(void);
 /* Registers those of a chunk's managed pages that are not registered yet. */
 bool holes_register(struct chunk *chunk);
 
+/*
+ * Whether the chunk at `addr` has a registered page. Without its lock the answer may be stale,
+ * which only blurs a count of VMAs. A freed chunk's memory stays readable.
+ */
+bool holes_are_registered_at(uintptr_t addr);
+
 /* The run must be registered. */
 struct pageset holes_tighten(struct run run, enum access from, enum access to);
 

@@ -1,5 +1,10 @@
 #include "space/locks.h"
 
+/*
+ * The inline read side reaches its thread-local state directly. The library's own goes through the
+ * loader's table for the thread, which comes from the program's malloc and so may be cold.
+ */
+#define _LGPL_SOURCE /* NOLINT(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 #include <urcu/urcu-bp.h>
 
 #include "os/sys.h"

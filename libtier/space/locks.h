@@ -58,9 +58,10 @@ void chunks_read_unlock(void);
 void chunks_wait_for_readers(void);
 
 /*
- * Makes those reads cheaper, through liburcu. Only for a thread of ours, as it starts. The
- * program's threads end when they like, and leaving liburcu takes a lock that a fork could copy
- * while held.
+ * Makes those reads cheaper, through liburcu. Only for the background thread and the fault
+ * handlers, as they start. The program's threads end when they like, and leaving liburcu takes a
+ * lock that a fork could copy while held. Joining reads a block from the program's malloc, which
+ * may have gone cold by the time that a later thread of ours runs.
  */
 void chunks_register_reader(void);
 

@@ -31,25 +31,13 @@
 
 static const struct pageset none;
 
-RACES_BY_DESIGN static bool is_registered(const struct chunk *chunk)
-{
-    return !pageset_is_empty(&engine_state(chunk)->registered);
-}
-
-/* The neighbours are not locked, so this is an estimate. A freed chunk's memory stays readable. */
-RACES_BY_DESIGN static bool is_registered_at(uintptr_t addr)
-{
-    const struct chunk *chunk = addr < ADDRESS_END ? chunk_find(addr) : NULL;
-
-    return chunk && is_registered(chunk);
-}
-
 RACES_BY_DESIGN static int64_t count_extents(void)
 {
     int64_t count = 0;
 
     for_each_chunk (chunk, 0, ADDRESS_END)
-        count += is_registered(chunk) && !is_registered_at(chunk->start - chunk_size);
+        count += holes_are_registered_at(chunk->start) &&
+                 !holes_are_registered_at(chunk->start - chunk_size);
     return count;
 }
 
@@ -60,8 +48,9 @@ static bool vmas_allow(const struct chunk *chunk)
     static _Atomic int64_t extents;
     static _Atomic uint64_t counted_ns;
 
-    if (is_registered(chunk) || is_registered_at(chunk->start - chunk_size) ||
-        is_registered_at(chunk->start + chunk_size))
+    if (holes_are_registered_at(chunk->start) ||
+        holes_are_registered_at(chunk->start - chunk_size) ||
+        holes_are_registered_at(chunk->start + chunk_size))
         return true;
     if (2 * extents >= vmas_spare() && sys_now_ns() - counted_ns >= RECOUNT_NS) {
         counted_ns = sys_now_ns();

@@ -19,14 +19,6 @@ static void add_islands(int64_t count)
     vmas_note_extra(2 * count);
 }
 
-/* Without the neighbour's lock: a stale answer only blurs the estimate. */
-RACES_BY_DESIGN static bool is_registered(uintptr_t addr)
-{
-    const struct chunk *chunk = chunk_find(addr);
-
-    return chunk && !pageset_is_empty(&engine_state(chunk)->registered);
-}
-
 static bool is_spanned(struct run run)
 {
     struct mapping mapping;
@@ -41,7 +33,8 @@ static int islands_added_by(struct chunk *chunk)
 {
     if (chunk->own_vma || is_spanned((struct run){chunk, 0, CHUNK_PAGES}))
         return 0;
-    return 1 - is_registered(chunk->start - chunk_size) - is_registered(chunk->start + chunk_size);
+    return 1 - holes_are_registered_at(chunk->start - chunk_size) -
+           holes_are_registered_at(chunk->start + chunk_size);
 }
 
 /* An unmap outside registered ranges is not reported, and the kernel may have given us the hole. */
@@ -96,8 +89,8 @@ static int64_t count_islands(const struct mapping *mapping, bool only_registered
 
     for_each_chunk (chunk, mapping->start, mapping->end) {
         if (only_registered)
-            count += !chunk->own_vma && is_registered(chunk->start) &&
-                     !is_registered(chunk->start - chunk_size);
+            count += !chunk->own_vma && holes_are_registered_at(chunk->start) &&
+                     !holes_are_registered_at(chunk->start - chunk_size);
         else
             count += !chunk_find(chunk->start - chunk_size);
     }
