@@ -37,3 +37,18 @@ void codec_free(void *block)
         mem_free(prefix, *prefix);
     }
 }
+
+void *codec_malloc(size_t bytes)
+{
+    return codec_alloc(bytes);
+}
+
+void *codec_calloc(size_t count, size_t bytes)
+{
+    return __builtin_mul_overflow(count, bytes, &bytes) ? NULL : codec_alloc(bytes);
+}
+
+void codec_release(void *block)
+{
+    codec_free(block);
+}

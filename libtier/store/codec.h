@@ -1,6 +1,6 @@
 /*
  * What a codec provides. Its file is linked with a private copy of its library (see meson.build),
- * and only names that begin with `codec_` are visible outside. No codec may call malloc.
+ * and only names that begin with `codec_` are visible outside.
  */
 #pragma once
 
@@ -39,7 +39,7 @@ struct codec {
 
 extern const struct codec codec_lz4, codec_zstd, codec_deflate;
 
-/* Fills in all but the serial, or returns false. The only function here that uses malloc. */
+/* Fills in all but the serial, or returns false. */
 bool codec_zstd_train(struct codec_dictionary *dictionary, const void *pages, size_t count);
 void codec_zstd_untrain(struct codec_dictionary *dictionary);
 
@@ -52,6 +52,14 @@ extern FILE *codec_stderr;
 /* mem_alloc() for libraries that do not give the size again on release. */
 void *codec_alloc(size_t bytes);
 void codec_free(void *block);
+
+/*
+ * What the libraries know as malloc, calloc and free. The program's own may come before ours, and
+ * would hand out managed memory.
+ */
+void *codec_malloc(size_t bytes);
+void *codec_calloc(size_t count, size_t bytes);
+void codec_release(void *block);
 
 /* The CRC-32 of a page. libdeflate computes it with carry-less multiplication. */
 uint32_t codec_checksum(const void *page);

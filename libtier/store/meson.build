@@ -19,4 +19,6 @@ codecs_linked = custom_target(input: codecs, output: 'codecs-linked.o',
             '-Wl,--whole-archive', '@INPUT@', '-Wl,--no-whole-archive', codec_archives])
 core_sources += custom_target(input: codecs_linked, output: 'codecs-private.o',
   command: [find_program('objcopy'), '--wildcard', '--keep-global-symbol=codec_*',
-            '--redefine-sym=stderr=codec_stderr', '@INPUT@', '@OUTPUT@'])
+            '--redefine-sym=stderr=codec_stderr', '--redefine-sym=malloc=codec_malloc',
+            '--redefine-sym=calloc=codec_calloc', '--redefine-sym=free=codec_release',
+            '@INPUT@', '@OUTPUT@'])

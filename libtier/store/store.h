@@ -2,7 +2,7 @@
  * A compressed tier: one codec over one medium, which is a pool in memory or a file.
  *
  * Every function is thread-safe. The caller keeps calls on one handle apart, has signals blocked,
- * and makes no call across a fork, store_train() excepted. Only store_train() may use malloc.
+ * and makes no call across a fork, store_train() excepted. None uses malloc.
  * store_get() and store_drop() cannot run out of memory.
  */
 #pragma once

@@ -46,14 +46,14 @@ static void use_every_codec(void)
     }
 }
 
-static void only_training_calls_malloc(void **state)
+static void nothing_calls_malloc(void **state)
 {
     (void)state;
     libc_allocations = 0;
     use_every_codec();
     assert_int_equal(libc_allocations, 0);
     store_adopt(train_on(1));
-    assert_true(libc_allocations > 1);
+    assert_int_equal(libc_allocations, 1); /* the test's own, for the samples */
     libc_allocations = 0;
     use_every_codec();
     assert_int_equal(libc_allocations, 0);
@@ -84,7 +84,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_program_keeps_its_deflate_allocator),
-        cmocka_unit_test(only_training_calls_malloc),
+        cmocka_unit_test(nothing_calls_malloc),
         cmocka_unit_test(a_destroyed_store_leaves_nothing),
     };
 

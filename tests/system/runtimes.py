@@ -86,6 +86,11 @@ class RuntimesTest(unittest.TestCase):
         self.build("gcc", "-o", "heap", SOURCES / "heap.c")
         self.check("./heap", preload=f"{LIBRARIES}/libtcmalloc_minimal.so {{}}")
 
+    def test_tcmalloc_goes_cold_while_it_grows(self):
+        self.need(LIBRARIES / "libtcmalloc_minimal.so")
+        self.build("gcc", "-o", "heap", SOURCES / "heap.c")
+        self.check("./heap", preload=f"{LIBRARIES}/libtcmalloc_minimal.so {{}}", TIER_FAST="8M")
+
     def test_a_clock_that_libfaketime_holds_still(self):
         self.need(LIBRARIES / "faketime/libfaketime.so.1")
         self.build("gcc", "-o", "heap", SOURCES / "heap.c")
