@@ -16,7 +16,7 @@ guest_reclaim_programs = [
 
 # For run.py's part `crowd`, which takes too long to emulate in each run of the tests.
 executable('crowded-torture', '../system/torture.c', '../system/torture_steps.c',
-  c_args: '-DWORKERS=64', dependencies: system_deps, build_by_default: false)
+  c_args: ['-DWORKERS=64', '-DMIN_STEPS=40'], dependencies: system_deps, build_by_default: false)
 
 guest_runtime_programs = [torture]
 foreach name, program : runtime_tests

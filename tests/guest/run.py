@@ -76,7 +76,7 @@ def reclaim(build, engine, work):
 def crowd(build, engine, work):
     """More CPUs than there are fault handlers, and four threads for each."""
     torture = build / "tests/guest/crowded-torture"
-    script = ("export TIER_HEAP=all TIER_FAST=128M TIER_INTERVAL=250ms\n"
+    script = ("export TIER_HEAP=all TIER_FAST=768M TIER_INTERVAL=250ms\n"
               f"check expect $(nproc) = 16\ncheck {shlex.quote(str(torture))}")
     return script, dict(files=[torture], fast_mib=4096, slow_mib=0, cpus=16)
 

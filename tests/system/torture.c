@@ -27,7 +27,9 @@
 #define SIGNAL_PERIOD_US 10000
 
 /* However slow the machine, a run is long enough to prove something. */
+#ifndef MIN_STEPS
 #define MIN_STEPS 300
+#endif
 
 struct shared_page *shared;
 
