@@ -234,6 +234,8 @@ static unsigned move_batch(struct mover *mover, struct chunk *chunk, const struc
     }
     lock_release(&chunk->lock);
     transaction_end(&tx);
+    if (tier_is_compressed(tier))
+        store_flush(tiers.list[tier].store);
     chunk_unclaim(chunk);
     result->moved += batch.moved;
     return batch.full ? pageset_count(&pages) - batch.moved + left_out : left_out;

@@ -137,7 +137,7 @@ static bool is_reclaimable(const struct file_log *log, const struct segment *seg
            !leases_cover(&log->leases, segment->written_at, UINT64_MAX);
 }
 
-/* The emptiest reclaimable segment in the window at the hand, which moves on if there is none. */
+/* The emptiest reclaimable segment in the window at the hand, which then moves on. */
 static uint32_t choose_victim(struct file_log *log, bool may_copy)
 {
     const struct segments *segments = &log->segments;
@@ -151,8 +151,7 @@ static uint32_t choose_victim(struct file_log *log, bool may_copy)
         if (is_reclaimable(log, &segments->list[number], may_copy) &&
             (!victim || segments->list[number].live_bytes < segments->list[victim].live_bytes))
             victim = number;
-    if (!victim)
-        log->hand = end < segments->last_segment ? end : 0;
+    log->hand = end < segments->last_segment ? end : 0;
     lock_release(&log->lock);
     return victim;
 }
@@ -251,9 +250,10 @@ void file_log_flush(struct file_log *log)
     lock_acquire(&log->lock);
     has_sealed = log->segments.sealed;
     lock_release(&log->lock);
-    /* Whoever is writing already will write this too. */
-    if (!has_sealed || !lock_try(&log->writer))
+    if (!has_sealed)
         return;
+    /* Waiting for another writer keeps several movers from outrunning the cleaning. */
+    lock_acquire(&log->writer);
     if (write_sealed(log) &&
         log->segments.disk_bytes * 10 > log->segments.live_bytes * SPACE_TENTHS)
         reclaim_some(log, CLEANINGS_PER_FLUSH, UINT64_MAX);

@@ -164,7 +164,7 @@ class Guest:
     zram: bool = False
     nfs: bool = False
     cpus: int = 2
-    disk: Path | None = None  # a raw image, which becomes /dev/nvme0n1
+    disks: Sequence[Path] = ()  # raw images, which become /dev/nvme0n1 and so on
 
     def _pack(self, script: str, root: Path, archive: Path) -> None:
         def add(source: Path, name: Path) -> None:
@@ -205,9 +205,11 @@ class Guest:
                         "-object", f"memory-backend-ram,id=slow,size={self.slow_mib}M",
                         "-numa", f"node,nodeid=0,cpus=0-{self.cpus - 1},memdev=fast",
                         "-numa", "node,nodeid=1,memdev=slow"]
-        if self.disk:
-            command += ["-drive", f"file={self.disk},if=none,id=disk,format=raw",
-                        "-device", "nvme,drive=disk,serial=tier"]
+        if self.disks:
+            command += ["-device", "nvme,serial=tier"]
+        for number, disk in enumerate(self.disks, 1):
+            command += ["-drive", f"file={disk},if=none,id=disk{number},format=raw,cache=unsafe",
+                        "-device", f"nvme-ns,drive=disk{number},nsid={number}"]
         return command
 
     def run(self, script: str, timeout_s: float = 300) -> Outcome:

@@ -6,6 +6,7 @@ SERIES may also be an exact release. With TEXT, only the checks whose command ho
 """
 
 import json
+import random
 import shlex
 import subprocess
 import sys
@@ -73,6 +74,26 @@ def reclaim(build, engine, work):
     return (HERE / "reclaim.sh").read_text(), dict(files=files, slow_mib=0, zram=True, nfs=True)
 
 
+def make_disk(image, mib):
+    subprocess.run([tool("mkfs.ext4", "e2fsprogs"), "-q", "-b", "4096", "-m", "0", image,
+                    f"{mib}M"], stdout=subprocess.DEVNULL, check=True)
+    return image
+
+
+def file_tier(build, engine, work):
+    """No codec can shorten the values, as if the client had compressed them."""
+    source, letters = random.Random(1), range(ord(" "), 256)
+    records, library = work / "records", build / "libtier/libtier.so"
+    records.write_bytes(b"".join(bytes(source.choices(letters, k=4080)) + b"\n"
+                                 for _ in range(512)))
+    script = (f"RECORDS={shlex.quote(str(records))} LIBTIER={shlex.quote(str(library))}\n"
+              + (HERE / "file.sh").read_text())
+    files = [records, library, build / "bench/programs/load",
+             Path(tool("redis-server", "redis-server")), Path(tool("redis-cli", "redis-tools"))]
+    return script, dict(files=files, fast_mib=512, slow_mib=0,
+                        disks=[make_disk(work / "large", 2048), make_disk(work / "small", 16)])
+
+
 def crowd(build, engine, work):
     """More CPUs than there are fault handlers, and four threads for each."""
     torture = build / "tests/guest/crowded-torture"
@@ -85,7 +106,7 @@ def main():
     build, series, engine, name = Path(sys.argv[1]).resolve(), *sys.argv[2:5]
     only = "".join(sys.argv[5:])
     part = {"placement": placement, "redis": redis, "runtime": runtime, "reclaim": reclaim,
-            "crowd": crowd}[name]
+            "file": file_tier, "crowd": crowd}[name]
     try:
         with tempfile.TemporaryDirectory() as work:
             tool("qemu-system-x86_64", "qemu-system-x86")

@@ -191,10 +191,21 @@ static void it_works_in_a_confined_daemon(void **state)
 
 #define TIER_TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
 
+static void space_keeps_up_with_rewriting_between_passes(void **state)
+{
+    (void)state;
+    for (uint64_t seed = 2; seed < 10; seed++) {
+        assert_true(store_all(seed));
+        assert_in_range(disk_allocated_bytes(), BYTES / 2, BYTES * 3 / 2);
+    }
+    assert_true(holds(9));
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         TIER_TEST(random_data_leaves_memory),
+        TIER_TEST(space_keeps_up_with_rewriting_between_passes),
         TIER_TEST(the_command_adds_it_and_turns_it_off),
         TIER_TEST(a_snapshot_survives_the_parents_writes),
         TIER_TEST(a_child_goes_on_after_its_parent_is_killed),

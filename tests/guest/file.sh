@@ -1,7 +1,7 @@
 # shellcheck shell=sh
 # Debian's Redis with a file tier on real file systems, and values that do not compress.
 
-LIMIT_MIB=40
+LIMIT_MIB=96
 KEYS_PER_MIB=256
 
 mkdir /large /small
