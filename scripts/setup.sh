@@ -10,7 +10,8 @@ declare -A packages=(
     [demo]="redis-server"
     [test]="libcmocka-dev libglpk-dev liburing-dev libaio-dev libseccomp-dev spin
             redis-server memcached sqlite3 git xz-utils clang libclang-rt-dev
-            qemu-system-x86 busybox-static cpio kmod build-essential debhelper fakeroot cmake libfaketime
+            qemu-system-x86 busybox-static cpio kmod e2fsprogs
+            build-essential debhelper fakeroot cmake libfaketime
             nodejs default-jdk-headless golang-go varnish mariadb-server libgoogle-perftools-dev"
     [lint]="clang-format clang-tidy shellcheck flake8 mypy git"
     [bench]="redis-server memcached liblinear-tools libmemkind-dev python3-matplotlib

@@ -30,13 +30,17 @@ guest_parts = {
   'cgroup': [['redis', 'limit'], [libtier, bench_load]],
   'runtime': [['runtime'], guest_runtime_programs],
   'reclaim': [['reclaim'], guest_reclaim_programs],
+  # The third check of `file`, a Redis five times its limit, takes too long to emulate each time.
+  'file-freed': [['file', 'cgroups_account'], [libtier, bench_load]],
+  'file-full': [['file', 'disk_is_full'], [libtier, bench_load]],
 }
 
 # Emulation is slow, so most parts run once on each kernel and once on each engine. run.py takes any
 # other combination by hand.
 guest_runs = {
   '6.1': {'uffd': ['placement', 'runtime'], 'mprotect': ['placement', 'redis']},
-  '6.12': {'uffd': ['placement', 'redis', 'cgroup'], 'mprotect': ['placement', 'runtime']},
+  '6.12': {'uffd': ['placement', 'redis', 'cgroup', 'file-freed'],
+           'mprotect': ['placement', 'runtime', 'file-full']},
   # In the first KSM lifts write protection. In the second UFFDIO_MOVE spins on a pinned huge page.
   '6.1.0-47': {'uffd': ['reclaim']},
   '6.12.117+deb12': {'uffd': ['reclaim']},
