@@ -41,8 +41,9 @@ static struct market price_tiers(const struct policy *policy, float price)
     return market;
 }
 
+/* A miss in a file is too dear for a guess, so such a tier is judged by `sure_rate`. */
 static unsigned best_tier(const struct policy *policy, const struct market *market,
-                          const struct page_info *info, float rate)
+                          const struct page_info *info, float rate, float sure_rate)
 {
     unsigned best = info->tier;
     /* Leaving tier 0 has been decided, and rounding is not to undo that. */
@@ -51,7 +52,10 @@ static unsigned best_tier(const struct policy *policy, const struct market *mark
              : -rate * market->use_ns[policy->ram_tiers % policy->input->tier_count] / 4;
 
     for (unsigned tier = info->tier + 1U; tier < policy->input->tier_count; tier++) {
-        float gain = market->saving[tier] * market->page_ns - rate * market->use_ns[tier];
+        bool has_choice = policy->input->tiers[tier].takes_any_page && tier > policy->ram_tiers &&
+                          !(info->flags & INFO_INCOMPRESSIBLE);
+        float gain = market->saving[tier] * market->page_ns -
+                     (has_choice ? sure_rate : rate) * market->use_ns[tier];
 
         if (market->saving[tier] > 0 && gain > best_gain && plan_room_pages(policy, tier) &&
             plan_tier_takes(&policy->input->tiers[tier], info)) {
@@ -66,7 +70,7 @@ unsigned reclaim_cheapest_tier(const struct policy *policy)
 {
     struct market market = price_tiers(policy, 1);
 
-    return best_tier(policy, &market, &(struct page_info){0}, 0);
+    return best_tier(policy, &market, &(struct page_info){0}, 0, 0);
 }
 
 /* Advice to be cold is believed until the page has come back at once, twice. */
@@ -99,28 +103,31 @@ static bool afford_boundaries(struct policy *policy, const struct region *region
     return true;
 }
 
-static bool demote(struct policy *policy, const struct market *market, struct region *region,
-                   unsigned page, uint8_t level)
-{
-    const struct page_info *info = &region->pages[page];
-    float rate = rate_of_level(level);
-    unsigned tier;
-
-    /* A page that is compressed already saves something, so it moves on only when that is clear. */
-    if (info->tier >= policy->ram_tiers)
-        rate *= 2;
-    else if (!info->uses)
-        rate *= UNUSED_RATE_SHARE;
-    tier = best_tier(policy, market, info, rate);
-    return tier != info->tier && (info->hidden || afford_boundaries(policy, region, page)) &&
-           plan_move(policy, region, page, tier);
-}
-
 /* Pages that cost no miss, as far as anything can tell: they need no quota. */
 static bool is_idle(const struct policy *policy, const struct region *region)
 {
     return auto_state(policy)->budget.may_invest && 2 * region->seen.idle_epochs >= WINDOW_EPOCHS &&
            region->mapped_pages;
+}
+
+static bool demote(struct policy *policy, const struct market *market, struct region *region,
+                   unsigned page, uint8_t level)
+{
+    const struct page_info *info = &region->pages[page];
+    float rate = rate_of_level(level), sure_rate = 2 * rate;
+    unsigned tier;
+
+    /* A page that is compressed already saves something, so it moves on only when that is clear. */
+    if (info->tier >= policy->ram_tiers)
+        rate = sure_rate;
+    else if (!info->uses)
+        rate *= UNUSED_RATE_SHARE;
+    /* While nothing misses at all, the guess is safe. */
+    if (!policy->input->returned_pages && is_idle(policy, region))
+        sure_rate = rate;
+    tier = best_tier(policy, market, info, rate, sure_rate);
+    return tier != info->tier && (info->hidden || afford_boundaries(policy, region, page)) &&
+           plan_move(policy, region, page, tier);
 }
 
 /* Counts the pages in the regions that have their turn, by level. */
