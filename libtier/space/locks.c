@@ -138,6 +138,9 @@ void chunks_register_reader(void)
 void chunks_read_lock(void)
 {
     if (registered_in_generation == fork_generation) {
+        /* A registered thread has its record, so liburcu need not look for one. */
+        if (!URCU_TLS(urcu_bp_reader))
+            __builtin_unreachable();
         urcu_bp_read_lock();
     } else if (visit_depth++ == 0) {
         do
