@@ -3,8 +3,11 @@
 /*
  * The inline read side reaches its thread-local state directly. The library's own goes through the
  * loader's table for the thread, which comes from the program's malloc and so may be cold.
+ * The build with ASan and UBSan fails with the inline form, and wraps no malloc.
  */
+#ifndef __SANITIZE_ADDRESS__
 #define _LGPL_SOURCE /* NOLINT(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
+#endif
 #include <urcu/urcu-bp.h>
 
 #include "os/sys.h"
@@ -135,12 +138,18 @@ void chunks_register_reader(void)
     registered_in_generation = fork_generation;
 }
 
+static bool is_registered(void)
+{
+#ifdef _LGPL_SOURCE
+    return registered_in_generation == fork_generation && URCU_TLS(urcu_bp_reader);
+#else
+    return registered_in_generation == fork_generation;
+#endif
+}
+
 void chunks_read_lock(void)
 {
-    if (registered_in_generation == fork_generation) {
-        /* A registered thread has its record, so liburcu need not look for one. */
-        if (!URCU_TLS(urcu_bp_reader))
-            __builtin_unreachable();
+    if (is_registered()) {
         urcu_bp_read_lock();
     } else if (visit_depth++ == 0) {
         do
@@ -151,7 +160,7 @@ void chunks_read_lock(void)
 
 void chunks_read_unlock(void)
 {
-    if (registered_in_generation == fork_generation)
+    if (is_registered())
         urcu_bp_read_unlock();
     else if (--visit_depth == 0)
         rwlock_unshare(visited);
