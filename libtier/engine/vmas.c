@@ -158,6 +158,18 @@ bool chunk_isolate(struct chunk *chunk)
     return true;
 }
 
+void chunk_deny_huge(struct chunk *chunk)
+{
+    struct pageset managed;
+
+    if (!chunk->wants_huge || engine_state(chunk)->huge_denied || !chunk_isolate(chunk))
+        return;
+    engine_state(chunk)->huge_denied = true;
+    managed = chunk_select(chunk, NULL, IS_MANAGED);
+    for_each_run (run, chunk, &managed)
+        sys(SYS_madvise, run_start(run), run_bytes(run), MADV_NOHUGEPAGE);
+}
+
 void run_end_isolation(struct run run)
 {
     if (engine_state(run.chunk)->vma_counted)

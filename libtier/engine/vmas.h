@@ -42,3 +42,9 @@ bool vmas_reserve_was_needed(void);
 bool chunk_isolate(struct chunk *chunk);
 void run_end_isolation(struct run run);
 void chunk_forget_isolation(struct chunk *chunk);
+
+/*
+ * Keeps the kernel from making one huge page of a locked chunk, which would fill its holes and put
+ * all its pages on one node. The advice takes a VMA, so a chunk that cannot have one goes without.
+ */
+void chunk_deny_huge(struct chunk *chunk);

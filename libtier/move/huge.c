@@ -2,12 +2,25 @@
 
 #include <sys/mman.h>
 
+#include "engine/vmas.h"
 #include "move/chunk_state.h"
 #include "move/restore.h"
 #include "os/sys.h"
 #include "space/hold_table.h"
 
 #define ADVICE_COLLAPSE 25 /* Linux 6.1; newer than the headers of Debian 12 */
+
+void chunk_keep_split(struct chunk *chunk, unsigned tier)
+{
+    bool mixes_nodes = !tier_is_compressed(tier);
+
+    for (unsigned slow = 1; slow < tiers.ram_count; slow++)
+        mixes_nodes |= chunk->tier_pages[slow] > 0;
+    if (!tiers.several_nodes || tiers.ram_count < 2 || !mixes_nodes)
+        return;
+    chunk_deny_huge(chunk);
+    move_state(chunk)->split = true;
+}
 
 void chunk_rebuild_huge(struct chunk *chunk)
 {

@@ -1,7 +1,11 @@
-/* Moving or watching pages splits a huge page. This puts it together again. */
+/* Moving or watching pages splits a huge page. It stays split while its pages differ. */
 #pragma once
 
 #include "space/chunk.h"
 
-/* Does so if the chunk wants one, and all its pages are mapped in one tier. It is locked. */
+/* Before pages of a locked chunk move to `tier`: khugepaged must not gather them on one node. */
+void chunk_keep_split(struct chunk *chunk, unsigned tier);
+
+/* Makes a huge page if the chunk wants one, and all its pages are mapped in one tier. It is locked.
+ */
 void chunk_rebuild_huge(struct chunk *chunk);

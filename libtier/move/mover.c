@@ -216,6 +216,8 @@ static unsigned move_batch(struct mover *mover, struct chunk *chunk, const struc
     pages = elsewhere(chunk, asked, tier, flags, &placeless);
     if (!tier_is_compressed(tier) && !(tier == 0 && (flags & MOVE_ASKED)))
         left_out = fit(chunk, &pages, &placeless, tier);
+    if (!pageset_is_empty(&pages))
+        chunk_keep_split(chunk, tier);
     stored = chunk_select(chunk, &pages, IS_STORED);
     if (safe)
         tx.pages = pageset_without(&pages, &stored);

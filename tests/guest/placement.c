@@ -2,7 +2,10 @@
 #include <errno.h>
 #include <numaif.h>
 #include <seccomp.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 #include <tier.h>
 
@@ -151,6 +154,24 @@ static void whole_huge_pages_stay_huge(void **state)
     }
 }
 
+static unsigned long khugepaged_scans(void)
+{
+    FILE *file = fopen("/sys/kernel/mm/transparent_hugepage/khugepaged/full_scans", "r");
+    char text[32];
+
+    assert_non_null(file);
+    assert_non_null(fgets(text, sizeof(text), file));
+    assert_int_equal(fclose(file), 0);
+    return strtoul(text, NULL, 10);
+}
+
+/* The scan that is under way may be past our memory already, so this waits for the next too. */
+static void await_khugepaged(void)
+{
+    for (unsigned long end = khugepaged_scans() + 2; khugepaged_scans() < end;)
+        usleep(1000);
+}
+
 static void mixed_huge_pages_are_split(void **state)
 {
     char *memory = map_huge_text();
@@ -158,6 +179,7 @@ static void mixed_huge_pages_are_split(void **state)
 
     (void)state;
     move_all(memory, part, 1);
+    await_khugepaged();
     assert_all_on(1, memory, part);
     assert_all_on(0, memory + part, BYTES - part);
     make_cold(memory + HUGE_BYTES, part);

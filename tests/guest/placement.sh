@@ -21,18 +21,26 @@ warns_once_without_numa_calls() {
 echo always >/sys/kernel/mm/transparent_hugepage/enabled
 echo 1 >/proc/sys/vm/overcommit_memory
 
+# eagerly COMMAND...: with a khugepaged that hardly rests, so that it meets moves under way.
+eagerly() {
+    rest=/sys/kernel/mm/transparent_hugepage/khugepaged/scan_sleep_millisecs
+    trap 'echo 10000 >$rest' EXIT
+    echo 10 >$rest
+    "$@"
+}
+
 check with $two_nodes placement the_kernel_leaves_slow_pages_alone
 # From here on, only libtier moves pages.
 echo 0 >/proc/sys/kernel/numa_balancing
 
 # An empty value leaves the tiers to the topology.
 check with '' placement node_1_is_slow
-check with $two_nodes placement node_1_is_slow TIER_MIGRATION=blocking TIER_SHADOW=off
+check eagerly with $two_nodes placement node_1_is_slow TIER_MIGRATION=blocking TIER_SHADOW=off
 check with ram@1,ram@0,lz4/zsmalloc placement node_1_is_fast
 check with ram@0,lz4/zbud@1,zstd/zsmalloc@0 placement pools_lie_on_their_nodes
 check warns_once_without_numa_calls
 check with $two_nodes placement whole_huge_pages_stay_huge
-check with $two_nodes placement mixed_huge_pages_are_split
+check eagerly with $two_nodes placement mixed_huge_pages_are_split
 check with $two_nodes migration no_write_is_lost
 check with $two_nodes migration clean_pages_demote_without_a_copy
 check with $two_nodes migration shadows_made_apart_demote_together

@@ -127,19 +127,6 @@ static void insist_protection(struct run run, enum access access)
                protection(access));
 }
 
-/* Otherwise khugepaged, or the first page that comes back, could fill the whole chunk again. */
-static void deny_huge_pages(struct chunk *chunk)
-{
-    struct pageset managed;
-
-    if (!chunk->wants_huge || engine_state(chunk)->huge_denied)
-        return;
-    engine_state(chunk)->huge_denied = true;
-    managed = chunk_select(chunk, NULL, IS_MANAGED);
-    for_each_run (run, chunk, &managed)
-        sys(SYS_madvise, run_start(run), run_bytes(run), MADV_NOHUGEPAGE);
-}
-
 static struct pageset tighten(struct run run, enum access from, enum access to)
 {
     if (!chunk_isolate(run.chunk))
@@ -200,7 +187,7 @@ static struct pageset evict(struct run run, const void *expected, void *scratch)
 {
     (void)expected;
     (void)scratch;
-    deny_huge_pages(run.chunk);
+    chunk_deny_huge(run.chunk);
     if (sys(SYS_mprotect, run_start(run), run_bytes(run), PROT_NONE) < 0) {
         insist_protection(run, ACCESS_READ);
         return none;
