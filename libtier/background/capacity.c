@@ -51,28 +51,36 @@ static void limit_clean_pages(struct mover *mover, struct domain *domain)
         domain->clean_limit_pages = max_u64(domain->clean_limit_pages, domain_clean_pages(domain));
 }
 
+/* Tier 0 spills last, and it is the one that faults wait for. So the last spill says if all is
+ * full. */
+static void add(struct move_result *all, struct move_result last)
+{
+    all->moved += last.moved;
+    all->full = last.full;
+}
+
 /* Near the limit of the cgroup or of all nodes, only compression helps, and the slowest `ram` tier
  * goes first. */
-static uint64_t relieve_ram(struct mover *mover, struct domain *domain)
+static struct move_result relieve_ram(struct mover *mover, struct domain *domain)
 {
     unsigned file = spill_tier_for_any_page(tiers.ram_count);
-    uint64_t moved = 0;
+    struct move_result all = {0};
 
     for (unsigned tier = tiers.count; tier-- > 1 && ram_room_pages() < 0;)
         shadows_reclaim(tier, (uint64_t)-ram_room_pages(), NULL);
     /* A page in a pool is colder than any in `ram`, and frees only a part of a frame. */
     for (unsigned tier = file; tier-- > tiers.ram_count && ram_room_pages() < 0;)
-        moved += spill(mover, domain, tier, file,
-                       POOL_PAGES_PER_FRAME *
-                           ((uint64_t)-ram_room_pages() + budget_slack_pages(domain, 0)));
+        add(&all, spill(mover, domain, tier, file,
+                        POOL_PAGES_PER_FRAME *
+                            ((uint64_t)-ram_room_pages() + budget_slack_pages(domain, 0))));
     for (unsigned tier = tiers.ram_count; tier-- > 0;) {
         int64_t room = ram_room_pages() - (int64_t)domain->admitted_pages;
 
         if (room < 0)
-            moved += spill(mover, domain, tier, tiers.ram_count,
-                           (uint64_t)-room + budget_slack_pages(domain, tier));
+            add(&all, spill(mover, domain, tier, tiers.ram_count,
+                            (uint64_t)-room + budget_slack_pages(domain, tier)));
     }
-    return moved;
+    return all;
 }
 
 /* Without this count, pages that cannot leave would have the working set evicted without end. */
@@ -108,25 +116,28 @@ static void count_immovable(struct domain *domain)
 static bool reclaim_domain(struct mover *mover, struct domain *domain)
 {
     uint64_t *retry_ns = &state.retry_ns[domain - domains];
-    uint64_t moved;
+    struct move_result all;
     int64_t room = 0;
 
     limit_clean_pages(mover, domain);
     if (sys_now_ns() < *retry_ns)
         return false;
     count_immovable(domain);
-    moved = relieve_ram(mover, domain);
+    all = relieve_ram(mover, domain);
     for (unsigned tier = tiers.ram_count; tier-- > 0;) {
         room = domain_room_pages(domain, tier);
         if (room < 0 && tier > 0 && shadows_reclaim(tier, (uint64_t)-room, NULL))
             room = domain_room_pages(domain, tier);
         if (room < 0)
-            moved += spill(mover, domain, tier, tier + 1,
-                           (uint64_t)-room + budget_slack_pages(domain, tier));
+            add(&all, spill(mover, domain, tier, tier + 1,
+                            (uint64_t)-room + budget_slack_pages(domain, tier)));
     }
-    /* Nobody is slowed while it is stuck. An excess that came after the spill proves nothing. */
-    domain->reclaim_stuck =
-        !moved && room < 0 && domain_room_pages(domain, 0) < 0 && !pass_lock_is_wanted();
+    /*
+     * Nobody is slowed while it is stuck. An excess that came after the spill proves nothing. Full
+     * tiers go on taking a few pages, in place of those that come back, but that is no progress.
+     */
+    domain->reclaim_stuck = (!all.moved || all.full) && room < 0 &&
+                            domain_room_pages(domain, 0) < 0 && !pass_lock_is_wanted();
     if (domain->reclaim_stuck)
         *retry_ns = sys_now_ns() + STUCK_REST_NS;
     if (domain->immovable_pages > domain_cap_pages(domain) ||
@@ -135,7 +146,7 @@ static bool reclaim_domain(struct mover *mover, struct domain *domain)
         log_warn_once("tier 0 is over its size, and no page can leave it: they are incompressible "
                       "or pinned, or the other tiers are full");
     budget_progress();
-    return moved && budget_excess_pages(domain);
+    return all.moved && !domain->reclaim_stuck && budget_excess_pages(domain);
 }
 
 static void end_clean_limit_if_orphaned(void)

@@ -51,8 +51,7 @@ unsigned spill_tier_for_any_page(unsigned first)
         if (!tier_is_compressed(tier))
             return tier;
         store_read_stats(tiers.list[tier].store, &stats);
-        if (stats.takes_any_page &&
-            (!tiers.list[tier].limit_bytes || stats.file_bytes < tiers.list[tier].limit_bytes))
+        if (stats.takes_any_page && !stats.is_full)
             return tier;
     }
     return 0;
@@ -126,20 +125,22 @@ static unsigned demote_clean(struct mover *mover, struct chunk *chunk, struct pa
     return pageset_is_empty(&clean) ? 0 : mover_move(mover, chunk, &clean, tier, 0).moved;
 }
 
-static unsigned demote(struct mover *mover, struct chunk *chunk, struct pageset pages,
-                       unsigned first_target)
+/* The result is `full` if each tier in turn had no room. */
+static struct move_result demote(struct mover *mover, struct chunk *chunk, struct pageset pages,
+                                 unsigned first_target)
 {
-    unsigned moved = 0;
+    struct move_result all = {.full = true};
 
     for (unsigned tier = first_target; tier < tiers.count; tier++)
-        moved += demote_clean(mover, chunk, &pages, tier);
+        all.moved += demote_clean(mover, chunk, &pages, tier);
     for (unsigned tier = first_target; tier < tiers.count && !pageset_is_empty(&pages); tier++) {
         struct move_result result;
 
         if (tier_is_compressed(tier))
             dictionary_request();
         result = mover_move(mover, chunk, &pages, tier, 0);
-        moved += result.moved;
+        all.moved += result.moved;
+        all.full &= result.full;
         /* What one codec refuses, the next may take. What `ram` aborted is busy, not cold. */
         if (!result.full && !tier_is_compressed(tier))
             break;
@@ -147,7 +148,8 @@ static unsigned demote(struct mover *mover, struct chunk *chunk, struct pageset 
             if (page_tier(chunk, page) >= first_target)
                 pageset_remove(&pages, page);
     }
-    return moved;
+    all.full &= !pageset_is_empty(&pages);
+    return all;
 }
 
 static void keep_first(struct pageset *pages, uint64_t count)
@@ -196,6 +198,7 @@ struct spill {
     unsigned tier, first_target;
     uint64_t wanted;
     _Atomic uint64_t moved;
+    atomic_bool full;
     uint64_t deadline_ns;
     unsigned threads;
 
@@ -212,10 +215,12 @@ static void run_task(struct mover *mover, unsigned number, void *context)
 {
     struct spill *job = context;
     const struct spill_task *task = &job->tasks[number];
-    unsigned moved = demote(mover, task->chunk, task->pages, job->first_target);
+    struct move_result result = demote(mover, task->chunk, task->pages, job->first_target);
 
-    job->moved += moved;
-    task->chunk->domain->counters.forced_pages += moved;
+    job->moved += result.moved;
+    if (result.full)
+        job->full = true;
+    task->chunk->domain->counters.forced_pages += result.moved;
 }
 
 /* Returns whether the spill is over. */
@@ -223,7 +228,7 @@ static bool run_tasks(struct mover *mover, struct spill *job)
 {
     workers_run(mover, job->threads, run_task, job->task_count, job);
     job->planned = job->task_count = 0;
-    return job->moved >= job->wanted || pass_lock_is_wanted() ||
+    return job->moved >= job->wanted || job->full || pass_lock_is_wanted() ||
            (job->moved && sys_now_ns() > job->deadline_ns);
 }
 
@@ -261,7 +266,9 @@ static enum lap_end lap_once(struct mover *mover, struct domain *domain, struct 
             !pass_lock_is_wanted())
             continue;
         if (run_tasks(mover, job)) {
-            hands[domain - domains] = (unfinished ? unfinished : chunk)->start;
+            /* Another chunk may have pages that need no room, such as pages of zeros. */
+            if (!job->full)
+                hands[domain - domains] = (unfinished ? unfinished : chunk)->start;
             return LAP_STOPPED;
         }
     }
@@ -301,8 +308,8 @@ static void run_laps(struct mover *mover, struct domain *domain, struct spill *j
         least = (unsigned)min_u64(least - 1, SCORE_TOUCHED);
 }
 
-uint64_t spill(struct mover *mover, struct domain *domain, unsigned tier, unsigned first_target,
-               uint64_t wanted)
+struct move_result spill(struct mover *mover, struct domain *domain, unsigned tier,
+                         unsigned first_target, uint64_t wanted)
 {
     uint64_t began_ns = sys_now_ns();
     struct spill job = {tier, first_target, wanted, .deadline_ns = began_ns + SPILL_NS};
@@ -310,12 +317,12 @@ uint64_t spill(struct mover *mover, struct domain *domain, unsigned tier, unsign
     unsigned threads;
 
     if (first_target >= tiers.count || !domain->pages[tier])
-        return 0;
+        return (struct move_result){0};
     job.threads = threads = pressing ? workers_affordable() : 1;
     run_laps(mover, domain, &job);
     if (pressing && job.moved >= BATCH_PAGES)
         workers_note_pace(threads, job.moved, sys_now_ns() - began_ns);
-    return job.moved;
+    return (struct move_result){(unsigned)job.moved, job.full};
 }
 
 bool spill_clean(struct mover *mover, struct domain *domain, uint64_t keep_pages)

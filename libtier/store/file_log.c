@@ -87,18 +87,22 @@ static bool write_sealed(struct file_log *log)
     if (number)
         sealed = segments->list[number];
     lock_release(&log->lock);
-    if (!number)
+    if (!number) {
+        log->failing = false;
         return true;
+    }
     bytes = segment_disk_bytes(sealed.used_bytes);
     if (began_ns < log->retry_ns || segments->disk_bytes + bytes > log->limit_bytes)
         return false;
     if (log->own == MAX_LOG_FILES) {
         note_failure(log, "give a forked child its own part of", log->own_error);
         log->retry_ns = UINT64_MAX;
+        log->failing = true;
         return false;
     }
     error = direct_file_write(&log->files[log->own].direct, sealed.buffer, bytes,
                               file_log_offset(log, number));
+    log->failing = error;
     if (error) {
         direct_file_punch(&log->files[log->own].direct, bytes, file_log_offset(log, number));
         note_failure(log, "write to", error);

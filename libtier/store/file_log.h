@@ -37,6 +37,7 @@ struct file_log {
 
     /* These may be read at any time. */
     _Atomic uint64_t retry_ns; /* the disk is left alone until then, after a failure */
+    atomic_bool failing;       /* the sealed segment could not be written */
     _Atomic uint64_t written_bytes, write_ns;
 };
 

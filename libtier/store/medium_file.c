@@ -211,7 +211,10 @@ static void read_stats(struct medium *medium, double mean_bytes, struct store_st
     stats->file_bytes = log->segments.disk_bytes;
     stats->written_bytes = log->written_bytes;
     stats->memory_share = (double)INDEX_BYTES / (double)sys_page_bytes();
-    stats->room_pages = now_ns < log->retry_ns ? 0 : (uint64_t)((double)room_bytes / mean_bytes);
+    stats->is_full =
+        log->failing || segments_bytes_after(&log->segments, sys_page_bytes()) > log->limit_bytes;
+    stats->room_pages =
+        stats->is_full || now_ns < log->retry_ns ? 0 : (uint64_t)((double)room_bytes / mean_bytes);
     if (stats->written_bytes)
         stats->encode_ns +=
             (uint32_t)((double)log->write_ns * mean_bytes / (double)stats->written_bytes);

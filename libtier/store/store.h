@@ -129,6 +129,7 @@ struct store_stats {
     bool takes_any_page;           /* also those that do not compress */
     uint32_t encode_ns, decode_ns; /* recent means for one page, with any time on a device */
     uint64_t room_pages;           /* more that a policy may send now; UINT64_MAX for any number */
+    bool is_full;                  /* a file that is at its size, or cannot be written */
     uint64_t file_bytes;           /* disk space in use */
     uint64_t written_bytes;        /* to the disk, ever */
 };

@@ -7,6 +7,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "move/transaction.h"
 #include "runtime/fork.h"
 #include "space/locks.h"
 #include "support/fixture.h"
@@ -143,6 +144,37 @@ static void full_tiers_spill_into_the_next(void **state)
     assert_true(tier_counter(3, "pages") > 0);
     assert_true(is_text(memory, BYTES / 2, 2));
     assert_int_equal(tier_unmap(memory, BYTES / 2), 0);
+}
+
+static uint64_t encodes(unsigned tier)
+{
+    struct store_stats stats;
+
+    store_read_stats(tiers.list[tier].store, &stats);
+    return stats.encodes;
+}
+
+/* Faults wait for as long as reclaim goes on, so it must not try each page in turn. */
+static void reclaim_gives_up_at_once_when_all_tiers_are_full(void **state)
+{
+    const size_t bytes = 4 * BYTES;
+    uint64_t before;
+    char *memory;
+
+    (void)state;
+    configure("ram,lz4/zbud:2M");
+    memory = map_text(bytes, 8);
+    assert_true(tier_move(memory, bytes, 1) > 0);
+    before = encodes(1);
+    set("fast", "4M");
+    await(domains[DEFAULT_DOMAIN].reclaim_stuck);
+    assert_in_range(encodes(1) - before, 1, bytes / page_bytes() / BATCH_PAGES);
+    assert_true(is_text(memory, bytes, 8));
+
+    /* It goes on as soon as there is room. */
+    set("tiers", "ram,lz4/zbud:2M,lz4/zsmalloc");
+    await(resident_pages(memory, bytes) * page_bytes() <= 4 * MIB);
+    assert_int_equal(tier_unmap(memory, bytes), 0);
 }
 
 static void advice_decides_who_leaves(void **state)
@@ -285,6 +317,7 @@ int main(void)
         cmocka_unit_test_setup(a_load_does_not_outrun_the_gates, setup),
         cmocka_unit_test_setup(readers_in_order_are_served_ahead, setup),
         cmocka_unit_test_setup(full_tiers_spill_into_the_next, setup),
+        cmocka_unit_test_setup(reclaim_gives_up_at_once_when_all_tiers_are_full, setup),
         cmocka_unit_test_setup(advice_decides_who_leaves, setup),
         cmocka_unit_test_setup(hot_pages_leave_last, setup),
         cmocka_unit_test_setup(incompressible_data_does_not_crowd_out_the_rest, setup),
