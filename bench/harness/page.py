@@ -17,11 +17,12 @@ BEGIN = "<!-- begin figures: written by bench/run --docs -->"
 END = "<!-- end figures -->"
 
 README_CASES = ["redis-1.2", "redis-0.99", "memcached-1.2", "redis-random", "redis-uniform",
-                "redis-idle", "memcached-idle"]
+                "redis-lru", "redis-ttl", "redis-idle", "memcached-idle", "redis-idle-file"]
 
 COSTS = [ratio("peak RSS", "rss_ratio"), column("extra CPU", "extra_cpu_share", ".1%"),
          ratio("p99", "p99_ratio")]
-DETAILS = [column("µs a miss", "miss_ns", ".0f", 1e3), ratio("of best", "of_best_ratio")]
+DETAILS = [ratio("p99.9", "p999_ratio"), column("µs a miss", "miss_ns", ".0f", 1e3),
+           ratio("of best", "of_best_ratio")]
 
 
 def paragraph(text: str) -> str:
@@ -66,7 +67,7 @@ def servers(results: Results) -> list[str]:
     parts = []
     if cases := server_rows(results, ENGINES):
         parts += ["### Servers at a fixed rate", paragraph(
-            "Each cell is `uffd` / `mprotect`. Peak RSS and p99 are relative to the untiered "
+            "Each cell is `uffd` / `mprotect`. Peak RSS and latencies are relative to the untiered "
             'twin, and extra CPU is a share of one core. "Of best" is the pages hidden, over the '
             "modelled best fixed choice at the same rate of misses. The last column is the RSS "
             "that `tier estimate` predicted."),

@@ -108,6 +108,9 @@ TABLES: dict[str, tuple[str, list[Column]]] = {
         *labels("codec", "arm"), *LATENCY, micros("bare mechanism", "mechanism_ns"),
         micros("bare decode", "decode_ns"), micros("single handler", "single_handler_ns"),
         column("evictions/ms", "per_second", ".0f", 1e3), SPEED]),
+    "disk": ("Misses in a file tier", [
+        *labels("arm"), *LATENCY, micros("bare read", "read_ns"),
+        micros("miss in memory", "memory_ns"), ratio("relative to both", "fault_ratio")]),
     "allocation": ("Allocation", [
         *labels("test", "arm"), column("per µs", "per_second", ".2f", 1e6), SPEED]),
     "startup": ("Start-up", [*labels("arm"), micros("p50", "p50_ns"), micros("added", "added_ns")]),

@@ -15,6 +15,8 @@ from .sections.workloads import SINGLE_SUFFIX, TARGET_SLOWDOWN
 RSS_BOUNDS = {("busy", "redis-1.2"): 0.40, ("busy", "redis-0.99"): 0.70,
               ("busy", "memcached-1.2"): 0.45, ("turnover", "redis-lru"): 0.50,
               ("turnover", "redis-ttl"): 0.50}
+IDLE_BOUNDS = {"redis-idle": 0.275, "memcached-idle": 0.275, "redis-idle-file": 0.10,
+               "redis-idle-random-file": 0.20}
 
 
 class Check(NamedTuple):
@@ -57,8 +59,14 @@ def fixed_rate_checks(results: Results, engine: str) -> Iterator[Check]:
                 yield Check(f"{case}: p99", "≤", 1.5, get(section, "p99_ratio", case=case))
                 yield Check(f"{case}: pages hidden / the best fixed choice", "≥", 0.85,
                             get(section, "of_best_ratio", case=case))
-    for case in "redis-idle", "memcached-idle":
-        yield Check(f"{case}: peak RSS", "≤", 0.275, get("busy", "rss_ratio", case=case))
+    for case, bound in IDLE_BOUNDS.items():
+        yield Check(f"{case}: peak RSS", "≤", bound, get("busy", "rss_ratio", case=case))
+    with_file, without = (get("busy", "rss_ratio", case=case)
+                          for case in ("redis-file", "redis-1.2"))
+    yield Check("redis-file: peak RSS / that without the file", "≤", 1,
+                with_file / without if with_file and without else None)
+    yield Check("redis-file: extra CPU, % of a core", "≤", 5,
+                get("busy", "extra_cpu_share", 100, case="redis-file"))
 
 
 def placement_checks(results: Results, engine: str) -> Iterator[Check]:
@@ -133,6 +141,8 @@ def other_checks(results: Results, engine: str) -> Iterator[Check]:
         yield Check(f"{codec} eviction: rate / the bare codec's", "≥", 0.7,
                     get("faults", "speed_ratio", codec=codec))
 
+    yield Check("file fault: p50 / a direct read and a miss in memory", "≤", 1.3,
+                get("disk", "fault_ratio"))
     yield Check("thrashing reads: with shadows / blocking (emulated)", "≥", 1.5,
                 get("nomad", "stable_ratio", case="medium", access="read", mode=FULL))
     for test in "malloc and free", THREADED, "first touch":

@@ -34,6 +34,10 @@ BUSY = {
     "redis-file": Traffic("Redis, with a file tier", file_tier=True),
     "redis-idle": Traffic("Redis, idle", keys=500_000, rate=0, seconds=100),
     "memcached-idle": Traffic("Memcached, idle", "memcached", keys=500_000, rate=0, seconds=100),
+    "redis-idle-file": Traffic("Redis, idle, with a file tier", keys=500_000, rate=0,
+                               file_tier=True, seconds=100),
+    "redis-idle-random-file": Traffic("Redis, idle, random values, with a file tier", keys=500_000,
+                                      rate=0, random_values=True, file_tier=True, seconds=100),
     # The same load on both servers, for the cost of a miss.
     "redis-misses": Traffic("Redis", rate=7000, skew=0.99, seconds=300),
     "memcached-misses": Traffic("Memcached", "memcached", rate=7000, skew=0.99, seconds=300),

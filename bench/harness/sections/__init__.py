@@ -19,6 +19,7 @@ SECTIONS: dict[str, Callable[[Context], None]] = {
     "sparse": sparse.run,
     "zram": zram.run,
     "faults": faults.run_faults,
+    "disk": faults.run_disk,
     "codecs": faults.run_codecs,
     "allocation": allocation.run_allocation,
     "startup": allocation.run_startup,

@@ -61,7 +61,8 @@ def summarize(case: Case, first: int) -> dict[str, Json]:
     for runner in case.runners[1:]:
         row = rows[runner.arm.name]
         if traffic.rate:
-            row["p99_ratio"] = row["p99_ns"] / rows[PLAIN]["p99_ns"]
+            for tail in "p99", "p999":
+                row[f"{tail}_ratio"] = row[f"{tail}_ns"] / rows[PLAIN][f"{tail}_ns"]
         if traffic.rate and not traffic.inserts and not traffic.random_values:
             best = runner.server.client.ask("best", row["misses_per_s"])["hidden_share"]
             row["best_hidden_share"] = best

@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from itertools import product
+from tempfile import TemporaryDirectory
 
 from ..context import Context, counters
 from ..process import MIB, Json, Process, Settings
@@ -72,6 +73,27 @@ def run_faults(context: Context) -> None:
                     row["single_handler_ns"] = times["bare uffd-single"]["p50_ns"] + decode_ns
                     row["single_handler_ratio"] = fault_ns / row["single_handler_ns"]
                 context.record("faults", {"codec": codec, "arm": engine}, row)
+
+
+def run_disk(context: Context) -> None:
+    """A miss in a file, beside a miss in memory and a direct read of the same disk."""
+    step_mib = max(context.sized(8), MIN_MIB // ROUNDS)
+    mib = step_mib * ROUNDS
+    with ExitStack() as stack:
+        directory = stack.enter_context(TemporaryDirectory(dir=context.build.root))
+        tiers = {"memory": "zstd/zsmalloc", "file": f"zstd/file@{directory}"}
+        arms = {f"{engine} {medium}": stack.enter_context(start_tier(context, mib, engine, tier))
+                for engine in context.engines for medium, tier in tiers.items()}
+        evict_in_turns(context, arms, step_mib)
+        arms["read"] = stack.enter_context(
+            Process(context.build, [context.build.program("bare-read"), directory, mib]))
+        times = fault_in_turns(context, arms, step_mib)
+        for engine in context.engines:
+            read_ns, memory_ns = times["read"]["p50_ns"], times[f"{engine} memory"]["p50_ns"]
+            row = times[f"{engine} file"]
+            context.record("disk", {"arm": engine}, row | {
+                "read_ns": read_ns, "memory_ns": memory_ns,
+                "fault_ratio": row["p50_ns"] / (read_ns + memory_ns)})
 
 
 def run_codecs(context: Context) -> None:
