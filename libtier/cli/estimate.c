@@ -22,9 +22,9 @@
 #define FIXED_OVERHEAD_BYTES (4 * MIB)
 #define HEAP_BYTES_PER_METADATA_BYTE 200
 
-/* The CPU time that a miss costs in all, with the eviction that follows it. */
-#define CHEAP_MISS_S 30e-6
-#define DEAR_MISS_S 60e-6
+/* The CPU time that a miss costs in all, with the eviction that follows it, across machines. */
+#define CHEAP_MISS_S 40e-6
+#define DEAR_MISS_S 120e-6
 
 /* A range no wider than this share of RSS is given as one figure. */
 #define NARROW_RANGE 0.1
