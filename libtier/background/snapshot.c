@@ -1,5 +1,6 @@
 #include "background/snapshot.h"
 #include "background/chunk_state.h"
+#include "space/cold_marks.h"
 
 static uint8_t flags_of(const struct chunk *chunk, unsigned page)
 {
@@ -95,6 +96,9 @@ unsigned snapshot_refresh(struct chunk *chunk, bool scanned)
     if (!pageset_is_empty(&region->changed))
         refresh_pages(chunk);
     region->touched = chunk_select(chunk, &chunk->touched, IS_IN_USE);
+    for_each_page (page, &region->touched)
+        if (cold_mark_take_note((void *)(chunk->start + page * page_size)))
+            pageset_remove(&region->touched, page);
     region->fresh = chunk_select(chunk, &chunk->fresh, IS_IN_USE);
     region->sampled = scan_state(chunk)->sampled;
     chunk->touched = chunk->fresh = chunk->changed = scan_state(chunk)->sampled =

@@ -33,6 +33,12 @@
 /* Bounds the time of one free(). Each adds one hole, so more than one here still drains a queue. */
 #define MAX_RELEASES 8
 
+/*
+ * At the limit, the page that the program has just read is opened, since any other would cost one
+ * more miss. Each time in so many it is the oldest, so that holes beside lasting objects go too.
+ */
+#define OLDEST_TURN 16
+
 /* jemalloc numbers its arenas with 12 bits. */
 #define MAX_ARENAS 4096
 
@@ -51,6 +57,7 @@ struct queue {
     size_t block_bytes;
     atomic_size_t holes; /* may be read without the lock */
     char *oldest, *newest;
+    unsigned openings;
 };
 
 static struct page_table records;
@@ -104,11 +111,16 @@ static bool crosses_page(const struct queue *queue, const char *block)
 }
 
 /* Without a lock, as in vm/hold.c. A stale answer costs one fault, or one page that is kept. */
-RACES_BY_DESIGN static bool is_writable(const char *addr)
+RACES_BY_DESIGN static bool is_in(const char *addr, unsigned states)
 {
     const struct chunk *chunk = chunk_find((uintptr_t)addr);
 
-    return chunk && page_state(chunk, page_index((uintptr_t)addr)) == PAGE_MAPPED;
+    return chunk && state_in(page_state(chunk, page_index((uintptr_t)addr)), states);
+}
+
+static bool is_writable(const char *addr)
+{
+    return is_in(addr, IS_MAPPED);
 }
 
 static void add(struct queue *queue, char *block, struct page_holes *record)
@@ -267,6 +279,7 @@ static struct queue *queue_of(const struct bin *bin)
 
 static bool take_small(enum heap_kind heap, char *block)
 {
+    bool is_resident = is_in(block, IS_MAPPED | IS_SHADOWED);
     struct page_holes *record;
     struct queue *queue;
     struct bin bin;
@@ -282,7 +295,13 @@ static bool take_small(enum heap_kind heap, char *block)
     queue->block_bytes = bin.block_bytes;
     allowed = allowance(queue, &bin);
     add(queue, block, record);
-    settle(queue, block);
+    if (queue->holes > allowed && is_resident && ++queue->openings % OLDEST_TURN) {
+        open_pages(queue, first_on_page(queue, block));
+    } else {
+        if (is_resident)
+            cold_mark_note_free(block);
+        settle(queue, block);
+    }
     for (unsigned count = 0; count < MAX_RELEASES && queue->holes > allowed; count++)
         open_pages(queue, queue->oldest);
     lock_release(&queue->lock);

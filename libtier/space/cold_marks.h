@@ -24,3 +24,10 @@ static inline bool cold_mark_get(const void *addr)
 /* These take no lock. Without memory for the mark, the page stays unmarked. */
 void cold_mark_set(const void *addr);
 void cold_mark_clear(const void *addr);
+
+/*
+ * The read before a free says nothing about the objects that remain on the page. So the heap notes
+ * a free on a marked page, and the next pass takes the note and ignores the page's fault.
+ */
+void cold_mark_note_free(const void *addr);
+bool cold_mark_take_note(const void *addr);

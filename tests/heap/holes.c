@@ -72,6 +72,27 @@ static void a_page_still_counts_as_cold_after_the_read_before_a_free(void **stat
     assert_in_range(pages_resident(pages), 0, SLAB_PAGES);
 }
 
+/* Any other page would have to come back for the new block, which is a second miss. */
+static void at_the_limit_new_blocks_go_where_old_ones_were_just_read(void **state)
+{
+    const size_t count = (size_t)4 * COUNT, replaced = COUNT / STRIDE;
+    struct block *old = blocks_make(count, 1000);
+    struct pages pages = make_blocks_cold(old, count);
+
+    (void)state;
+    /* One hole on each of the first pages, and more of them than the bound allows. */
+    for (size_t index = 0; index < count / 3; index += 4)
+        block_free(&old[index]);
+    blocks_make(count / 12, 1000);
+    pages_make_cold(pages);
+    for (size_t index = count / 2; index < count / 2 + 8 * replaced; index += 8) {
+        assert_true(block_is_intact(old[index]));
+        block_free(&old[index]);
+        block_make(1000, index);
+    }
+    assert_in_range(pages_resident(pages), replaced, replaced * 5 / 4);
+}
+
 static void a_block_on_a_hot_page_is_reused_at_once(void **state)
 {
     struct block *blocks = blocks_make(COUNT, 90);
@@ -275,6 +296,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(freeing_and_allocating_leave_cold_pages_cold),
         cmocka_unit_test(a_page_still_counts_as_cold_after_the_read_before_a_free),
+        cmocka_unit_test(at_the_limit_new_blocks_go_where_old_ones_were_just_read),
         cmocka_unit_test(a_block_on_a_hot_page_is_reused_at_once),
         cmocka_unit_test(a_page_without_objects_is_dropped_undecoded),
         cmocka_unit_test(a_large_block_is_dropped_undecoded),
