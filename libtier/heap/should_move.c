@@ -13,6 +13,7 @@
 
 #include <tier.h>
 
+#include "background/samples.h"
 #include "heap/holes.h"
 #include "heap/owner.h"
 #include "heap/page_table.h"
@@ -68,6 +69,8 @@ static bool should_move(enum heap_kind heap, void *block)
     struct page_uses *uses = page_table_find(&records, block, sizeof(*uses));
     uint64_t now = tick();
 
+    /* The policy learns of the use too, and so needs no fault to tell the pages apart. */
+    samples_add(block, 1);
     if (!uses || now >= uses->window_end) {
         size_t block_bytes = bins_block_bytes(heap, block);
 
