@@ -9,38 +9,8 @@ until [ -b /dev/nvme0n1 ] && [ -b /dev/nvme0n2 ]; do sleep 0.1; done
 mount -t ext4 /dev/nvme0n1 /large
 mount -t ext4 /dev/nvme0n2 /small
 
-# start NAME LIMIT [VARIABLE=VALUE]...: sets `server`, which runs in a new cgroup, `cgroup`.
-start() {
-    cgroup=/sys/fs/cgroup/$1
-    mkdir "$cgroup"
-    echo "$2" >"$cgroup/memory.max"
-    shift 2
-    rm -f socket
-    (
-        echo 0 >"$cgroup/cgroup.procs"
-        exec env LD_PRELOAD="$LIBTIER" "$@" redis-server --port 0 --unixsocket /tmp/socket \
-            --save '' --dir /large --logfile /tmp/redis.log 2>errors
-    ) &
-    server=$!
-    trap 'cat errors; kill -KILL $server 2>/dev/null || true' EXIT
-    until [ -S socket ]; do
-        kill -0 $server
-        sleep 0.1
-    done
-}
-
-# client COMMAND...: every value is just under 4 KiB, and is checked when it is read.
-client() {
-    "$BUILD/bench/programs/load" redis socket "$RECORDS" 4080 "$@" </dev/null
-}
-
 used_mib() {
     df -k "$1" | awk 'NR == 2 { print int($3 / 1024) }'
-}
-
-# field FILE NAME: from one of the cgroup's files.
-field() {
-    awk -v name="$2" '$1 == name { print $2 }' "$cgroup/$1"
 }
 
 save() {
@@ -53,22 +23,23 @@ save() {
 
 # Every page that leaves has to be in the file, so a page cache would show in memory.current.
 frees_memory_by_the_cgroups_account() {
-    start account max TIER_TIERS=ram,lz4,lz4/file@/large TIER_FAST=8M
+    limit_memory account max
+    start LD_PRELOAD="$LIBTIER" TIER_TIERS=ram,lz4,lz4/file@/large TIER_FAST=8M
     client load 0 $((48 * KEYS_PER_MIB)) verify 0 $((48 * KEYS_PER_MIB))
     expect "$(used_mib /large)" -ge 36
     expect "$(field memory.stat file)" -le $((2 << 20))
-    expect "$(cat "$cgroup/memory.current")" -le $((30 << 20))
+    expect "$(cat "${cgroup:?}/memory.current")" -le $((30 << 20))
     expect "$(ls /large)" = lost+found
-    kill -KILL $server
-    wait $server || true
+    kill -KILL "${server:?}"
+    wait "$server" || true
     until [ "$(used_mib /large)" -le 1 ]; do sleep 0.1; done
 }
 
 keeps_the_data_when_the_disk_is_full() {
-    start full max TIER_TIERS=ram,lz4/file@/small TIER_FAST=8M
+    start LD_PRELOAD="$LIBTIER" TIER_TIERS=ram,lz4/file@/small TIER_FAST=8M
     client load 0 $((32 * KEYS_PER_MIB))
     until grep -q 'No space left' errors; do
-        kill -0 $server
+        kill -0 "$server"
         sleep 0.1
     done
     client verify 0 $((32 * KEYS_PER_MIB))
@@ -78,7 +49,8 @@ keeps_the_data_when_the_disk_is_full() {
 
 loads_and_saves_five_times_the_limit() {
     keys=$((5 * LIMIT_MIB * KEYS_PER_MIB))
-    start limited ${LIMIT_MIB}M TIER_TIERS=ram,lz4,lz4/file@/large
+    limit_memory limited ${LIMIT_MIB}M
+    DUMPS=/large start LD_PRELOAD="$LIBTIER" TIER_TIERS=ram,lz4,lz4/file@/large
     client load 0 $keys
     save
     expect "$(stat -c %s /large/dump.rdb)" -ge $((keys * 4080))

@@ -30,9 +30,9 @@ guest_parts = {
   'cgroup': [['redis', 'limit'], [libtier, bench_load]],
   'runtime': [['runtime'], guest_runtime_programs],
   'reclaim': [['reclaim'], guest_reclaim_programs],
-  # The other checks of `file` are run by hand. One takes minutes, and that of a full disk can hang
-  # for a reason that is not known yet.
+  # The third check of `file` takes minutes, and is run by hand.
   'file-freed': [['file', 'cgroups_account'], [libtier, bench_load]],
+  'file-full': [['file', 'disk_is_full'], [libtier, bench_load]],
 }
 
 # Emulation is slow, so most parts run once on each kernel and once on each engine. run.py takes any
@@ -40,7 +40,7 @@ guest_parts = {
 guest_runs = {
   '6.1': {'uffd': ['placement', 'runtime'], 'mprotect': ['placement', 'redis']},
   '6.12': {'uffd': ['placement', 'redis', 'cgroup', 'file-freed'],
-           'mprotect': ['placement', 'runtime']},
+           'mprotect': ['placement', 'runtime', 'file-full']},
   # In the first KSM lifts write protection. In the second UFFDIO_MOVE spins on a pinned huge page.
   '6.1.0-47': {'uffd': ['reclaim']},
   '6.12.117+deb12': {'uffd': ['reclaim']},

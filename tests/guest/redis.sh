@@ -1,28 +1,8 @@
 # shellcheck shell=sh
 # Debian's Redis under preload, with real records.
 
-# start [VARIABLE=VALUE]...: sets `server`. The server joins $cgroup if that is set.
-start() {
-    rm -f socket
-    (
-        [ -z "$cgroup" ] || echo 0 >"$cgroup/cgroup.procs"
-        exec env "$@" redis-server --port 0 --unixsocket socket --save '' --logfile redis.log
-    ) &
-    server=$!
-    trap 'kill -KILL $server 2>/dev/null || true' EXIT
-    until [ -S socket ]; do
-        kill -0 $server
-        sleep 0.1
-    done
-}
-
-# client COMMAND...: every value is just under 4 KiB, and is checked when it is read.
-client() {
-    "$BUILD/bench/programs/load" redis socket "$RECORDS" 4080 "$@" </dev/null
-}
-
 mib_on_node() {
-    grep -v file= "/proc/$server/numa_maps" | grep -o " N$1=[0-9]*" |
+    grep -v file= "/proc/${server:?}/numa_maps" | grep -o " N$1=[0-9]*" |
         awk -F = '{ pages += $2 } END { print int(pages / 256) }'
 }
 
@@ -31,7 +11,7 @@ spreads_over_both_nodes_and_a_pool() {
     client load 0 10240
     # Of 40 MiB, what is on neither node can only be compressed.
     until [ "$(mib_on_node 1)" -ge 4 ] && [ $(($(mib_on_node 0) + $(mib_on_node 1))) -lt 40 ]; do
-        kill -0 $server
+        kill -0 "$server"
         sleep 0.2
     done
     expect "$(mib_on_node 0)" -ge 4
@@ -42,28 +22,18 @@ spreads_over_both_nodes_and_a_pool() {
 LIMIT_MIB=64
 LIMIT_KEYS=$((LIMIT_MIB * 256 * 3 / 2))
 
-limit_memory() {
-    cgroup=/sys/fs/cgroup/$1
-    mkdir "$cgroup"
-    echo ${LIMIT_MIB}M >"$cgroup/memory.max"
-}
-
-oom_kills() {
-    awk '$1 == "oom_kill" { print $2 }' "$cgroup/memory.events"
-}
-
 is_killed_at_the_limit_without_libtier() {
-    limit_memory plain
+    limit_memory plain ${LIMIT_MIB}M
     start
     client load 0 $LIMIT_KEYS || true
-    expect "$(oom_kills)" -ge 1
+    expect "$(field memory.events oom_kill)" -ge 1
 }
 
 holds_half_as_much_again_as_the_limit() {
-    limit_memory tiered
+    limit_memory tiered ${LIMIT_MIB}M
     start LD_PRELOAD="$LIBTIER"
     client load 0 $LIMIT_KEYS verify 0 $LIMIT_KEYS
-    expect "$(oom_kills)" = 0
+    expect "$(field memory.events oom_kill)" = 0
 }
 
 check spreads_over_both_nodes_and_a_pool

@@ -33,6 +33,11 @@ def placement(build, engine, work):
     return (HERE / "placement.sh").read_text(), dict(files=files, fast_mib=192, slow_mib=64)
 
 
+def server_script(name, records, library):
+    return (f"RECORDS={shlex.quote(str(records))} LIBTIER={shlex.quote(str(library))}\n"
+            + (HERE / "server.sh").read_text() + (HERE / name).read_text())
+
+
 def redis(build, engine, work):
     records = work / "records"
     if subprocess.run([sys.executable, RECORDS_SCRIPT, records]).returncode:
@@ -42,8 +47,7 @@ def redis(build, engine, work):
     records.write_bytes(b"".join(lines))
     library = build / "libtier/libtier.so"
     server = Path(tool("redis-server", "redis-server"))
-    script = (f"RECORDS={shlex.quote(str(records))} LIBTIER={shlex.quote(str(library))}\n"
-              + (HERE / "redis.sh").read_text())
+    script = server_script("redis.sh", records, library)
     return script, dict(files=[records, library, server, build / "bench/programs/load"])
 
 
@@ -86,8 +90,7 @@ def file_tier(build, engine, work):
     records, library = work / "records", build / "libtier/libtier.so"
     records.write_bytes(b"".join(bytes(source.choices(letters, k=4080)) + b"\n"
                                  for _ in range(512)))
-    script = (f"RECORDS={shlex.quote(str(records))} LIBTIER={shlex.quote(str(library))}\n"
-              + (HERE / "file.sh").read_text())
+    script = server_script("file.sh", records, library)
     files = [records, library, build / "bench/programs/load",
              Path(tool("redis-server", "redis-server")), Path(tool("redis-cli", "redis-tools"))]
     return script, dict(files=files, fast_mib=512, slow_mib=0,
