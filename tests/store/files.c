@@ -1,168 +1,21 @@
-/* A store in a file: its use of the disk, forks, and a disk that fails. */
+/* A store in a file: its setting, its use of the disk, and a disk that fails. */
 #include <errno.h>
 #include <pthread.h>
-#include <signal.h>
-#include <stdatomic.h>
-#include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #include "disk.h"
+#include "file_store.h"
 #include "pages.h"
 #include "settings/settings.h"
 #include "store/codec.h"
-#include "store/leases.h"
 #include "store/pool.h"
-
-/* Half of them do not compress, so they come to about 10 MiB. */
-#define PAGES 4096U
 
 /* What the two write buffers hold at most. */
 #define BUFFERED_BYTES (2 * MIB)
-
-static struct store *store;
-static uint64_t handles[PAGES], seeds[PAGES];
-
-static _Atomic long failing_call, failure;
-static atomic_uint reads, writes;
-
-long real_call(long number, long a, long b, long c, long d, long e,
-               long f) __asm__("__real_sys_call");
-long wrapped_call(long number, long a, long b, long c, long d, long e,
-                  long f) __asm__("__wrap_sys_call");
-
-/* A write that fails gets its first block through, as on a disk that is nearly full. */
-long wrapped_call(long number, long a, long b, long c, long d, long e, long f)
-{
-    reads += number == SYS_pread64;
-    writes += number == SYS_pwrite64;
-    if (number != failing_call)
-        return real_call(number, a, b, c, d, e, f);
-    if (number == SYS_pwrite64 && d % (long)MIB == 0)
-        return real_call(number, a, b, 4096, d, e, f);
-    return failure;
-}
-
-static void fail_calls(long number, long result)
-{
-    failure = result;
-    failing_call = number;
-}
-
-static struct store_spec spec_in(const char *directory, uint64_t limit_bytes)
-{
-    struct store_spec spec = {.codec = &codec_lz4, .level = 1, .limit_bytes = limit_bytes};
-
-    snprintf(spec.directory, sizeof(spec.directory), "%s", directory);
-    return spec;
-}
-
-static int open_store(void **state)
-{
-    struct store_spec spec = spec_in(disk_directory(), *state ? *(uint64_t *)*state : 0);
-
-    memset(seeds, 0, sizeof(seeds));
-    store = store_create(&spec);
-    return !store;
-}
-
-static int close_store(void **state)
-{
-    (void)state;
-    fail_calls(-1, 0);
-    store_destroy(store);
-    return (int)disk_file_count();
-}
-
-static void fill(void *page, uint64_t seed)
-{
-    if (seed % 2)
-        fill_random(page, sys_page_bytes(), seed);
-    else
-        fill_records(page, 1, seed);
-}
-
-static void drop(unsigned index)
-{
-    if (seeds[index])
-        store_drop(store, handles[index]);
-    seeds[index] = 0;
-}
-
-/* Replaces an object with one of new content. */
-static int put(unsigned index)
-{
-    static _Atomic uint64_t last_seed;
-    char page[MAX_PAGE_BYTES];
-    uint64_t seed = ++last_seed;
-    int error;
-
-    drop(index);
-    fill(page, seed);
-    error = store_put(store, page, &handles[index]);
-    if (!error)
-        seeds[index] = seed;
-    store_flush(store);
-    return error;
-}
-
-static void put_all(void)
-{
-    for (unsigned index = 0; index < PAGES; index++)
-        assert_int_equal(put(index), 0);
-}
-
-/* Returns how many were taken before the store refused one for lack of space. */
-static unsigned put_until_full(void)
-{
-    unsigned count = 0;
-    int error = 0;
-
-    while (count < PAGES && !(error = put(count)))
-        count++;
-    assert_int_equal(error, -ENOSPC);
-    assert_true(count > 0);
-    return count;
-}
-
-static bool is_intact(unsigned index)
-{
-    char expected[MAX_PAGE_BYTES], found[MAX_PAGE_BYTES];
-
-    fill(expected, seeds[index]);
-    return !seeds[index] || (store_get(store, handles[index], found) == 0 &&
-                             memcmp(expected, found, sys_page_bytes()) == 0 &&
-                             store_matches(store, handles[index], expected));
-}
-
-static bool all_are_intact(void)
-{
-    for (unsigned index = 0; index < PAGES; index++)
-        if (!is_intact(index))
-            return false;
-    return true;
-}
-
-/* One trim stops after a time, so on a busy machine it takes several. */
-static void reclaim_all(void)
-{
-    struct store_stats before;
-
-    do {
-        before = stats_of(store);
-        store_trim(store);
-    } while (stats_of(store).file_bytes != before.file_bytes ||
-             stats_of(store).written_bytes != before.written_bytes);
-}
-
-static void assert_compact(void)
-{
-    assert_in_range(disk_allocated_bytes(), 0, stats_of(store).object_bytes * 3 / 2);
-}
 
 static void any_page_goes_to_disk_in_large_writes(void **state)
 {
@@ -341,27 +194,6 @@ static void the_size_is_kept_to(void **state)
     assert_true(all_are_intact());
 }
 
-static int saved_errors, captured_errors;
-
-static void capture_errors(void)
-{
-    saved_errors = dup(STDERR_FILENO);
-    captured_errors = memfd_create("errors", 0);
-    dup2(captured_errors, STDERR_FILENO);
-}
-
-static void assert_one_warning(const char *part)
-{
-    char said[KIB] = "";
-
-    dup2(saved_errors, STDERR_FILENO);
-    assert_true(pread(captured_errors, said, sizeof(said) - 1, 0) > 0);
-    close(saved_errors);
-    close(captured_errors);
-    assert_non_null(strstr(said, part));
-    assert_ptr_equal(strchr(said, '\n'), said + strlen(said) - 1);
-}
-
 static void failed_writes_lose_nothing(void **state)
 {
     static const int errors[] = {ENOSPC, EDQUOT, EIO};
@@ -433,132 +265,6 @@ static void bad_reads_are_errors(void **state)
     assert_int_equal(store_get(store, handles[1], page), -EBADMSG);
 }
 
-static pid_t fork_with_stores(void)
-{
-    pid_t child;
-
-    stores_before_fork();
-    child = fork();
-    stores_after_fork(child == 0);
-    assert_true(child >= 0);
-    return child;
-}
-
-/* A descendant that checks its snapshot once `start` is closed, and then answers and ends. */
-struct reader {
-    int start, answer;
-};
-
-static struct reader fork_reader(unsigned generations)
-{
-    int start[2], answer[2];
-    pid_t child;
-
-    assert_int_equal(pipe(start), 0);
-    assert_int_equal(pipe(answer), 0);
-    child = fork_with_stores();
-    if (child == 0) {
-        bool intact;
-
-        close(start[1]);
-        while (--generations)
-            if (fork_with_stores())
-                _exit(0);
-        intact = read(start[0], &(char){0}, 1) == 0 && all_are_intact();
-        for (unsigned index = 0; intact && index < PAGES; index += 2)
-            intact = put(index) == 0;
-        intact = intact && all_are_intact();
-        _exit(write(answer[1], &intact, 1) != 1);
-    }
-    close(start[0]);
-    close(answer[1]);
-    return (struct reader){start[1], answer[0]};
-}
-
-/* The kernel takes a process's memory away before it closes its files. */
-static void finish_reader(struct reader reader)
-{
-    bool intact = false;
-
-    close(reader.start);
-    assert_int_equal(read(reader.answer, &intact, 1), 1);
-    assert_true(intact);
-    assert_int_equal(read(reader.answer, &intact, 1), 0);
-    close(reader.answer);
-    wait(NULL);
-}
-
-static void descendants_keep_their_snapshots(void **state)
-{
-    (void)state;
-    for (unsigned generations = 1; generations <= 2; generations++) {
-        struct reader reader;
-        size_t snapshot_bytes;
-
-        put_all();
-        reclaim_all();
-        snapshot_bytes = disk_allocated_bytes();
-        reader = fork_reader(generations);
-        put_all();
-        put_all();
-        reclaim_all();
-        /* The snapshot stays, and what came and went since does not. */
-        assert_in_range(disk_allocated_bytes(), snapshot_bytes * 3 / 2, snapshot_bytes * 5 / 2);
-        finish_reader(reader);
-        reclaim_all();
-        assert_compact();
-        assert_true(all_are_intact());
-    }
-}
-
-static void children_may_outnumber_the_leases(void **state)
-{
-    pid_t sleepers[MAX_LEASES];
-    struct reader reader;
-
-    (void)state;
-    put_all();
-    for (size_t i = 0; i < ARRAY_SIZE(sleepers); i++)
-        while (!(sleepers[i] = fork_with_stores()))
-            pause();
-    put_all();
-    reader = fork_reader(1);
-    for (size_t i = 0; i < ARRAY_SIZE(sleepers); i++) {
-        kill(sleepers[i], SIGKILL);
-        waitpid(sleepers[i], NULL, 0);
-    }
-    put_all();
-    reclaim_all();
-    finish_reader(reader);
-    reclaim_all();
-    assert_compact();
-}
-
-static void without_a_lease_the_snapshot_is_kept(void **state)
-{
-    struct reader reader;
-
-    (void)state;
-    put_all();
-    capture_errors();
-    fail_calls(SYS_shmget, -ENOSYS);
-    reader = fork_reader(1);
-    assert_one_warning("keeps the disk space");
-    put_all();
-    reclaim_all();
-    finish_reader(reader);
-}
-
-static void a_child_outlives_the_store(void **state)
-{
-    struct reader reader;
-
-    put_all();
-    reader = fork_reader(1);
-    assert_int_equal(close_store(state) || open_store(state), 0);
-    finish_reader(reader);
-}
-
 static void the_setting_is_read_and_checked(void **state)
 {
     static const struct topology topology = {.nodes = 1, .cpu_nodes = 1};
@@ -597,8 +303,6 @@ static void the_setting_is_read_and_checked(void **state)
     assert_non_null(strstr(store_check(&spec), "cannot free"));
 }
 
-#define STORE_TEST(name) cmocka_unit_test_setup_teardown(name, open_store, close_store)
-
 int main(void)
 {
     static uint64_t limit_bytes = 4 * MIB;
@@ -616,10 +320,6 @@ int main(void)
         STORE_TEST(a_file_size_limit_raises_no_signal),
         STORE_TEST(a_file_in_our_place_is_left_alone),
         STORE_TEST(bad_reads_are_errors),
-        STORE_TEST(descendants_keep_their_snapshots),
-        STORE_TEST(children_may_outnumber_the_leases),
-        STORE_TEST(without_a_lease_the_snapshot_is_kept),
-        STORE_TEST(a_child_outlives_the_store),
         STORE_TEST(the_setting_is_read_and_checked),
     };
 

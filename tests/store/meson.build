@@ -10,9 +10,12 @@ endforeach
 disk = static_library('store-disk', 'disk.c')
 disk_env = {'TEST_DIRECTORY': meson.current_build_dir()}
 
-test('files', executable('files', 'files.c', link_with: [store_pages, disk],
-    dependencies: [core_dep, cmocka_dep, dependency('threads')], link_args: '-Wl,--wrap=sys_call'),
-  env: disk_env, suite: 'store', timeout: 240)
+foreach name : ['files', 'file_forks']
+  test(name, executable(name, name + '.c', 'file_store.c', link_with: [store_pages, disk],
+      dependencies: [core_dep, cmocka_dep, dependency('threads')],
+      link_args: '-Wl,--wrap=sys_call'),
+    env: disk_env, suite: 'store', timeout: 240)
+endforeach
 
 file_faults = executable('file_faults', 'file_faults.c', link_with: disk, dependencies: fixture_dep)
 file_tier = executable('file_tier', 'file_tier.c', link_with: disk,
