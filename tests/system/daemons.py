@@ -64,14 +64,14 @@ class DaemonsTest(unittest.TestCase):
             return connection
         connection.close()
 
-    def start(self, command, **settings):
+    def start(self, command, stderr=None, **settings):
         def listens():
             self.assertIsNone(server.poll(), "the server ended")
             connection = self.connect()
             return connection and not connection.close()
 
         server = subprocess.Popen(command, env=tiered.environment(**settings), cwd=self.directory,
-                                  stdin=subprocess.DEVNULL)
+                                  stdin=subprocess.DEVNULL, stderr=stderr)
         self.addCleanup(server.wait, tiered.PATIENCE_S)
         self.addCleanup(server.terminate)
         wait_until(listens, "the server listens")
@@ -126,11 +126,15 @@ class DaemonsTest(unittest.TestCase):
         plain.terminate()
         plain.wait(tiered.PATIENCE_S)
 
-        server = self.start_mariadb(interval="100ms")
+        log = self.directory / "errors"
+        with log.open("w") as errors:
+            server = self.start_mariadb(stderr=errors, interval="100ms")
         # It uses io_uring where it can, and the mprotect engine then stands down with a warning.
         rings = "io_uring" in Path(f"/proc/{server.pid}/maps").read_text()
         if not rings or os.environ["TIER_ENGINE"] == "uffd":
             wait_until(lambda: anonymous_bytes(server.pid) < plain_bytes / 2, "the heap shrinks")
+        else:
+            self.assertRegex(log.read_text(), "libtier.*io_uring")
         self.assertEqual(self.query(DIGEST), due)
 
 

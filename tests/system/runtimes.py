@@ -72,6 +72,12 @@ class RuntimesTest(unittest.TestCase):
         self.build("go", "build", "-o", "heap", SOURCES / "heap.go")
         self.check("./heap", warning="Go" if os.environ["TIER_ENGINE"] == "mprotect" else None)
 
+    def test_a_go_library_that_is_loaded_later(self):
+        self.build("go", "build", "-buildmode=c-shared", "-o", "heap.so", SOURCES / "heap.go")
+        self.check(sys.executable, "-c",
+                   "import ctypes; own = b'text' * (5 << 20); ctypes.CDLL('./heap.so').Run()",
+                   warning="Go" if os.environ["TIER_ENGINE"] == "mprotect" else None)
+
     def test_python(self):
         self.check(sys.executable, SOURCES / "heap.py")
 

@@ -14,6 +14,11 @@ import (
 )
 
 func main() {
+	Run()
+}
+
+//export Run
+func Run() {
 	rows := make([][]byte, 2000)
 	for id := range rows {
 		rows[id] = bytes.Repeat([]byte(fmt.Sprintf("row %5d ", id)), 5000)
