@@ -3,7 +3,8 @@
 /*
  * The inline read side reaches its thread-local state directly. The library's own goes through the
  * loader's table for the thread, which comes from the program's malloc and so may be cold.
- * The build with ASan and UBSan fails with the inline form, and wraps no malloc.
+ * UBSan refuses the inline form, because liburcu allocates a reader's record with less alignment
+ * than it declares. That build wraps no malloc, and so can use the other.
  */
 #ifndef __SANITIZE_ADDRESS__
 #define _LGPL_SOURCE /* NOLINT(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
