@@ -16,7 +16,7 @@
 /* For a `ram` tier, and for a compressed one. */
 static double handling_ns[2] = {HANDLING_NS, HANDLING_NS};
 
-static uint64_t sweeps_ns;
+static uint64_t sweeps_ns, wasted_ns;
 
 uint32_t execute_handling_ns(unsigned tier)
 {
@@ -31,13 +31,14 @@ static unsigned timed_move(struct mover *mover, struct chunk *chunk, const struc
     unsigned asked = pageset_count(pages);
     double *mean_ns = &handling_ns[tier_is_compressed(tier)];
     struct store_stats stats = {0};
-    uint64_t took_ns;
+    uint64_t took_ns = sys_thread_cpu_ns() - began_ns;
 
+    wasted_ns += took_ns * excess_u64(asked, moved) / asked;
     if (!moved)
         return 0;
     if (tier_is_compressed(tier))
         store_read_stats(tiers.list[tier].store, &stats);
-    took_ns = excess_u64(sys_thread_cpu_ns() - began_ns, (uint64_t)asked * stats.encode_ns);
+    took_ns = excess_u64(took_ns, (uint64_t)asked * stats.encode_ns);
     *mean_ns += ((double)took_ns - *mean_ns * asked) / (asked + HANDLING_MEMORY_PAGES);
     return moved;
 }
@@ -125,4 +126,9 @@ void execute_sweeps(struct mover *mover)
 uint64_t execute_sweeps_ns(void)
 {
     return sweeps_ns;
+}
+
+uint64_t execute_wasted_ns(void)
+{
+    return wasted_ns;
 }

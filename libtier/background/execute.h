@@ -12,5 +12,8 @@ void execute_sweeps(struct mover *mover);
 /* The CPU time that all such rounds have taken. */
 uint64_t execute_sweeps_ns(void);
 
+/* The CPU time spent so far on planned pages that did not move, mostly for being incompressible. */
+uint64_t execute_wasted_ns(void);
+
 /* The CPU time that moving one page to the tier has lately taken, besides encoding it. */
 uint32_t execute_handling_ns(unsigned tier);

@@ -49,7 +49,7 @@
 
 struct totals {
     uint64_t now_ns, process_cpu_ns, background_ns, moving_ns, reading_ns, sweeps_ns, handlers_ns;
-    uint64_t lost_ns, faults, forced_pages;
+    uint64_t wasted_ns, lost_ns, faults, forced_pages;
 };
 
 static struct planner {
@@ -85,6 +85,7 @@ static struct totals read_totals(const struct domain *domain)
                            spent.reading_ns,
                            execute_sweeps_ns(),
                            handlers_cpu_ns(),
+                           execute_wasted_ns(),
                            domain->counters.lost_ns,
                            domain->counters.faults,
                            domain->counters.forced_pages};
@@ -149,6 +150,7 @@ static uint64_t measure(struct planner *planner, struct domain *domain, struct p
     input->forced_pages = now.forced_pages - last.forced_pages;
     input->swept_pages = sweep_end_epoch(domain, &input->returned_pages);
     input->moving_ns = now.moving_ns - last.moving_ns;
+    input->wasted_ns = now.wasted_ns - last.wasted_ns;
     input->reading_ns = now.reading_ns - last.reading_ns;
     input->serving_ns = now.sweeps_ns - last.sweeps_ns;
     input->overhead_ns =

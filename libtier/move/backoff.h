@@ -6,11 +6,17 @@
 struct backoff {
     struct pageset pages;
     uint16_t passes_left;
+    uint16_t calm_passes;
     uint8_t streak;
-    uint8_t calm_passes;
 };
 
-void backoff_add(struct backoff *backoff, unsigned page);
+/* The first back-off lasts 2 to this power of passes. Writes end soon, and random data stays so. */
+enum backoff_cause {
+    BACKOFF_BUSY = 1,
+    BACKOFF_INCOMPRESSIBLE = 6
+};
+
+void backoff_add(struct backoff *backoff, unsigned page, enum backoff_cause cause);
 
 /* Once in each pass. True if the pages are free again. */
 bool backoff_tick(struct backoff *backoff);

@@ -132,7 +132,7 @@ static int recompress(struct chunk *chunk, unsigned index, unsigned tier, char *
     if (error == -EBADMSG)
         copy_decode(was, chunk->start + index * page_size, buffer);
     if (error == -E2BIG)
-        backoff_add(&move_state(chunk)->incompressible, index);
+        backoff_add(&move_state(chunk)->incompressible, index, BACKOFF_INCOMPRESSIBLE);
     if (error)
         return error;
     next.tier = next.copy_tier = tier;

@@ -264,6 +264,8 @@ void run_discarded(struct run run)
         if (state_in(state, IS_IN_USE))
             run_drop_copies(part, state_in(state, IS_UNREADABLE) ? PAGE_GATED : PAGE_EMPTY);
     }
+    move_state(run.chunk)->incompressible.pages =
+        pageset_without(&move_state(run.chunk)->incompressible.pages, &pages);
     engine_note_discard(run);
 }
 

@@ -374,14 +374,14 @@ void transaction_commit(struct transaction *tx)
     aborted = pageset_without(&tx->pages, &done);
     for_each_page (page, &left) {
         if (pageset_has(&tx->incompressible, page))
-            backoff_add(&move_state(chunk)->incompressible, page);
+            backoff_add(&move_state(chunk)->incompressible, page, BACKOFF_INCOMPRESSIBLE);
         if (pageset_has(&tx->incompressible, page) || (tx->full && !pageset_has(&tx->ready, page)))
             pageset_remove(&aborted, page);
     }
     for_each_alike (run, chunk, &left)
         give_up(run, moving_access(chunk));
     for_each_page (page, &aborted)
-        backoff_add(&move_state(chunk)->busy, page);
+        backoff_add(&move_state(chunk)->busy, page, BACKOFF_BUSY);
 
     left = pageset_union(&tx->clean, &tx->reused);
     done = pageset_common(&done, &left);

@@ -55,6 +55,7 @@ struct policy_input {
     uint64_t serving_ns;  /* ... on faults and sweeps, beyond what the program waited for, ... */
     uint64_t reading_ns;  /* ... on reading and clearing accessed bits, ... */
     uint64_t overhead_ns; /* ... and on all else */
+    uint64_t wasted_ns;   /* the part of `moving_ns` that went on pages that did not move */
     uint64_t returned_pages; /* came back from compressed tiers, and are to stay */
     uint64_t swept_pages;    /* came back for a sweep, and are to leave again */
     float sampled_share;     /* of the addresses that the program handed to libc, those seen */

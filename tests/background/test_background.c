@@ -231,6 +231,26 @@ static void incompressible_data_does_not_crowd_out_the_rest(void **state)
     assert_int_equal(tier_unmap(text, 4 * MIB), 0);
 }
 
+static void incompressible_data_is_seldom_tried_again(void **state)
+{
+    const size_t bytes = 24 * MIB;
+    char *noise = tier_map(bytes);
+    uint64_t before = encodes(1) + encodes(2);
+
+    (void)state;
+    assert_int_equal(getrandom(noise, bytes, 0), bytes);
+    set("policy", "auto");
+    await(encodes(1) + encodes(2) > before);
+    await_passes(100);
+    assert_in_range(encodes(1) + encodes(2) - before, 1, 2 * bytes / page_bytes());
+
+    /* In the end it is, and so data that has changed does leave. */
+    fill_text(noise, bytes, 7);
+    await(resident_pages(noise, bytes) == 0);
+    assert_true(is_text(noise, bytes, 7));
+    assert_int_equal(tier_unmap(noise, bytes), 0);
+}
+
 static int read_everything(void *memory)
 {
     if (!is_text(memory, BYTES, 4))
@@ -321,6 +341,7 @@ int main(void)
         cmocka_unit_test_setup(advice_decides_who_leaves, setup),
         cmocka_unit_test_setup(hot_pages_leave_last, setup),
         cmocka_unit_test_setup(incompressible_data_does_not_crowd_out_the_rest, setup),
+        cmocka_unit_test_setup(incompressible_data_is_seldom_tried_again, setup),
         cmocka_unit_test_setup(a_reading_child_does_not_inflate, setup),
         cmocka_unit_test_setup(pools_shrink_when_most_objects_go, setup),
         cmocka_unit_test_setup(old_shadows_expire_little_by_little, setup),

@@ -106,9 +106,12 @@ void budget_update(struct policy *policy, struct budget *budget)
     bool earned = auto_state(policy)->placing || input->pressure > 0;
     double income_ns = budget_allowance_ns(slowdown, earned ? 1 : saved_share(policy), time_ns);
     double ceiling_ns = budget->ceiling_ns = budget_allowance_ns(slowdown, 1, time_ns);
+    /* A page that was refused will be tried again, so that is no work that is done only once. */
+    double free_ns =
+        (double)excess_u64(input->moving_ns, input->wasted_ns) * budget->invested_share;
     /* Hiding less would not shorten a pass, so a very short interval must not stop all saving. */
     double cost_ns = (double)(input->lost_ns - input->bits_ns + input->serving_ns) +
-                     (double)input->moving_ns * (1 - budget->invested_share) +
+                     (double)input->moving_ns - free_ns +
                      fmin((double)input->overhead_ns, income_ns / 2);
     double bits_ns = (double)(input->bits_ns + input->reading_ns);
     double target_ns;
