@@ -6,8 +6,11 @@ KEYS_PER_MIB=256
 
 mkdir /large /small
 until [ -b /dev/nvme0n1 ] && [ -b /dev/nvme0n2 ]; do sleep 0.1; done
-mount -t ext4 /dev/nvme0n1 /large
-mount -t ext4 /dev/nvme0n2 /small
+# The kernel scans the disks in parallel, and numbers them in whatever order they answer.
+large=nvme0n1 small=nvme0n2
+[ "$(cat /sys/block/$large/size)" -gt "$(cat /sys/block/$small/size)" ] || large=nvme0n2 small=nvme0n1
+mount -t ext4 /dev/$large /large
+mount -t ext4 /dev/$small /small
 
 used_mib() {
     df -k "$1" | awk 'NR == 2 { print int($3 / 1024) }'
@@ -47,12 +50,19 @@ keeps_the_data_when_the_disk_is_full() {
     expect "$(grep -c 'file tier' errors)" = 1
 }
 
+# The console is shown even if the guest runs out of time.
+progress() {
+    echo "<3>$1" >/dev/kmsg
+}
+
 loads_and_saves_five_times_the_limit() {
     keys=$((5 * LIMIT_MIB * KEYS_PER_MIB))
     limit_memory limited ${LIMIT_MIB}M
     DUMPS=/large start LD_PRELOAD="$LIBTIER" TIER_TIERS=ram,lz4,lz4/file@/large
     client load 0 $keys
+    progress loaded
     save
+    progress saved
     expect "$(stat -c %s /large/dump.rdb)" -ge $((keys * 4080))
     client verify 0 $keys
     expect "$(field memory.events oom_kill)" = 0
