@@ -36,7 +36,8 @@ static void touch(char **arguments)
     for (uint64_t i = 0; i < wanted; i++) {
         uint64_t page = random_next(&seed) % page_count, before_ns = now_ns();
 
-        if (pread(file, buffer, page_bytes(), (off_t)(page * page_bytes())) != (ssize_t)page_bytes())
+        if (pread(file, buffer, page_bytes(), (off_t)(page * page_bytes())) !=
+            (ssize_t)page_bytes())
             err(1, "cannot read the file");
         latency_add(now_ns() - before_ns);
         if (*buffer != page)

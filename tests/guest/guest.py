@@ -164,7 +164,7 @@ class Guest:
     zram: bool = False
     nfs: bool = False
     cpus: int = 2
-    disks: Sequence[Path] = ()  # raw images, which become /dev/nvme0n1 and so on
+    disks: Sequence[Path] = ()  # raw images, which become /dev/nvme0n*, in any order
 
     def _pack(self, script: str, root: Path, archive: Path) -> None:
         def add(source: Path, name: Path) -> None:
