@@ -154,8 +154,8 @@ static size_t argument(int argc, char **argv, int index, size_t usual)
 int main(int argc, char **argv)
 {
     size_t seconds = argument(argc, argv, 2, 2);
-    size_t rate = argument(argc, argv, 3, 15000);
-    size_t entries = argument(argc, argv, 4, 250000);
+    size_t rate = argument(argc, argv, 3, 5000);
+    size_t entries = argument(argc, argv, 4, 1000000);
     struct table table = {.slot_count = entries + entries / 3 + 1,
                           .moves_entries = argc < 2 || strcmp(argv[1], "move") == 0};
     double full_mib, reported_cpu;
