@@ -20,6 +20,10 @@ RECORDS_SCRIPT = HERE.parents[1] / "bench/harness/records.py"
 RECORDS_BYTES = 8 << 20
 TIMEOUT_S = 800
 
+# This check saves half a gigabyte, and reads nearly every value of it from an emulated disk.
+LONG_CHECK = "loads_and_saves_five_times_the_limit"
+LONG_TIMEOUT_S = 3000
+
 # The host's other tests take long to emulate, and add little to placement.sh.
 KERNEL_DEPENDENT = ("huge (", "races (", "torture-default-")
 
@@ -118,7 +122,8 @@ def main():
             script = "\n".join([f"export BUILD={shlex.quote(str(build))} TIER_ENGINE={engine}",
                                 f"ONLY={shlex.quote(only)}", (HERE / "checks.sh").read_text(),
                                 checks, "finish"])
-            outcome = Guest(kernel, **machine).run(script, TIMEOUT_S)
+            is_long = LONG_CHECK in checks and only in LONG_CHECK
+            outcome = Guest(kernel, **machine).run(script, LONG_TIMEOUT_S if is_long else TIMEOUT_S)
     except Unavailable as reason:
         print(f"skipped: {reason}")
         return EXIT_SKIP
