@@ -448,6 +448,22 @@ static void thrashing_stops_and_locality_resumes_migration(void **state)
     machine_destroy(machine);
 }
 
+/* As many pages of each region are used as before, so the accessed bits do not show the change. */
+static void a_scattered_hot_set_is_followed_whenever_it_shifts(void **state)
+{
+    struct machine_config config = two_nodes(16, PAGES(5));
+
+    (void)state;
+    for (unsigned epochs = 6; epochs <= 24; epochs++) {
+        struct machine *machine = start(&config, "auto");
+
+        run(machine, epochs, 0, PAGES(16), 4);
+        run(machine, 20, 1, PAGES(16), 4);
+        assert_between(share_in(machine, 0, 1, PAGES(16), 4), 0.9, 1);
+        machine_destroy(machine);
+    }
+}
+
 static void advice_is_followed(void **state)
 {
     struct machine_config config = one_node(3);
@@ -540,6 +556,7 @@ int main(void)
         cmocka_unit_test(warm_pages_go_to_slow_ram_and_cold_ones_further),
         cmocka_unit_test(a_cap_outranks_the_slowdown_and_says_so),
         cmocka_unit_test(thrashing_stops_and_locality_resumes_migration),
+        cmocka_unit_test(a_scattered_hot_set_is_followed_whenever_it_shifts),
         cmocka_unit_test(advice_is_followed),
         cmocka_unit_test(pressure_compresses_what_is_still_in_use),
         cmocka_unit_test(boundaries_are_not_overspent),

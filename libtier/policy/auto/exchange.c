@@ -85,8 +85,8 @@ static bool needs_measuring(const struct policy *policy, const struct region *re
 
     if (!info->uses)
         return true;
-    /* The end of a long wait may be the start of much use. */
-    if (rate_uses(info) <= 1 && rate < 1.0F / STRAIN_EPOCHS)
+    /* The end of a wait that outlasted an epoch may be the start of much use. */
+    if (rate_uses(info) <= 1 && rate < 1)
         return true;
     /* Only the hottest pages are worth more faults, unless loads are very many. */
     if (rate_uses(info) >= BORDER_USES - 0.5F || region->notes.adaptive.waits >= POOLED_WAITS)
