@@ -197,7 +197,6 @@ static void announce(int error)
 
 static void run_mover(void *unused)
 {
-    char text[64];
     int error;
 
     (void)unused;
@@ -207,8 +206,6 @@ static void run_mover(void *unused)
     fd_table_make_private();
     vmas_init();
     map_unlock();
-    sys_read_file("/sys/kernel/mm/transparent_hugepage/enabled", text, sizeof(text));
-    tiers.huge_by_default = strstr(text, "[always]");
     error = engine->start();
     if (!error && on_start)
         on_start();

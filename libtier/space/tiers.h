@@ -45,7 +45,7 @@ extern struct tiers {
     _Atomic uint64_t ram_limit_pages;
     _Atomic uint64_t ram_reserved_pages; /* of those, for our own use */
 
-    atomic_bool huge_by_default; /* mappings get huge pages without asking for them */
+    bool huge_by_default; /* mappings get huge pages without asking for them */
     atomic_bool transactional;
     atomic_bool shadow;
     _Atomic enum tiering_mode mode; /* pages become restricted only while it is TIERING_ON */

@@ -27,6 +27,15 @@ static bool is_preloaded(void)
            strstr(text, "libtier.so");
 }
 
+/* A chunk keeps the answer from when it is made, which can be before any thread of ours starts. */
+static bool is_huge_by_default(void)
+{
+    char text[64];
+
+    return sys_read_file("/sys/kernel/mm/transparent_hugepage/enabled", text, sizeof(text)) > 0 &&
+           strstr(text, "[always]");
+}
+
 static void read_environment(void)
 {
     static char *const empty[] = {NULL};
@@ -41,6 +50,7 @@ static void read_environment(void)
     tiers.list[0] = (struct tier){"ram", .limit_pages = UINT64_MAX, .node_limit_pages = UINT64_MAX};
     tiers.count = tiers.ram_count = 1;
     tiers.ram_limit_pages = UINT64_MAX;
+    tiers.huge_by_default = is_huge_by_default();
     domains[DEFAULT_DOMAIN].in_use = true;
     domain_count = 1;
     strcpy(config.domains[DEFAULT_DOMAIN].name, "default");

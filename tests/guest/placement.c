@@ -188,6 +188,20 @@ static void mixed_huge_pages_are_split(void **state)
     assert_true(is_text(memory, BYTES, 0));
 }
 
+/* The host gives huge pages to all, and this move comes before libtier has started its threads. */
+static void the_first_move_outlasts_khugepaged(void **state)
+{
+    char *memory = map_text(BYTES);
+    char *chunk = memory + -(uintptr_t)memory % HUGE_BYTES;
+    size_t part = HUGE_BYTES / 4;
+
+    (void)state;
+    move_all(chunk, part, 1);
+    await_khugepaged();
+    assert_all_on(1, chunk, part);
+    assert_all_on(0, chunk + part, HUGE_BYTES - part);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -198,6 +212,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(tiering_goes_on_without_numa_calls),
         cmocka_unit_test(whole_huge_pages_stay_huge),
         cmocka_unit_test(mixed_huge_pages_are_split),
+        cmocka_unit_test(the_first_move_outlasts_khugepaged),
     };
 
     return run_named_test(tests, sizeof(tests) / sizeof(tests[0]), argc, argv);

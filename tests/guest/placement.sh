@@ -41,6 +41,7 @@ check with ram@0,lz4/zbud@1,zstd/zsmalloc@0 placement pools_lie_on_their_nodes
 check warns_once_without_numa_calls
 check with $two_nodes placement whole_huge_pages_stay_huge
 check eagerly with $two_nodes placement mixed_huge_pages_are_split
+check eagerly with $two_nodes placement the_first_move_outlasts_khugepaged
 check with $two_nodes migration no_write_is_lost
 check with $two_nodes migration clean_pages_demote_without_a_copy
 check with $two_nodes migration shadows_made_apart_demote_together
