@@ -45,8 +45,9 @@ keeps_the_data_when_the_disk_is_full() {
         kill -0 "$server"
         sleep 0.1
     done
-    client verify 0 $((32 * KEYS_PER_MIB))
+    # Reading the values back frees their space, so this comes first.
     expect "$(used_mib /small)" -ge 8
+    client verify 0 $((32 * KEYS_PER_MIB))
     expect "$(grep -c 'file tier' errors)" = 1
 }
 
