@@ -28,7 +28,9 @@ static void show(const char *call, size_t first, size_t second, void *block, siz
 {
     int error = errno;
 
-    if (alignment < least_alignment || (alignment & (alignment - 1)))
+    /* jemalloc's memalign and valloc give an empty block whatever alignment it happens to have. */
+    if (alignment < least_alignment || (alignment & (alignment - 1)) ||
+        (!bytes && least_alignment == 1))
         alignment = least_alignment;
     printf("%s(%zu, %zu): ", call, first, second);
     if (block)
