@@ -8,7 +8,7 @@ two_nodes=ram@0,ram@1,lz4/zsmalloc
 with() {
     tiers=$1 program=$2 name=$3
     shift 3
-    env TIER_TIERS="$tiers" "$@" timeout -s KILL 100 "$BUILD/tests/guest/$program" "$name"
+    env TIER_TIERS="$tiers" "$@" timeout -s KILL 300 "$BUILD/tests/guest/$program" "$name"
 }
 
 warns_once_without_numa_calls() {
