@@ -11,9 +11,9 @@
 
 #include <tier.h>
 
+#include "numbered_pages.h"
 #include "support/cold.h"
 
-#define PAGE ((size_t)4096)
 #define PAGES ((size_t)1200) /* spans three or four huge pages */
 #define BYTES (PAGES * PAGE)
 #define READ_WRITE (PROT_READ | PROT_WRITE)
@@ -47,22 +47,9 @@ static void fill(char *start, size_t pages)
         fill_text(start + number * PAGE, PAGE, number);
 }
 
-static bool holds_pages(const char *start, size_t first, size_t end)
-{
-    for (size_t number = first; number < end; number++)
-        if (!is_text(start + (number - first) * PAGE, PAGE, number))
-            return false;
-    return true;
-}
-
 static bool intact(size_t first, size_t end)
 {
     return holds_pages(page(first), first, end);
-}
-
-static bool is_zero(const char *start, size_t pages)
-{
-    return start[0] == 0 && memcmp(start, start + 1, pages * PAGE - 1) == 0;
 }
 
 static char *map(void *at, size_t pages, int prot, int flags)

@@ -8,9 +8,9 @@
 #include <string.h>
 #include <sys/mman.h>
 
+#include "numbered_pages.h"
 #include "support/fixture.h"
 
-#define PAGE ((size_t)4096)
 #define PAGES ((size_t)1024)
 #define BYTES (PAGES * PAGE)
 #define READ_WRITE (PROT_READ | PROT_WRITE)
@@ -33,22 +33,9 @@ static void fill(size_t first, size_t end)
         fill_text(page(number), PAGE, number);
 }
 
-static bool holds_pages(const char *start, size_t first, size_t end)
-{
-    for (size_t number = first; number < end; number++)
-        if (!is_text(start + (number - first) * PAGE, PAGE, number))
-            return false;
-    return true;
-}
-
 static bool intact(size_t first, size_t end)
 {
     return holds_pages(page(first), first, end);
-}
-
-static bool is_zero(const char *start, size_t pages)
-{
-    return start[0] == 0 && memcmp(start, start + 1, pages * PAGE - 1) == 0;
 }
 
 static int set_up(void **state)
