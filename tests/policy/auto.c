@@ -388,6 +388,24 @@ static void spilled_pages_move_on_when_they_stay_cold(void **state)
     machine_destroy(machine);
 }
 
+static void idle_compressed_pages_move_on_to_a_file(void **state)
+{
+    struct machine_config config = server();
+    struct machine_tier file = machine_zstd;
+    struct machine *machine;
+
+    (void)state;
+    file.terms.takes_any_page = true;
+    file.terms.ratio = 200;
+    file.terms.fault_ns = 300000;
+    config.tiers[0].terms.capacity_pages = HEAP_PAGES / 4;
+    machine_add_tier(&config, &file);
+    machine = start(&config, "auto");
+    idle(machine, 100);
+    assert_between(share_in(machine, 3, 0, HEAP_PAGES, 1), 1, 1);
+    machine_destroy(machine);
+}
+
 static void warm_pages_go_to_slow_ram_and_cold_ones_further(void **state)
 {
     struct machine_config config = two_nodes(12, PAGES(4));
@@ -553,6 +571,7 @@ int main(void)
         cmocka_unit_test(the_forecast_tells_what_another_slowdown_saves),
         cmocka_unit_test(no_slowdown_means_no_faults),
         cmocka_unit_test(spilled_pages_move_on_when_they_stay_cold),
+        cmocka_unit_test(idle_compressed_pages_move_on_to_a_file),
         cmocka_unit_test(warm_pages_go_to_slow_ram_and_cold_ones_further),
         cmocka_unit_test(a_cap_outranks_the_slowdown_and_says_so),
         cmocka_unit_test(thrashing_stops_and_locality_resumes_migration),

@@ -114,17 +114,17 @@ static bool demote(struct policy *policy, const struct market *market, struct re
                    unsigned page, uint8_t level)
 {
     const struct page_info *info = &region->pages[page];
-    float rate = rate_of_level(level), sure_rate = 2 * rate;
+    bool stored = info->tier >= policy->ram_tiers;
+    float bound = rate_of_level(level);
+    float rate = info->uses ? bound : bound * UNUSED_RATE_SHARE, sure_rate = 2 * bound;
     unsigned tier;
 
-    /* A page that is compressed already saves something, so it moves on only when that is clear. */
-    if (info->tier >= policy->ram_tiers)
-        rate = sure_rate;
-    else if (!info->uses)
-        rate *= UNUSED_RATE_SHARE;
     /* While nothing misses at all, the guess is safe. */
-    if (!policy->input->returned_pages && is_idle(policy, region))
+    if (!policy->input->returned_pages && (stored ? !info->uses : is_idle(policy, region)))
         sure_rate = rate;
+    /* A page that is compressed already saves something, so it moves on only when that is clear. */
+    if (stored)
+        rate = sure_rate;
     tier = best_tier(policy, market, info, rate, sure_rate);
     return tier != info->tier && (info->hidden || afford_boundaries(policy, region, page)) &&
            plan_move(policy, region, page, tier);
