@@ -42,13 +42,16 @@ static bool has_spare_core(const struct policy_input *input)
 }
 
 /* Bits are read in bursts, and paid for evenly. They seldom add anything once misses are scarce. */
-static double pay_for_bits(const struct policy *policy, struct budget *budget, double bits_ns)
+static double pay_for_bits(const struct policy *policy, struct budget *budget, double bits_ns,
+                           double income_ns)
 {
     double share = auto_state(policy)->placing ? PLACING_BITS_SHARE
                    : budget->is_settled        ? SETTLED_BITS_SHARE
                                                : BITS_SHARE;
     double owed_ns = budget->bits_debt_ns + bits_ns;
-    double paid_ns = fmin(owed_ns, share * budget->ceiling_ns);
+    /* Without credit, a share of the ceiling could be all that a heap with no saving earns. */
+    double paid_ns =
+        fmin(owed_ns, share * (budget->credit_ns > 0 ? budget->ceiling_ns : income_ns));
 
     budget->bits_debt_ns = owed_ns - paid_ns;
     return paid_ns;
@@ -125,7 +128,7 @@ void budget_update(struct policy *policy, struct budget *budget)
     target_ns =
         income_ns + budget->credit_ns / (budget->credit_ns > 0 ? MOST_CREDIT : REPAY_EPOCHS);
     target_ns = fmin(fmax(target_ns, (1 - MOST_REPAID) * income_ns), ceiling_ns);
-    cost_ns += pay_for_bits(policy, budget, bits_ns);
+    cost_ns += pay_for_bits(policy, budget, bits_ns, income_ns);
     budget->invested_ns = 0;
 
     /* A sweep adds to the debt, but says nothing about the pages that are hidden. */
