@@ -172,16 +172,22 @@ static void await_khugepaged(void)
         usleep(1000);
 }
 
+/* Moves the first `part` bytes to the slow node, and sees that khugepaged leaves both parts be. */
+static void split_across_nodes(char *memory, size_t part, size_t bytes)
+{
+    move_all(memory, part, 1);
+    await_khugepaged();
+    assert_all_on(1, memory, part);
+    assert_all_on(0, memory + part, bytes - part);
+}
+
 static void mixed_huge_pages_are_split(void **state)
 {
     char *memory = map_huge_text();
     size_t part = HUGE_BYTES / 4;
 
     (void)state;
-    move_all(memory, part, 1);
-    await_khugepaged();
-    assert_all_on(1, memory, part);
-    assert_all_on(0, memory + part, BYTES - part);
+    split_across_nodes(memory, part, BYTES);
     make_cold(memory + HUGE_BYTES, part);
     assert_all_on(0, memory + HUGE_BYTES + part, HUGE_BYTES - part);
     assert_int_equal(huge_bytes(memory, BYTES), BYTES - 2 * HUGE_BYTES);
@@ -192,14 +198,9 @@ static void mixed_huge_pages_are_split(void **state)
 static void the_first_move_outlasts_khugepaged(void **state)
 {
     char *memory = map_text(BYTES);
-    char *chunk = memory + -(uintptr_t)memory % HUGE_BYTES;
-    size_t part = HUGE_BYTES / 4;
 
     (void)state;
-    move_all(chunk, part, 1);
-    await_khugepaged();
-    assert_all_on(1, chunk, part);
-    assert_all_on(0, chunk + part, HUGE_BYTES - part);
+    split_across_nodes(memory + -(uintptr_t)memory % HUGE_BYTES, HUGE_BYTES / 4, HUGE_BYTES);
 }
 
 int main(int argc, char **argv)
