@@ -10,6 +10,7 @@
 #include "engine/probe.h"
 #include "settings/settings.h"
 #include "space/chunk.h"
+#include "space/mapping.h"
 
 enum access {
     ACCESS_OPEN,
@@ -76,6 +77,12 @@ struct engine {
 
     /* See engine_drop_placeholders(). May be NULL. */
     void (*drop_placeholders)(struct run run);
+
+    /*
+     * Gets ready for every hole in a mapping to fault, or returns false. Needs the map lock, and no
+     * chunk's. NULL where mappings cannot be spanned: see engine/spans.h.
+     */
+    bool (*prepare_span)(const struct mapping *mapping);
 
     /* Undoes the last traces on open pages. */
     void (*release)(struct run run);

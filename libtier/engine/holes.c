@@ -201,22 +201,26 @@ static int rearm(struct chunk *chunk, bool (*arm)(struct chunk *))
     return 0;
 }
 
-int holes_after_fork(enum userfault_kind kind, bool (*arm)(struct chunk *), bool *armed)
+int holes_after_fork(enum userfault_kind kind, int (*begin)(void), bool (*arm)(struct chunk *))
 {
     int error = userfault_open(kind);
+    bool begun = false;
 
-    *armed = false;
     if (!error)
         error = staging_register();
     for_each_chunk (chunk, 0, ADDRESS_END) {
         if (pageset_is_empty(&engine_state(chunk)->registered))
             continue;
         engine_state(chunk)->registered = none;
-        if (!error && chunk_count(chunk, IS_RESTRICTED)) {
+        if (error || !chunk_count(chunk, IS_RESTRICTED))
+            continue;
+        error = begun ? 0 : begin();
+        begun = true;
+        if (!error)
             error = rearm(chunk, arm);
-            *armed = true;
-        }
     }
+    if (error)
+        userfault_close();
     return error;
 }
 

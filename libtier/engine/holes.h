@@ -32,7 +32,7 @@ void holes_set_trap(char *page);
 
 /*
  * A child inherits neither registrations nor write protection, and the descriptor is its parent's.
- * This opens a new one, and calls `arm` to register each chunk that has a restricted page. `armed`
- * tells whether there was any. After a failure the caller closes the descriptor.
+ * This opens a new one, and calls `arm` to register each chunk that has a restricted page. If there
+ * is any, `begin` is called first. After a failure the descriptor is closed.
  */
-int holes_after_fork(enum userfault_kind kind, bool (*arm)(struct chunk *), bool *armed);
+int holes_after_fork(enum userfault_kind kind, int (*begin)(void), bool (*arm)(struct chunk *));

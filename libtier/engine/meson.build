@@ -10,6 +10,7 @@ core_sources += files(
   'mprotect/signals_stack.c',
   'probe.c',
   'relay.c',
+  'spans.c',
   'staging.c',
   'userfault.c',
   'vmas.c',

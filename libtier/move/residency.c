@@ -2,8 +2,8 @@
 
 #include <string.h>
 
+#include "engine/spans.h"
 #include "engine/uffd/events.h"
-#include "engine/uffd/spans.h"
 #include "engine/vmas.h"
 #include "move/restore.h"
 #include "os/numa.h"

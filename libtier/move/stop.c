@@ -2,6 +2,7 @@
 
 #include <stdio.h>
 
+#include "engine/spans.h"
 #include "engine/vmas.h"
 #include "move/hazards.h"
 #include "move/restore.h"
@@ -25,6 +26,7 @@ void tiering_release_all(void)
         release_chunk(chunk);
         chunk_unlock_both(chunk);
     }
+    spans_end(0, ADDRESS_END);
     for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
         store_trim(tiers.list[tier].store);
 }

@@ -9,6 +9,8 @@
 #include "background/loop.h"
 #include "control/status.h"
 #include "engine/engine.h"
+#include "engine/spans.h"
+#include "engine/vmas.h"
 #include "move/budget.h"
 #include "move/chunk_state.h"
 #include "move/mover.h"
@@ -162,7 +164,7 @@ static long move_pages(const struct call *call)
     const uintptr_t end = call->start + call->bytes;
     struct mover mover = {0};
     uint64_t stayed = 0;
-    bool managed;
+    bool managed, spanned = false;
 
     map_lock();
     managed = is_managed(call->start, end);
@@ -181,6 +183,12 @@ static long move_pages(const struct call *call)
     for (uintptr_t at = call->start; at < end;) {
         struct chunk *chunk;
 
+        if (!spanned && vmas_supply() != VMAS_AMPLE) {
+            map_lock();
+            spans_extend();
+            map_unlock();
+            spanned = true;
+        }
         chunks_read_lock();
         chunk = chunk_next(at, end);
         if (chunk)

@@ -66,6 +66,20 @@ static void remove_held(const struct chunk *chunk, struct pageset *pages)
     }
 }
 
+bool holds_visit(uintptr_t start, uintptr_t end, bool (*visit)(uintptr_t start, uintptr_t end))
+{
+    for (struct holder *holder = holders; holder; holder = holder->next) {
+        for (unsigned at = holder->depth; at-- > 0;) {
+            uintptr_t to = min_u64(holder->ranges[at].end, end);
+            uintptr_t from = max_u64(holder->ranges[at].start, start);
+
+            if (from < to && !visit(from, to))
+                return false;
+        }
+    }
+    return true;
+}
+
 void holds_invalidate(void)
 {
     if (hold_mode.opens)

@@ -10,6 +10,9 @@
 
 #define HOLD_RANGES 16
 
+/* The kernel transfers no more in one call, whatever length it is given. */
+#define HOLD_MOST_USED_BYTES (2048 * MIB)
+
 /* A prime, since buffers often lie a power of two apart. The record still fits in one page. */
 #define HOLD_OPEN_RANGES 443
 
@@ -42,6 +45,9 @@ void holds_exclude(const struct chunk *chunk, struct pageset *pages);
  */
 struct pageset holds_select(const struct chunk *chunk, const struct pageset *pages);
 
+/* Calls `visit` on each held part of the range, until it returns false. */
+bool holds_visit(uintptr_t start, uintptr_t end, bool (*visit)(uintptr_t start, uintptr_t end));
+
 /* For whoever restricts pages without holds_exclude(), before it unlocks their chunk. */
 void holds_invalidate(void);
 
@@ -57,6 +63,8 @@ extern struct hold_mode {
      * False where the engine serves the kernel's faults, so that a hold only keeps pages in place.
      */
     atomic_bool opens;
+    /* Unused pages may be holes too, so a hold reads each one. Set before the holds are read. */
+    atomic_bool touches;
     /* Counts up before any page is restricted. */
     _Atomic uint64_t epoch;
 } hold_mode;

@@ -26,7 +26,7 @@ enum mapping_flag {
     MAPPING_HUGE = 1 << 9,     /* by MADV_HUGEPAGE */
     MAPPING_NOHUGE = 1 << 10,  /* by MADV_NOHUGEPAGE */
     MAPPING_PADDING = 1 << 11, /* fills a domain's last chunk; the program does not know of it */
-    MAPPING_SPANNED = 1 << 12, /* registered as a whole: see engine/uffd/spans.h */
+    MAPPING_SPANNED = 1 << 12, /* registered as a whole: see engine/spans.h */
 };
 
 struct mapping {

@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "engine/mprotect/signals.h"
 #include "move/fault.h"
 #include "move/stop.h"
 #include "os/thread.h"
@@ -130,6 +131,17 @@ HOT_CODE static void open_range(struct holder *holder, uintptr_t start, uintptr_
                                                    {access == HOLD_READ ? WANT_READ : WANT_WRITE}});
 }
 
+/* The fault on a page that was never used maps the zero page. See engine/mprotect/sigbus.c. */
+__attribute__((noinline)) static void touch(uintptr_t start, uintptr_t end)
+{
+    struct mapping mapping;
+
+    end = min_u64(end, start + HOLD_MOST_USED_BYTES);
+    for (uintptr_t at = start; at < end; at = align_up(at + 1, page_size))
+        if (mappings_find(at, &mapping) && mapping_is_tierable(&mapping))
+            signals_can_read((const void *)at);
+}
+
 HOT_CODE void hold_range(struct hold *hold, const void *start, size_t bytes,
                          enum hold_access access)
 {
@@ -145,6 +157,8 @@ HOT_CODE void hold_range(struct hold *hold, const void *start, size_t bytes,
     publish(own_holder, hold, from, end);
     if (hold_mode.opens || hold->kind == HOLD_OPEN)
         open_range(own_holder, from, end, access);
+    if (hold_mode.touches)
+        touch(from, end);
 }
 
 bool hold_is_managed(const void *addr)

@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <sys/mman.h>
 
-#include "engine/uffd/spans.h"
+#include "engine/spans.h"
 #include "engine/userfault.h"
 #include "engine/vmas.h"
 #include "move/residency.h"
@@ -174,5 +174,5 @@ bool range_pin(uintptr_t start, uintptr_t end, unsigned flag)
         run_bring_home(run_within(chunk, start, end));
         chunk_unlock_both(chunk);
     }
-    return true;
+    return flag != MAPPING_KERNEL_PINNED || spans_prepare_again(start, end);
 }

@@ -8,7 +8,7 @@
 #include <sys/mman.h>
 
 #include "background/loop.h"
-#include "engine/uffd/spans.h"
+#include "engine/spans.h"
 #include "engine/userfault.h"
 #include "move/restore.h"
 #include "os/mem.h"

@@ -3,6 +3,7 @@ torture = executable('torture', 'torture.c', 'torture_steps.c', dependencies: sy
 system_programs = {
   'exhaustion': executable('exhaustion', 'exhaustion.c',
                            dependencies: [system_deps, dependency('libseccomp')]),
+  'sparse': executable('sparse', 'sparse.c', dependencies: system_deps),
 }
 
 # For the long mode: meson test --suite torture -t 0 --test-args '--seconds 900 --seed 7'

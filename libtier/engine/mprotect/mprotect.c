@@ -33,7 +33,8 @@ static long serve_guarded(const struct call *call)
     bool served;
 
     fault_lock_share();
-    served = fault_service->serve(call->start, call->arg[0], &version);
+    served =
+        fault_service->serve(call->start, call->arg[0], &version) || sigbus_fill_stray(call->start);
     fault_lock_unshare();
     if (served)
         return true;

@@ -7,6 +7,9 @@
  * program has simply not used yet. So every open page there is kept mapped: one without a frame
  * gets the kernel's zero page as a placeholder. That takes no memory, and the kernel serves the
  * first write by itself.
+ *
+ * In a spanned mapping, placeholders for all would take too many page tables. There only what the
+ * kernel may use has them: pinned pages get theirs here, and a hold reads each page of its range.
  */
 #include "engine/mprotect/sigbus.h"
 
@@ -18,76 +21,18 @@
 #include "engine/holes.h"
 #include "engine/mprotect/signals.h"
 #include "engine/relay.h"
+#include "engine/spans.h"
 #include "engine/staging.h"
-#include "engine/vmas.h"
-#include "os/log.h"
 #include "os/mem.h"
 #include "os/numa.h"
 #include "os/sys.h"
 #include "space/directory.h"
 #include "space/hold_table.h"
 
-#define RECOUNT_NS (100 * NS_PER_MS)
-
 static const struct pageset none;
 
-RACES_BY_DESIGN static int64_t count_extents(void)
-{
-    int64_t count = 0;
-
-    for_each_chunk (chunk, 0, ADDRESS_END)
-        count += holes_are_registered_at(chunk->start) &&
-                 !holes_are_registered_at(chunk->start - chunk_size);
-    return count;
-}
-
-/* Only a chunk with no registered neighbour costs VMAs: one for each end of the new extent. */
-static bool vmas_allow(const struct chunk *chunk)
-{
-    /* An upper bound, since extents also merge and go away. It is counted afresh when it binds. */
-    static _Atomic int64_t extents;
-    static _Atomic uint64_t counted_ns;
-
-    if (holes_are_registered_at(chunk->start) ||
-        holes_are_registered_at(chunk->start - chunk_size) ||
-        holes_are_registered_at(chunk->start + chunk_size))
-        return true;
-    if (2 * extents >= vmas_spare() && sys_now_ns() - counted_ns >= RECOUNT_NS) {
-        counted_ns = sys_now_ns();
-        extents = count_extents();
-    }
-    if (2 * extents >= vmas_spare()) {
-        log_warn_once("short of memory mappings, so less is tiered. Raise vm.max_map_count");
-        return false;
-    }
-    extents++;
-    return true;
-}
-
-/*
- * Registers the chunk, and leaves `spared` without placeholders. The others get theirs first,
- * because a system call may be using them right now.
- */
-static bool arm_sparing(struct chunk *chunk, const struct pageset *spared)
-{
-    struct engine_state *state = engine_state(chunk);
-    struct pageset unused = pageset_range(0, CHUNK_PAGES);
-
-    unused = pageset_without(&unused, &state->registered);
-    unused = pageset_without(&unused, spared);
-    unused = chunk_select(chunk, &unused, IS_EMPTY);
-    for_each_run (run, chunk, &unused) {
-        state->has_placeholders = true;
-        if (sys(SYS_madvise, run_start(run), run_bytes(run), MADV_POPULATE_READ) < 0)
-            return false;
-    }
-    return holes_register(chunk);
-}
-
-static bool arm(struct chunk *chunk)
-{
-    return arm_sparing(chunk, &none);
-}
+/* Held while a page that has no state is filled. */
+static struct lock stray_lock;
 
 /* Maps the zero page into the holes of a registered range. */
 static void insist_zero_pages(char *start, size_t bytes)
@@ -113,14 +58,88 @@ static void fill_holes(struct chunk *chunk, struct pageset pages)
     }
 }
 
+/* A stray page that is being filled must not gain a state, and leave, before that is done. */
+static bool register_chunk(struct chunk *chunk)
+{
+    if (pageset_count(&engine_state(chunk)->registered) < chunk_count(chunk, IS_MANAGED)) {
+        lock_acquire(&stray_lock);
+        lock_release(&stray_lock);
+    }
+    return spans_register(chunk);
+}
+
+/* For those of `pages` that have no known frame, whether they are registered or not. */
+static bool give_placeholders(struct chunk *chunk, struct pageset pages)
+{
+    pages = chunk_select(chunk, &pages, IS_EMPTY);
+    for_each_run (run, chunk, &pages) {
+        long error = sys(SYS_madvise, run_start(run), run_bytes(run), MADV_POPULATE_READ);
+
+        engine_state(chunk)->has_placeholders = true;
+        if (error == -EFAULT && register_chunk(chunk))
+            fill_holes(chunk, run_pages(run));
+        else if (error < 0)
+            return false;
+    }
+    return true;
+}
+
+/*
+ * Registers the chunk, and leaves `spared` without placeholders. The others get theirs first,
+ * because a system call may be using them right now.
+ */
+static bool arm_sparing(struct chunk *chunk, const struct pageset *spared)
+{
+    struct pageset unused = chunk_select(chunk, NULL, IS_EMPTY);
+
+    unused = pageset_without(&unused, &engine_state(chunk)->registered);
+    unused = pageset_without(&unused, spared);
+    return (pageset_is_empty(&unused) || spans_contain((struct run){chunk, 0, CHUNK_PAGES}) ||
+            give_placeholders(chunk, unused)) &&
+           register_chunk(chunk);
+}
+
+static bool arm(struct chunk *chunk)
+{
+    return arm_sparing(chunk, &none);
+}
+
+static bool keep_mapped(uintptr_t start, uintptr_t end)
+{
+    bool done = true;
+
+    for (uintptr_t at = start; done && at < end; at = align_up(at + 1, chunk_size)) {
+        struct chunk *chunk = chunk_obtain(at);
+
+        if (!chunk)
+            return false;
+        lock_acquire(&chunk->lock);
+        done = give_placeholders(chunk, run_pages(run_within(chunk, start, end)));
+        lock_release(&chunk->lock);
+    }
+    return done;
+}
+
+/* A longer hold stands for many small ones, whose places are not known. */
+static bool keep_hold_mapped(uintptr_t start, uintptr_t end)
+{
+    return end - start <= HOLD_MOST_USED_BYTES && keep_mapped(start, end);
+}
+
+static bool prepare_span(const struct mapping *mapping)
+{
+    hold_mode.touches = true;
+    if (mapping->flags & MAPPING_KERNEL_PINNED)
+        return keep_mapped(mapping->start, mapping->end);
+    return holds_visit(mapping->start, mapping->end, keep_hold_mapped);
+}
+
 static struct pageset tighten(struct run run, enum access from, enum access to)
 {
     struct pageset pages = run_pages(run);
 
     /* The mover is about to read pages, and an unwrapped discard may have left a hole there. */
     signals_expect_fault();
-    if (!vmas_allow(run.chunk))
-        return none;
     if (!arm_sparing(run.chunk, to == ACCESS_ABSENT ? &pages : &none)) {
         if (to == ACCESS_ABSENT)
             fill_holes(run.chunk, pages);
@@ -148,7 +167,7 @@ static void relax(struct run run, enum access from, enum access to)
         holes_relax(part, ACCESS_READ, ACCESS_OPEN);
     /* A growing heap opens whole chunks, which are better off without placeholders. */
     if (chunk_count(run.chunk, IS_RESTRICTED) == run.count)
-        holes_release((struct run){run.chunk, 0, CHUNK_PAGES});
+        spans_release((struct run){run.chunk, 0, CHUNK_PAGES});
     else
         fill_holes(run.chunk, registered);
 }
@@ -227,11 +246,13 @@ static void drop_placeholders(struct run run)
     }
 }
 
-/* Only a discard that passed no wrapper leaves a hole in an open page. */
+/* An open page is a hole only in a spanned mapping, or after a discard that passed no wrapper. */
 static unsigned settle(struct run run, enum access access, bool write)
 {
     unsigned filled = holes_settle(run, access, write);
 
+    if (!filled && hold_mode.touches)
+        filled = userfault_zero(run_start(run), page_size, &(size_t){0}) == 0;
     /* Or a second such fault on this page would be taken for the program's own. */
     run.chunk->changes += filled;
     /* So would one after a failure for want of memory. */
@@ -250,13 +271,15 @@ static void prepare(void)
 {
 }
 
+static int begin_in_child(void)
+{
+    spans_after_fork();
+    return 0;
+}
+
 static int after_fork(void)
 {
-    int error = holes_after_fork(USERFAULT_SIGBUS, arm, &(bool){false});
-
-    if (error)
-        userfault_close();
-    return error;
+    return holes_after_fork(USERFAULT_SIGBUS, begin_in_child, arm);
 }
 
 static const struct engine sigbus_engine = {
@@ -273,7 +296,8 @@ static const struct engine sigbus_engine = {
     .discarded = discarded,
     .exclude_placeholders = exclude_placeholders,
     .drop_placeholders = drop_placeholders,
-    .release = holes_release,
+    .prepare_span = prepare_span,
+    .release = spans_release,
     .set_trap = set_trap,
 };
 
@@ -288,6 +312,23 @@ const struct engine *sigbus_open(int *error)
     if (*error)
         userfault_close();
     return *error ? NULL : &sigbus_engine;
+}
+
+bool sigbus_fill_stray(uintptr_t addr)
+{
+    const struct chunk *chunk;
+    int error = -ENOENT;
+
+    if (!hold_mode.touches || !mappings_contain(addr))
+        return false;
+    chunks_read_lock();
+    lock_acquire(&stray_lock);
+    chunk = chunk_find(addr);
+    if (!chunk || page_state(chunk, page_index(addr)) == PAGE_FOREIGN)
+        error = userfault_zero((char *)align_down(addr, page_size), page_size, &(size_t){0});
+    lock_release(&stray_lock);
+    chunks_read_unlock();
+    return error == 0 || error == -ENOMEM;
 }
 
 void sigbus_clear_trap(char *page)

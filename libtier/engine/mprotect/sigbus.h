@@ -6,5 +6,11 @@
 /* Opens the userfaultfd. Returns the table of operations that uses it, or NULL with `error` set. */
 const struct engine *sigbus_open(int *error);
 
+/*
+ * Serves the first touch of a page that has no state, in a spanned mapping. True if the access
+ * should be repeated. Needs fault_lock shared.
+ */
+bool sigbus_fill_stray(uintptr_t addr);
+
 /* Undoes set_trap(). */
 void sigbus_clear_trap(char *page);

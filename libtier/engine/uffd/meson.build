@@ -3,6 +3,5 @@ core_sources += files(
   'events.c',
   'handlers.c',
   'listeners.c',
-  'spans.c',
   'uffd.c',
 )

@@ -7,9 +7,10 @@
 
 #include "engine/chunk_state.h"
 #include "engine/holes.h"
+#include "engine/spans.h"
+#include "engine/uffd/echoes.h"
 #include "engine/uffd/events.h"
 #include "engine/uffd/handlers.h"
-#include "engine/uffd/spans.h"
 #include "os/fd.h"
 #include "os/sys.h"
 
@@ -65,34 +66,26 @@ static unsigned settle(struct run run, enum access access, bool write)
     return 1;
 }
 
-/* Whether rearm() has been called in this child, and how its first call went. */
-static struct {
-    bool begun;
-    int error;
-} rearming;
+static bool prepare_span(const struct mapping *mapping)
+{
+    (void)mapping;
+    echoes_expect_anywhere();
+    return true;
+}
 
 /* The handler comes first, since making a chunk safe again can raise events. */
-static bool rearm(struct chunk *chunk)
+static int begin_in_child(void)
 {
-    if (!rearming.begun) {
-        rearming.begun = true;
-        rearming.error = handlers_start_interim();
-        if (!rearming.error)
-            spans_after_fork();
-    }
-    return !rearming.error && holes_register(chunk);
+    int error = handlers_start_interim();
+
+    if (!error)
+        spans_after_fork();
+    return error;
 }
 
 static int after_fork(void)
 {
-    bool armed;
-    int error;
-
-    rearming.begun = false;
-    error = holes_after_fork(USERFAULT_THREADS, rearm, &armed);
-    if (error)
-        userfault_close();
-    return armed && rearming.error ? rearming.error : error;
+    return holes_after_fork(USERFAULT_THREADS, begin_in_child, holes_register);
 }
 
 const struct engine uffd_engine = {
@@ -106,6 +99,7 @@ const struct engine uffd_engine = {
     .install = holes_install,
     .evict = evict,
     .settle = settle,
+    .prepare_span = prepare_span,
     .release = spans_release,
     .set_trap = holes_set_trap,
 };

@@ -8,6 +8,9 @@
 
 #include "space/chunk.h"
 
+/* Whether all of the run lies in one spanned mapping. Takes no lock. */
+bool spans_contain(struct run run);
+
 /* The chunk is locked. A refusal for lack of VMAs lasts until the next spans_extend(). */
 bool spans_register(struct chunk *chunk);
 void spans_release(struct run run);
@@ -16,6 +19,9 @@ void spans_release(struct run run);
 
 /* Spans the sparse mappings, if VMAs are short. */
 void spans_extend(void);
+
+/* After the range has been discarded or pinned. False if the kernel may now fail on a hole. */
+bool spans_prepare_again(uintptr_t start, uintptr_t end);
 
 /* Unregisters what is spanned in the range. Its pages have been released. */
 void spans_end(uintptr_t start, uintptr_t end);

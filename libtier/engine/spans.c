@@ -1,8 +1,7 @@
-#include "engine/uffd/spans.h"
+#include "engine/spans.h"
 
 #include "engine/chunk_state.h"
 #include "engine/holes.h"
-#include "engine/uffd/echoes.h"
 #include "engine/vmas.h"
 #include "os/mem.h"
 #include "space/directory.h"
@@ -19,7 +18,7 @@ static void add_islands(int64_t count)
     vmas_note_extra(2 * count);
 }
 
-static bool is_spanned(struct run run)
+bool spans_contain(struct run run)
 {
     struct mapping mapping;
 
@@ -31,7 +30,7 @@ static bool is_spanned(struct run run)
 /* How many more islands there are with the chunk registered than without. */
 static int islands_added_by(struct chunk *chunk)
 {
-    if (chunk->own_vma || is_spanned((struct run){chunk, 0, CHUNK_PAGES}))
+    if (chunk->own_vma || spans_contain((struct run){chunk, 0, CHUNK_PAGES}))
         return 0;
     return 1 - holes_are_registered_at(chunk->start - chunk_size) -
            holes_are_registered_at(chunk->start + chunk_size);
@@ -73,7 +72,7 @@ void spans_release(struct run run)
     for_each_run (part, run.chunk, &pages) {
         struct pageset kept = run_pages(part);
 
-        if (is_spanned(part))
+        if (spans_contain(part))
             *registered = pageset_without(registered, &kept);
         else
             holes_release(part);
@@ -99,7 +98,6 @@ static int64_t count_islands(const struct mapping *mapping, bool only_registered
 
 static bool span(const struct mapping *mapping)
 {
-    echoes_expect_anywhere();
     return userfault_register((void *)mapping->start, mapping->end - mapping->start, true) == 0;
 }
 
@@ -107,7 +105,7 @@ void spans_extend(void)
 {
     int64_t left = 0;
 
-    if (!userfault_has_events() || !tiering_is_on() || !vmas_want_spans())
+    if (!engine || !engine->prepare_span || !tiering_is_on() || !vmas_want_spans())
         return;
     for_each_mapping (mapping, 0, ADDRESS_END) {
         int64_t count;
@@ -116,7 +114,8 @@ void spans_extend(void)
             continue;
         count = count_islands(&mapping, true);
         if ((count >= MIN_ISLANDS || count_islands(&mapping, false) >= MIN_ISLANDS) &&
-            !overlaps_private_memory(mapping.start, mapping.end) && mappings_reserve(1)) {
+            !overlaps_private_memory(mapping.start, mapping.end) && mappings_reserve(1) &&
+            engine->prepare_span(&mapping)) {
             /* Flagged even after a failure, which may have left a part registered. */
             mappings_flag(mapping.start, mapping.end, MAPPING_SPANNED, 0);
             if (span(&mapping))
@@ -134,19 +133,35 @@ void spans_end(uintptr_t start, uintptr_t end)
 
         if (!(mapping.flags & MAPPING_SPANNED))
             continue;
-        while (userfault_has_events() &&
+        while (userfault_is_open() &&
                engine_must_retry(
                    userfault_unregister((void *)mapping.start, mapping.end - mapping.start),
                    &attempts, "stop catching faults"))
             ;
         if (mappings_reserve(1))
             mappings_flag(mapping.start, mapping.end, 0, MAPPING_SPANNED);
+        /* A first touch may have registered a chunk since it was released. */
+        for_each_chunk (chunk, mapping.start, mapping.end) {
+            lock_acquire(&chunk->lock);
+            holes_release(run_within(chunk, mapping.start, mapping.end));
+            lock_release(&chunk->lock);
+        }
     }
+}
+
+bool spans_prepare_again(uintptr_t start, uintptr_t end)
+{
+    bool ready = true;
+
+    for_each_mapping (mapping, start, end)
+        if ((mapping.flags & MAPPING_SPANNED) && engine && engine->prepare_span)
+            ready = engine->prepare_span(&mapping) && ready;
+    return ready;
 }
 
 void spans_after_fork(void)
 {
     for_each_mapping (mapping, 0, ADDRESS_END)
-        if (mapping.flags & MAPPING_SPANNED)
+        if ((mapping.flags & MAPPING_SPANNED) && engine->prepare_span(&mapping))
             span(&mapping);
 }
