@@ -13,6 +13,9 @@ struct scan_state {
     bool scanned_huge, scanned_shared, was_shared;
     _Atomic uint8_t heat;   /* the share of its pages used lately, in 255ths */
     struct pageset sampled; /* since the last pass */
+    /* Clean pages that spill_clean() took at its last visit, and those that it leaves in. */
+    struct pageset dropped, spared;
+    uint8_t clean_visits;
     struct region region;
 };
 

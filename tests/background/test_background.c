@@ -259,6 +259,14 @@ static int read_everything(void *memory)
     return 0;
 }
 
+static void skip_if_children_get_no_threads(void)
+{
+#ifdef __SANITIZE_THREAD__
+    print_message("ThreadSanitizer allows no threads in a forked child\n");
+    skip();
+#endif
+}
+
 static void a_reading_child_does_not_inflate(void **state)
 {
     char *memory = map_text(BYTES, 4);
@@ -266,10 +274,7 @@ static void a_reading_child_does_not_inflate(void **state)
     pid_t child;
 
     (void)state;
-#ifdef __SANITIZE_THREAD__
-    print_message("ThreadSanitizer allows no threads in a forked child\n");
-    skip();
-#endif
+    skip_if_children_get_no_threads();
     make_cold(memory, BYTES);
     assert_int_equal(in_child(read_everything, memory), 0);
 
@@ -284,6 +289,36 @@ static void a_reading_child_does_not_inflate(void **state)
     assert_int_equal(waitpid(child, &status, 0), child);
     assert_int_equal(status, 0);
     assert_int_equal(resident_pages(memory, BYTES), 0);
+    assert_int_equal(tier_unmap(memory, BYTES), 0);
+}
+
+/* Reads like a snapshot: a page of the table for each value, and the values in no order. */
+static int read_through_a_table(void *memory)
+{
+    const size_t page = page_bytes(), table_pages = 256, value_pages = BYTES / page - table_pages;
+    const size_t reads = 4 * value_pages;
+    const volatile char *table = memory, *values = table + table_pages * page;
+    size_t table_misses = 0;
+
+    for (size_t at = 0; at < reads; at++) {
+        const volatile char *entry = table + at * 101 % table_pages * page;
+
+        table_misses += !resident_pages((const void *)entry, 1);
+        (void)*entry;
+        (void)values[at * 7919 % value_pages * page];
+    }
+    /* If all left in turn, the table would miss once for each few values. */
+    return table_misses > reads / 16 || read_everything(memory);
+}
+
+static void a_reading_child_keeps_what_it_comes_back_to(void **state)
+{
+    char *memory = map_text(BYTES, 4);
+
+    (void)state;
+    skip_if_children_get_no_threads();
+    make_cold(memory, BYTES);
+    assert_int_equal(in_child(read_through_a_table, memory), 0);
     assert_int_equal(tier_unmap(memory, BYTES), 0);
 }
 
@@ -343,6 +378,7 @@ int main(void)
         cmocka_unit_test_setup(incompressible_data_does_not_crowd_out_the_rest, setup),
         cmocka_unit_test_setup(incompressible_data_is_seldom_tried_again, setup),
         cmocka_unit_test_setup(a_reading_child_does_not_inflate, setup),
+        cmocka_unit_test_setup(a_reading_child_keeps_what_it_comes_back_to, setup),
         cmocka_unit_test_setup(pools_shrink_when_most_objects_go, setup),
         cmocka_unit_test_setup(old_shadows_expire_little_by_little, setup),
     };
