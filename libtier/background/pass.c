@@ -351,6 +351,13 @@ unsigned pass_coldness(const struct chunk *chunk, unsigned page)
     return policy_coldness(policy, &scan_state(chunk)->region, page);
 }
 
+unsigned pass_new_coldness(const struct chunk *chunk)
+{
+    const struct policy *policy = planners[chunk->domain - domains].policy;
+
+    return policy ? policy_new_coldness(policy) : 0;
+}
+
 uint64_t pass_count(void)
 {
     return passes;

@@ -6,6 +6,7 @@
 /* These two are the background thread's. */
 void pass_run(struct mover *mover);
 unsigned pass_coldness(const struct chunk *chunk, unsigned page);
+unsigned pass_new_coldness(const struct chunk *chunk);
 
 /* For any thread. */
 const char *pass_choice(int domain);

@@ -42,6 +42,9 @@ static unsigned score(const struct chunk *chunk, unsigned page, unsigned recency
         return SCORE_BUSY;
     if (pageset_has(&chunk->cold, page))
         return SCORE_COLD;
+    if (pageset_has(&chunk->fresh, page) && !move_state(chunk)->waits[page] &&
+        pass_new_coldness(chunk))
+        return SCORE_KNOWN + pass_new_coldness(chunk);
     if (pageset_has(&chunk->touched, page))
         return SCORE_TOUCHED + recency;
     return SCORE_KNOWN + pass_coldness(chunk, page);

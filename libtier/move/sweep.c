@@ -6,7 +6,11 @@
 #define WINDOW_DIVISOR 128
 #define MIN_WINDOW_PAGES 512
 #define MAX_WINDOW_PAGES 4096
-/* A page with this many objects would cost a scattered sweep more in misses than it saves. */
+/*
+ * A page that has missed this often stays: the fewer misses at the start of a sweep, and the more
+ * once it has reached every page. A page with more objects would cost more than it saves.
+ */
+#define MIN_MISSES 3
 #define MAX_MISSES 20
 /* A working set with 16 objects in each page repeats an address in one of 16 further misses. */
 #define REPEAT_DIVISOR 16
@@ -31,9 +35,9 @@ enum phase {
 
 static struct sweep {
     _Alignas(CACHE_LINE_BYTES) _Atomic enum phase phase;
-    _Atomic uint64_t usual_misses, window_pages;
+    _Atomic uint64_t usual_misses, window_pages, hidden_pages;
     _Atomic uint64_t loaded_pages, passed_pages, refaults, repeats; /* in this epoch */
-    _Atomic uint64_t young_pages, records;
+    _Atomic uint64_t young_pages, reached_pages, records;
 } sweeps[MAX_DOMAINS];
 
 static struct sweep *sweep_of(const struct domain *domain)
@@ -51,6 +55,14 @@ static bool is_sweeping(struct sweep *sweep, unsigned pages)
     return sweep->phase == PHASE_SWEEP;
 }
 
+/* A sweep does not come back to a few pages again and again before it has reached the others. */
+static bool misses_too_often(const struct sweep *sweep, unsigned misses)
+{
+    return misses == MAX_MISSES ||
+           (misses >= MIN_MISSES && (misses - MIN_MISSES + 1) * sweep->hidden_pages >
+                                        (MAX_MISSES - MIN_MISSES) * sweep->reached_pages);
+}
+
 static bool is_wanted(struct sweep *sweep, struct sweep_record *record, uintptr_t addr)
 {
     unsigned page = page_index(addr);
@@ -64,7 +76,7 @@ static bool is_wanted(struct sweep *sweep, struct sweep_record *record, uintptr_
         sweep->phase = PHASE_WORKING_SET;
     record->offsets[page] = offset;
     record->misses[page] += record->misses[page] < MAX_MISSES;
-    return repeats || record->misses[page] == MAX_MISSES;
+    return repeats || misses_too_often(sweep, record->misses[page]);
 }
 
 bool sweep_note_miss(struct run run, uintptr_t addr)
@@ -84,6 +96,8 @@ bool sweep_note_miss(struct run run, uintptr_t addr)
         sweep->records++;
     }
     record->old = pageset_without(&record->old, &pages);
+    if (!record->misses[page_index(addr)])
+        sweep->reached_pages += run.count;
     if (is_wanted(sweep, record, addr)) {
         record->young = pageset_without(&record->young, &pages);
         return false;
@@ -164,6 +178,8 @@ uint64_t sweep_end_epoch(struct domain *domain, uint64_t *returned_pages)
     /* Ordinary misses go on beside a sweep, and take up to a third of what is usual. */
     if (loaded_pages <= sweep->usual_misses / 4 * 3 || !sweep->usual_misses)
         sweep->phase = PHASE_CALM;
+    if (sweep->phase != PHASE_SWEEP)
+        sweep->reached_pages = 0;
     sweep->refaults = sweep->repeats = 0;
     *returned_pages = excess_u64(loaded_pages, passed_pages);
     return passed_pages;
@@ -174,6 +190,7 @@ void sweep_allow(struct domain *domain, uint64_t usual_misses)
     struct sweep *sweep = sweep_of(domain);
     uint64_t hidden_pages = excess_u64(domain_in_use_pages(domain), domain->pages[0]);
 
+    sweep->hidden_pages = hidden_pages;
     sweep->window_pages =
         min_u64(max_u64(hidden_pages / WINDOW_DIVISOR, MIN_WINDOW_PAGES), MAX_WINDOW_PAGES);
     sweep->usual_misses = usual_misses;

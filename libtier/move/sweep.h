@@ -5,7 +5,8 @@
  * So when misses come far faster than the policy allows, the pages that they bring in are only
  * passing: they keep their copies, and leave again as soon as a small window of them is full. What
  * tells a sweep from a new working set is that it never comes back to an address. A page stays once
- * it misses at the same address again, and when many do, there is no sweep.
+ * it misses at the same address again, and when many do, there is no sweep. A page also stays if it
+ * misses far more often than the others, as those of a hash table do.
  */
 #pragma once
 

@@ -19,6 +19,9 @@ struct policy_ops {
 
     /* Also called between passes and from other threads, when there is no input. */
     uint8_t (*heat)(const struct policy *policy, const struct region *region, unsigned page);
+
+    /* Optional. Without it new pages are the hottest, so that a load pushes out all others. */
+    uint8_t (*new_heat)(void);
 };
 
 extern const struct policy_ops auto_ops, static_ops, nomad_ops, multiclock_ops, lru_ops, lfu_ops,

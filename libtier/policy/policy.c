@@ -96,3 +96,8 @@ uint8_t policy_coldness(const struct policy *policy, const struct region *region
         return UINT8_MAX - HEAT_MAX;
     return (uint8_t)(UINT8_MAX - plan_heat(policy, region, page));
 }
+
+uint8_t policy_new_coldness(const struct policy *policy)
+{
+    return policy->ops->new_heat ? (uint8_t)(UINT8_MAX - policy->ops->new_heat()) : 0;
+}

@@ -116,3 +116,6 @@ void policy_pass(struct policy *policy, const struct policy_input *input, struct
 
 /* How readily a page leaves its tier when room is needed between passes: 0 is last, 255 first. */
 uint8_t policy_coldness(const struct policy *policy, const struct region *region, unsigned page);
+
+/* The same for a page that was first used since the last pass, and has not faulted since. */
+uint8_t policy_new_coldness(const struct policy *policy);

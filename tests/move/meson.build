@@ -7,6 +7,7 @@ move_programs = {
   'misreported': ['userfault_move'],
   'migration': [],
   'races': ['transaction_begin', 'transaction_copy', 'transaction_commit', 'chunks_before_fork'],
+  'sweep': ['sweep_allow', 'sweep_end_epoch'],
 }
 
 # An engine, and what support/kernel.c hides from it.

@@ -87,10 +87,15 @@ static void auto_plan(struct policy *policy)
     policy->result.forecast = &state->forecast;
 }
 
+static uint8_t auto_new_heat(void)
+{
+    return rate_level(NEW_RATE);
+}
+
 static uint8_t auto_heat(const struct policy *policy, const struct region *region, unsigned page)
 {
     (void)policy;
-    return rate_level(auto_rate(region, page));
+    return region->pages[page].exposure ? rate_level(auto_rate(region, page)) : auto_new_heat();
 }
 
 const struct policy_ops auto_ops = {
@@ -99,4 +104,5 @@ const struct policy_ops auto_ops = {
     .observe = evidence_observe,
     .plan = auto_plan,
     .heat = auto_heat,
+    .new_heat = auto_new_heat,
 };

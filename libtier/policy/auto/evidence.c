@@ -210,9 +210,8 @@ void evidence_visit(struct policy *policy, struct region *region)
 
         if (!info->known || info->hidden)
             continue;
-        /* A new page counts as used about once in each epoch. */
         if (!info->exposure)
-            rate_reset(info, 1);
+            rate_reset(info, NEW_RATE);
         rate_expose(
             info,
             mapped_exposure(

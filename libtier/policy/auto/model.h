@@ -37,6 +37,8 @@
 
 /* Evidence. */
 
+/* A new page counts as used about once in each epoch. */
+#define NEW_RATE 1
 /* A mapped page that nothing reports on is taken to be idle for this share of the time, ... */
 #define RETRY_SHARE 0.05F
 /* ... but its rate falls by at most 1/e in this long, so that busy pages keep their order. */
