@@ -5,6 +5,7 @@
 #include <math.h>
 
 #include "policy/auto/forecast.h"
+#include "track/rate.h"
 #include "world.h"
 
 #define REGIONS 64
@@ -549,6 +550,22 @@ static void watches_do_not_stay_on_idle_slow_memory(void **state)
     machine_destroy(machine);
 }
 
+/* Under a cap, a load then pushes out its own values, and not the table that it keeps reading. */
+static void new_pages_rank_between_busy_and_idle_ones(void **state)
+{
+    struct machine_config config = server();
+    struct machine *machine = start(&config, "auto");
+    uint8_t new_coldness = policy_new_coldness(machine->policy);
+
+    (void)state;
+    serve(machine, first_twentieth, 1, 200);
+    rate_reset(&machine->regions[0]->pages[0], 4);
+    assert_true(policy_coldness(machine->policy, machine->regions[0], 0) < new_coldness);
+    assert_in_range(policy_coldness(machine->policy, machine->regions[REGIONS - 1], 0),
+                    new_coldness + 1, UINT8_MAX);
+    machine_destroy(machine);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -580,6 +597,7 @@ int main(void)
         cmocka_unit_test(pressure_compresses_what_is_still_in_use),
         cmocka_unit_test(boundaries_are_not_overspent),
         cmocka_unit_test(watches_do_not_stay_on_idle_slow_memory),
+        cmocka_unit_test(new_pages_rank_between_busy_and_idle_ones),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
