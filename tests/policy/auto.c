@@ -389,18 +389,42 @@ static void spilled_pages_move_on_when_they_stay_cold(void **state)
     machine_destroy(machine);
 }
 
-static void idle_compressed_pages_move_on_to_a_file(void **state)
+static struct machine_config server_with_file(void)
 {
     struct machine_config config = server();
     struct machine_tier file = machine_zstd;
-    struct machine *machine;
 
-    (void)state;
     file.terms.takes_any_page = true;
     file.terms.ratio = 200;
     file.terms.fault_ns = 300000;
-    config.tiers[0].terms.capacity_pages = HEAP_PAGES / 4;
     machine_add_tier(&config, &file);
+    return config;
+}
+
+static void a_file_does_not_make_ordinary_misses_a_sweep(void **state)
+{
+    struct machine_config configs[] = {server(), server_with_file()};
+    uint64_t sweep_misses[2];
+
+    (void)state;
+    for (unsigned i = 0; i < 2; i++) {
+        struct machine *machine = start(&configs[i], "auto");
+
+        idle(machine, 1);
+        sweep_misses[i] = machine->plan.sweep_misses;
+        machine_destroy(machine);
+    }
+    assert_true(sweep_misses[0] > 1);
+    assert_int_equal(sweep_misses[1], sweep_misses[0]);
+}
+
+static void idle_compressed_pages_move_on_to_a_file(void **state)
+{
+    struct machine_config config = server_with_file();
+    struct machine *machine;
+
+    (void)state;
+    config.tiers[0].terms.capacity_pages = HEAP_PAGES / 4;
     machine = start(&config, "auto");
     idle(machine, 100);
     assert_between(share_in(machine, 3, 0, HEAP_PAGES, 1), 1, 1);
@@ -589,6 +613,7 @@ int main(void)
         cmocka_unit_test(no_slowdown_means_no_faults),
         cmocka_unit_test(spilled_pages_move_on_when_they_stay_cold),
         cmocka_unit_test(idle_compressed_pages_move_on_to_a_file),
+        cmocka_unit_test(a_file_does_not_make_ordinary_misses_a_sweep),
         cmocka_unit_test(warm_pages_go_to_slow_ram_and_cold_ones_further),
         cmocka_unit_test(a_cap_outranks_the_slowdown_and_says_so),
         cmocka_unit_test(thrashing_stops_and_locality_resumes_migration),

@@ -51,7 +51,7 @@ static void auto_plan(struct policy *policy)
     const struct policy_input *input = policy->input;
     struct auto_state *state = auto_state(policy);
     struct budget *budget = &state->budget;
-    double miss_ns = budget_miss_ns(&input->tiers[input->tier_count - 1]);
+    double miss_ns = budget_miss_ns(budget_usual_tier(policy));
     bool forced;
 
     if (policy->epoch == 1)

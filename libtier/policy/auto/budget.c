@@ -16,6 +16,16 @@ double budget_allowance_ns(double slowdown, double saved_share, double time_ns)
     return AIM * slowdown * time_ns * fmin(LOOKING_SHARE + saved_share / FULL_SAVING, 1);
 }
 
+const struct policy_tier *budget_usual_tier(const struct policy *policy)
+{
+    const struct policy_tier *tiers = policy->input->tiers;
+    unsigned tier = policy->input->tier_count - 1;
+
+    while (tier > policy->ram_tiers && tiers[tier].takes_any_page)
+        tier--;
+    return &tiers[tier];
+}
+
 /* About half of the pages go back unwritten, and need no encode. */
 double budget_miss_ns(const struct policy_tier *tier)
 {

@@ -29,15 +29,13 @@ void forecast_describe(struct forecast *forecast, const struct policy *policy)
 {
     const struct policy_input *input = policy->input;
     const struct budget *budget = &auto_state(policy)->budget;
-    unsigned tier = input->tier_count - 1;
+    const struct policy_tier *tier = budget_usual_tier(policy);
 
-    while (tier > policy->ram_tiers && input->tiers[tier].takes_any_page)
-        tier--;
     forecast->returned_pages +=
         ((double)budget->returned_pages - forecast->returned_pages) / VISIT_STRIDE;
     forecast->time_ns = (double)max_u64(input->program_cpu_ns, input->elapsed_ns);
-    forecast->miss_ns = budget_miss_ns(&input->tiers[tier]);
-    forecast->ratio = fmax(input->tiers[tier].ratio, 1);
+    forecast->miss_ns = budget_miss_ns(tier);
+    forecast->ratio = fmax(tier->ratio, 1);
     forecast->over_budget = budget->quota_ran_out;
     forecast->investing = budget->invested_ns > budget->ceiling_ns;
 }

@@ -228,10 +228,10 @@ void reclaim(struct policy *policy)
 
     /* Work beyond what the misses of a settled heap would cause is done only once. */
     if (budget->may_invest) {
-        const struct policy_tier *last = &policy->input->tiers[policy->input->tier_count - 1];
+        const struct policy_tier *usual = budget_usual_tier(policy);
 
         repeated_pages = min_u64(repeated_pages, budget->paid_pages);
         budget->invested_ns +=
-            (double)excess_u64(policy->work_ns - work_ns, repeated_pages * last->move_ns);
+            (double)excess_u64(policy->work_ns - work_ns, repeated_pages * usual->move_ns);
     }
 }
