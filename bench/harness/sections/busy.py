@@ -37,7 +37,7 @@ def start_case(context: Context, stack: ExitStack, name: str) -> Case:
     if traffic.file_tier:
         # The build directory is on a disk, which /tmp often is not.
         directory = stack.enter_context(TemporaryDirectory(dir=context.build.root))
-        settings["tiers"] = f"ram,zstd/zsmalloc,zstd/file@{directory}"
+        settings["tiers"] = f"ram,lz4,zstd,zstd/file@{directory}"
     arms = [Arm(PLAIN), *context.tiered_arms(**settings), *context.extra_arms]
     return Case(name, traffic, paced.start(context.build, stack, traffic, arms))
 
