@@ -272,6 +272,7 @@ static void fault(struct machine *machine, size_t page, double accesses)
         rate_wait_code((uint64_t)((double)machine->config.interval_ns *
                                   (1 - pow(random_share(&machine->seed), 1 / accesses))));
     machine->totals.faults++;
+    machine->totals.tier_faults[info->tier]++;
     machine->totals.misses += terms->compressed;
     lose(machine, terms->fault_ns);
     set_page(machine, page, terms->compressed ? 0 : info->tier, info->flags & ~INFO_WATCHED);
@@ -353,6 +354,7 @@ static struct policy_input describe(const struct machine *machine)
         input.tiers[tier].access_ns =
             (uint32_t)excess_u64(config->tiers[tier].access_ns, config->tiers[0].access_ns);
         input.tiers[tier].used_pages = machine->used_pages[tier];
+        input.tier_faults[tier] = now->tier_faults[tier] - then->tier_faults[tier];
     }
     return input;
 }

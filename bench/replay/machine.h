@@ -34,7 +34,7 @@ struct machine_totals {
     double lost_ns, background_ns;
     double bits_ns;  /* a part of lost_ns */
     uint64_t misses; /* the faults on compressed pages */
-    uint64_t faults, promotions, demotions;
+    uint64_t faults, tier_faults[MAX_TIERS], promotions, demotions;
     uint64_t useful_promotions; /* the page was used again before it left tier 0 */
     uint64_t splits;            /* of huge pages */
 };

@@ -49,7 +49,7 @@
 
 struct totals {
     uint64_t now_ns, process_cpu_ns, background_ns, moving_ns, reading_ns, sweeps_ns, handlers_ns;
-    uint64_t wasted_ns, lost_ns, faults, forced_pages;
+    uint64_t wasted_ns, lost_ns, faults, forced_pages, tier_faults[MAX_TIERS];
 };
 
 static struct planner {
@@ -78,17 +78,23 @@ static _Atomic uint64_t passes, duration_ns;
 
 static struct totals read_totals(const struct domain *domain)
 {
-    return (struct totals){sys_now_ns(),
-                           sys_process_cpu_ns(),
-                           sys_thread_cpu_ns() + workers_cpu_ns(),
-                           spent.moving_ns,
-                           spent.reading_ns,
-                           execute_sweeps_ns(),
-                           handlers_cpu_ns(),
-                           execute_wasted_ns(),
-                           domain->counters.lost_ns,
-                           domain->counters.faults,
-                           domain->counters.forced_pages};
+    struct totals totals = {
+        .now_ns = sys_now_ns(),
+        .process_cpu_ns = sys_process_cpu_ns(),
+        .background_ns = sys_thread_cpu_ns() + workers_cpu_ns(),
+        .moving_ns = spent.moving_ns,
+        .reading_ns = spent.reading_ns,
+        .sweeps_ns = execute_sweeps_ns(),
+        .handlers_ns = handlers_cpu_ns(),
+        .wasted_ns = execute_wasted_ns(),
+        .lost_ns = domain->counters.lost_ns,
+        .faults = domain->counters.faults,
+        .forced_pages = domain->counters.forced_pages,
+    };
+
+    for (unsigned tier = 0; tier < MAX_TIERS; tier++)
+        totals.tier_faults[tier] = domain->counters.tier_faults[tier];
+    return totals;
 }
 
 static void choose_policy(unsigned number, const struct domain_config *own)
@@ -158,6 +164,8 @@ static uint64_t measure(struct planner *planner, struct domain *domain, struct p
     input->program_cpu_ns =
         excess_u64(now.process_cpu_ns - last.process_cpu_ns, background_ns + handlers_ns);
     planner->bits_ns = 0;
+    for (unsigned tier = 0; tier < input->tier_count; tier++)
+        input->tier_faults[tier] = excess_u64(now.tier_faults[tier], last.tier_faults[tier]);
 
     /* A fault's wait is a handler's work, but for the half of its delivery in the thread itself. */
     waited_ns = excess_u64(input->lost_ns - input->bits_ns,

@@ -60,6 +60,7 @@ struct policy_input {
     uint64_t swept_pages;    /* came back for a sweep, and are to leave again */
     float sampled_share;     /* of the addresses that the program handed to libc, those seen */
     uint64_t forced_pages;   /* spilled by the runtime to keep a capacity */
+    uint64_t tier_faults[MAX_TIERS];
 };
 
 /* Targets beside the tier numbers. */

@@ -418,6 +418,32 @@ static void a_file_does_not_make_ordinary_misses_a_sweep(void **state)
     assert_int_equal(sweep_misses[1], sweep_misses[0]);
 }
 
+/* Zipf 1.2 over scattered pages, in which even the coldest are too warm for a file. */
+static double steep_zipf(size_t page)
+{
+    return pow((double)(page * 12347 % HEAP_PAGES + 1), -1.2) / 5;
+}
+
+static void a_file_costs_a_warm_heap_little_of_its_saving(void **state)
+{
+    struct machine_config configs[] = {server(), server_with_file()};
+    double memory_shares[2];
+
+    (void)state;
+    for (unsigned i = 0; i < 2; i++) {
+        struct machine *machine;
+
+        /* What a miss costs a live server, whose caches are cold. */
+        configs[i].tiers[1].terms.fault_ns = 50000;
+        configs[i].tiers[2].terms.fault_ns = 60000;
+        machine = start(&configs[i], "auto");
+        serve(machine, steep_zipf, 0.12, 1000);
+        memory_shares[i] = serve(machine, steep_zipf, 0.12, 1000).memory_share;
+        machine_destroy(machine);
+    }
+    assert_between(memory_shares[1] - memory_shares[0], -1, 0.02);
+}
+
 static void idle_compressed_pages_move_on_to_a_file(void **state)
 {
     struct machine_config config = server_with_file();
@@ -613,6 +639,7 @@ int main(void)
         cmocka_unit_test(no_slowdown_means_no_faults),
         cmocka_unit_test(spilled_pages_move_on_when_they_stay_cold),
         cmocka_unit_test(idle_compressed_pages_move_on_to_a_file),
+        cmocka_unit_test(a_file_costs_a_warm_heap_little_of_its_saving),
         cmocka_unit_test(a_file_does_not_make_ordinary_misses_a_sweep),
         cmocka_unit_test(warm_pages_go_to_slow_ram_and_cold_ones_further),
         cmocka_unit_test(a_cap_outranks_the_slowdown_and_says_so),

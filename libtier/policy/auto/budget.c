@@ -32,17 +32,23 @@ double budget_miss_ns(const struct policy_tier *tier)
     return fmax(tier->fault_ns + tier->move_ns / 2.0, 1);
 }
 
+static double saved_pages(const struct policy *policy)
+{
+    double pages = 0;
+
+    for (unsigned tier = 0; tier < policy->input->tier_count; tier++)
+        pages +=
+            (double)policy->used_pages[tier] * (1 - 1 / fmax(policy->input->tiers[tier].ratio, 1));
+    return pages;
+}
+
 static double saved_share(const struct policy *policy)
 {
     double pages = 0;
-    double saved_pages = 0;
 
-    for (unsigned tier = 0; tier < policy->input->tier_count; tier++) {
+    for (unsigned tier = 0; tier < policy->input->tier_count; tier++)
         pages += (double)policy->used_pages[tier];
-        saved_pages +=
-            (double)policy->used_pages[tier] * (1 - 1 / fmax(policy->input->tiers[tier].ratio, 1));
-    }
-    return saved_pages / fmax(pages, 1);
+    return saved_pages(policy) / fmax(pages, 1);
 }
 
 static bool has_spare_core(const struct policy_input *input)
@@ -72,6 +78,25 @@ static double follow(double *mean, double latest)
 {
     *mean += (latest - *mean) / MEAN_EPOCHS;
     return fmax(*mean, (*mean + latest) / 2);
+}
+
+/*
+ * A page must be unused for a long time to show that it repays a file, and the price is only a
+ * bound. So the file is also judged as a whole, by what it adds to the cost and to the saving.
+ */
+static bool file_is_dear(const struct policy *policy, struct budget *budget)
+{
+    unsigned last = policy->input->tier_count - 1;
+    const struct policy_tier *file = &policy->input->tiers[last];
+    const struct policy_tier *usual = budget_usual_tier(policy);
+    double added_ns =
+        (double)policy->input->tier_faults[last] * (budget_miss_ns(file) - budget_miss_ns(usual));
+    double added_share =
+        (double)file->used_pages / fmax(usual->ratio, 1) / fmax(saved_pages(policy), 1);
+
+    return follow(&budget->mean_file_ns, added_ns) >
+               FILE_COST_FACTOR * added_share * budget->ceiling_ns &&
+           file->used_pages && policy->input->pressure == 0;
 }
 
 static void set_quota(const struct policy *policy, struct budget *budget, double cost_ns,
@@ -149,6 +174,7 @@ void budget_update(struct policy *policy, struct budget *budget)
         return;
     }
     budget->returned_pages = input->returned_pages;
+    budget->file_is_dear = file_is_dear(policy, budget);
     set_quota(policy, budget, cost_ns, target_ns);
 }
 

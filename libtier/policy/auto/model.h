@@ -32,6 +32,8 @@
 /* Misses this far above the budget are no noise, and after this long no passing change either. */
 #define STRAIN_FACTOR 2
 #define STRAIN_EPOCHS 8
+/* A file may take this many times as large a share of the budget as it has of the saving. */
+#define FILE_COST_FACTOR 2
 /* Below this share of contended CPU time, background work has a core of its own. */
 #define LEAST_CONTENTION 0.05
 
@@ -100,7 +102,7 @@ struct budget {
     double ceiling_ns; /* the most that this epoch may cost */
     double credit_ns;
     double bits_debt_ns;
-    double mean_cost_ns, mean_missed_ns;
+    double mean_cost_ns, mean_missed_ns, mean_file_ns;
     double most_hidden;       /* pages, at any time so far */
     double invested_ns;       /* by the last pass, in moves that are made only once */
     double invested_share;    /* of all its moves */
@@ -113,6 +115,7 @@ struct budget {
     uint64_t paid_pages;  /* those of them whose moves count against the budget */
     double fetch_share;   /* of the compressed pages, to bring back */
     bool may_invest, is_settled;
+    bool file_is_dear; /* so compressed pages stay in memory */
 };
 
 struct auto_state {

@@ -57,6 +57,9 @@ static unsigned best_tier(const struct policy *policy, const struct market *mark
         float gain = market->saving[tier] * market->page_ns -
                      (has_choice ? sure_rate : rate) * market->use_ns[tier];
 
+        if (has_choice && info->tier >= policy->ram_tiers &&
+            auto_state(policy)->budget.file_is_dear)
+            continue;
         if (market->saving[tier] > 0 && gain > best_gain && plan_room_pages(policy, tier) &&
             plan_tier_takes(&policy->input->tiers[tier], info)) {
             best_gain = gain;
