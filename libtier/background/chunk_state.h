@@ -11,7 +11,7 @@ struct scan_state {
     uint16_t uncleared_passes;
     uint16_t explained_pages; /* accessed bits that were read before, or set by a fault */
     bool scanned_huge, scanned_shared, was_shared;
-    _Atomic uint8_t heat;   /* the share of its pages used lately, in 255ths */
+    _Atomic uint8_t unused; /* the share of its pages not used lately, in 255ths: 0 when new */
     struct pageset sampled; /* since the last pass */
     /* Clean pages that spill_clean() took at its last visit, and those that it leaves in. */
     struct pageset dropped, spared;

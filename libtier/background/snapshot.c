@@ -44,15 +44,14 @@ static void update_heat(struct chunk *chunk)
 {
     const struct region *region = &scan_state(chunk)->region;
     unsigned used = pageset_count(&region->touched);
+    uint64_t heat = UINT8_MAX - scan_state(chunk)->unused;
 
     if (region->referenced_pages != REFERENCED_UNKNOWN)
         used = (unsigned)max_u64(used, region->referenced_pages);
     else if (!used && region->mapped_pages)
         return;
-    scan_state(chunk)->heat =
-        (uint8_t)((scan_state(chunk)->heat +
-                   min_u64(used * UINT8_MAX / max_u64(region->in_use_pages, 1), UINT8_MAX)) /
-                  2);
+    heat += min_u64(used * UINT8_MAX / max_u64(region->in_use_pages, 1), UINT8_MAX);
+    scan_state(chunk)->unused = (uint8_t)(UINT8_MAX - heat / 2);
 }
 
 static unsigned count_new_bits(struct chunk *chunk)

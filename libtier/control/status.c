@@ -231,7 +231,7 @@ static void add_to_cell(struct status_cell *cell, struct cell_sums *sums, const 
     unsigned pages = chunk_count(chunk, IS_IN_USE);
 
     cell->pages += pages;
-    sums->heat += (uint64_t)scan_state(chunk)->heat * pages;
+    sums->heat += (uint64_t)(UINT8_MAX - scan_state(chunk)->unused) * pages;
     cell->heat = (uint8_t)(sums->heat / max_u64(cell->pages, 1));
     for (unsigned tier = 0; tier < tiers.count; tier++) {
         sums->tier_pages[tier] += chunk->tier_pages[tier];

@@ -196,6 +196,10 @@ class Top(Case):
             if columns >= 40:
                 self.assertRegex("\n".join(lines), r"(?s)saved.*1 lz4.*\u2588.*heat.*\n.*[12]{4}")
 
+    def test_new_memory_is_not_shown_as_idle(self):
+        pid = self.tiered(flags=["--interval", "60s"]).pid
+        self.assertRegex(tier("top", pid).stdout.split()[-1], r"[#\u2588]{8}")
+
     def test_colour_and_character_set(self):
         pid = self.tiered(flags=CAPPED).pid
         self.assertIn("\x1b[0;31m", self.frame(pid, 80, 24))
