@@ -24,16 +24,26 @@ uint64_t end_no_epoch(struct domain *domain, uint64_t *returned)
     return 0;
 }
 
+static bool is_passing(uintptr_t addr)
+{
+    struct chunk *chunk = chunk_find(addr);
+    bool passing;
+
+    lock_acquire(&chunk->lock);
+    passing = sweep_is_passing(chunk, page_index(addr));
+    lock_release(&chunk->lock);
+    return passing;
+}
+
 /* Misses at each object of the page in turn. Returns after how many the page was still passing. */
 static unsigned misses_that_pass(const char *page)
 {
-    uintptr_t addr = (uintptr_t)page;
     unsigned object = 0;
 
     for (; object < OBJECTS; object++) {
         make_cold(page, page_bytes());
         (void)*(const volatile char *)(page + object * page_bytes() / OBJECTS);
-        if (!sweep_is_passing(chunk_find(addr), page_index(addr)))
+        if (!is_passing((uintptr_t)page))
             break;
     }
     return object;
