@@ -6,7 +6,7 @@
 /* The CPU time for each epoch of `time_ns`, when that share of the memory is being saved. */
 double budget_allowance_ns(double slowdown, double saved_share, double time_ns);
 
-/* The densest tier that is not a file, if there is one. Misses in a file are too rare to plan by. */
+/* The densest tier that is not a file, if any. Misses in a file are too rare to plan by. */
 const struct policy_tier *budget_usual_tier(const struct policy *policy);
 
 /* What it takes to serve one miss and to evict the page again. */
