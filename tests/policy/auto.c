@@ -444,6 +444,21 @@ static void a_file_costs_a_warm_heap_little_of_its_saving(void **state)
     assert_between(memory_shares[1] - memory_shares[0], -1, 0.02);
 }
 
+static void a_short_pause_sends_nothing_to_a_file(void **state)
+{
+    struct machine_config config = server_with_file();
+    struct machine *machine;
+
+    (void)state;
+    config.tiers[3].terms.fault_ns = 100000;
+    machine = start(&config, "auto");
+    idle(machine, 30);
+    assert_int_equal(machine->used_pages[2], HEAP_PAGES);
+    idle(machine, 30);
+    assert_int_equal(machine->used_pages[3], HEAP_PAGES);
+    machine_destroy(machine);
+}
+
 static void idle_compressed_pages_move_on_to_a_file(void **state)
 {
     struct machine_config config = server_with_file();
@@ -640,6 +655,7 @@ int main(void)
         cmocka_unit_test(spilled_pages_move_on_when_they_stay_cold),
         cmocka_unit_test(idle_compressed_pages_move_on_to_a_file),
         cmocka_unit_test(a_file_costs_a_warm_heap_little_of_its_saving),
+        cmocka_unit_test(a_short_pause_sends_nothing_to_a_file),
         cmocka_unit_test(a_file_does_not_make_ordinary_misses_a_sweep),
         cmocka_unit_test(warm_pages_go_to_slow_ram_and_cold_ones_further),
         cmocka_unit_test(a_cap_outranks_the_slowdown_and_says_so),

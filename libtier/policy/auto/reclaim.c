@@ -122,8 +122,9 @@ static bool demote(struct policy *policy, const struct market *market, struct re
     float rate = info->uses ? bound : bound * UNUSED_RATE_SHARE, sure_rate = 2 * bound;
     unsigned tier;
 
-    /* While nothing misses at all, the guess is safe. */
-    if (!policy->input->returned_pages && (stored ? !info->uses : is_idle(policy, region)))
+    /* Once nothing has missed for a good while, the guess is safe. */
+    if (auto_state(policy)->budget.quiet_epochs >= QUIET_EPOCHS &&
+        (stored ? !info->uses : is_idle(policy, region)))
         sure_rate = rate;
     /* A page that is compressed already saves something, so it moves on only when that is clear. */
     if (stored)
