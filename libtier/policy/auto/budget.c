@@ -165,7 +165,7 @@ void budget_update(struct policy *policy, struct budget *budget)
     target_ns = fmin(fmax(target_ns, (1 - MOST_REPAID) * income_ns), ceiling_ns);
     cost_ns += pay_for_bits(policy, budget, bits_ns, income_ns);
     budget->invested_ns = 0;
-    budget->quiet_epochs = input->returned_pages ? 0 : budget->quiet_epochs + 1;
+    budget->quiet_epochs = input->returned_pages < GROUP_PAGES ? budget->quiet_epochs + 1 : 0;
 
     /* A sweep adds to the debt, but says nothing about the pages that are hidden. */
     if (input->swept_pages) {

@@ -73,7 +73,7 @@
 #define MOST_VISITS 512
 /* Seeing a region costs as much as seeing this many more of its pages. */
 #define SPARSE_VISIT_PAGES 32
-/* A shorter time without any miss may be only a pause in the requests. */
+/* A shorter time with hardly a miss may be only a pause in the requests. */
 #define QUIET_EPOCHS 32
 /* A page that was never seen in use is mostly far colder than the bound that is known for it. */
 #define UNUSED_RATE_SHARE 0.125F
@@ -110,7 +110,7 @@ struct budget {
     double invested_share;    /* of all its moves */
     bool quota_ran_out;       /* in the last pass */
     unsigned strained_epochs; /* in a row */
-    uint64_t quiet_epochs;    /* in a row, without a miss */
+    uint64_t quiet_epochs;    /* in a row, with hardly a miss */
     uint64_t returned_pages;  /* in the last epoch without a sweep */
 
     /* What this pass may do. */

@@ -122,7 +122,7 @@ static bool demote(struct policy *policy, const struct market *market, struct re
     float rate = info->uses ? bound : bound * UNUSED_RATE_SHARE, sure_rate = 2 * bound;
     unsigned tier;
 
-    /* Once nothing has missed for a good while, the guess is safe. */
+    /* Once next to nothing has missed for a good while, the guess is safe. */
     if (auto_state(policy)->budget.quiet_epochs >= QUIET_EPOCHS &&
         (stored ? !info->uses : is_idle(policy, region)))
         sure_rate = rate;
