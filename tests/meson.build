@@ -18,8 +18,15 @@ runtime_tests = {}
 # Tests of the running library are registered once for each of these, with TIER_ENGINE set.
 engines = ['uffd', 'mprotect']
 
+# A test that depends on how pages are hidden is registered once for each of these, in the suite of
+# that name: test('NAME-' + mechanism, under, args: [mechanism, program], suite: [..., mechanism])
+mechanisms = ['uffd', 'sigbus', 'sigsegv']
+under = executable('under', 'support/under.c', link_args: '-static',
+  override_options: 'b_sanitize=none')
+
 # A folder for each of the library's, then those that test the whole.
 foreach suite : ['os', 'store', 'policy', 'settings', 'space', 'engine', 'move', 'background', 'vm',
-                 'control', 'runtime', 'heap', 'interpose', 'cli', 'system', 'model', 'guest']
+                 'control', 'runtime', 'heap', 'interpose', 'cli', 'system', 'threads',
+                 'faults', 'programs', 'model', 'guest']
   subdir(suite)
 endforeach

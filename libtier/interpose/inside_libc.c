@@ -13,7 +13,7 @@
 #include <sys/mman.h>
 
 #include "engine/mprotect/signals_mask.h"
-#include "interpose/malloc_plain.h"
+#include "interpose/malloc/plain.h"
 #include "interpose/shape.h"
 #include "runtime/switch.h"
 #include "vm/init.h"

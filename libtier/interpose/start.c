@@ -2,7 +2,7 @@
 #include <errno.h>
 
 #include "heap/jemalloc.h"
-#include "interpose/malloc_route.h"
+#include "interpose/malloc/route.h"
 #include "interpose/next.h"
 #include "interpose/start_image.h"
 #include "runtime/start.h"

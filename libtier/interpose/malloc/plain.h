@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "interpose/malloc_route.h"
+#include "interpose/malloc/route.h"
 #include "space/bytemap.h"
 
 extern const struct allocator plain_beside_next;

@@ -1,4 +1,4 @@
-#include "interpose/malloc_plain.h"
+#include "interpose/malloc/plain.h"
 
 #include <errno.h>
 #include <string.h>

@@ -1,4 +1,4 @@
-#include "interpose/malloc_route.h"
+#include "interpose/malloc/route.h"
 
 #include <dlfcn.h>
 #include <errno.h>

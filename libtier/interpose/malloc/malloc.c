@@ -6,7 +6,7 @@
 
 #include "heap/heap.h"
 #include "heap/holes.h"
-#include "interpose/malloc_plain.h"
+#include "interpose/malloc/plain.h"
 #include "interpose/next.h"
 #include "os/sys.h"
 #include "os/thread.h"

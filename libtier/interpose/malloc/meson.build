@@ -1,0 +1,1 @@
+outer_sources += files('bulk.c', 'malloc.c', 'plain.c', 'route.c')

@@ -1,0 +1,56 @@
+/*
+ * under MECHANISM PROGRAM [ARGUMENT]...
+ *
+ * Runs a program so that libtier, if it is loaded, hides pages by that mechanism. For `sigsegv` it
+ * denies userfaultfd, as a container's seccomp profile does. TEST_MECHANISM tells the program what
+ * to expect. This launcher is linked statically, so LD_PRELOAD reaches only the program.
+ */
+#include <errno.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/prctl.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#define EXIT_SKIP 77
+
+static bool deny_userfaultfd(void)
+{
+    struct sock_filter steps[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_userfaultfd, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | EPERM),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    const struct sock_fprog filter = {sizeof(steps) / sizeof(steps[0]), steps};
+
+    /* Root needs no such promise, and the programs that it starts may want to change user. */
+    return prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter) == 0 ||
+           (prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0 &&
+            prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter) == 0);
+}
+
+int main(int argc, char **argv)
+{
+    const char *mechanism = argc > 2 ? argv[1] : "";
+    const bool uffd = strcmp(mechanism, "uffd") == 0, sigsegv = strcmp(mechanism, "sigsegv") == 0;
+
+    if (!uffd && !sigsegv && strcmp(mechanism, "sigbus") != 0) {
+        fputs("usage: under uffd|sigbus|sigsegv PROGRAM [ARGUMENT]...\n", stderr);
+        return EXIT_FAILURE;
+    }
+    if (sigsegv && !deny_userfaultfd()) {
+        puts("skipped: this kernel takes no seccomp filter");
+        return EXIT_SKIP;
+    }
+    setenv("TIER_ENGINE", uffd ? "uffd" : "mprotect", 1);
+    setenv("TEST_MECHANISM", mechanism, 1);
+    execvp(argv[2], argv + 2);
+    perror(argv[2]);
+    return EXIT_FAILURE;
+}

@@ -1,0 +1,1 @@
+# What libtier's own threads share with the program.
