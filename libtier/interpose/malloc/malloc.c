@@ -1,4 +1,4 @@
-/* The malloc family. malloc_route.h says which allocator serves whom. */
+/* The malloc family. route.h says which allocator serves whom. */
 #include <errno.h>
 #include <malloc.h>
 #include <stdlib.h>
