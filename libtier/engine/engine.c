@@ -28,6 +28,13 @@ const struct fault_service *fault_service;
 _Atomic uint32_t fault_delivery_ns;
 char *_Atomic calibration_page ZEROED_IN_CHILD;
 
+const char *engine_mechanism(void)
+{
+    const struct engine *running = engine;
+
+    return running ? running->mechanism : "none";
+}
+
 bool engine_splits_vmas(void)
 {
     const struct engine *running = engine;

@@ -30,7 +30,8 @@ struct fault_service {
 };
 
 struct engine {
-    const char *name;
+    const char *name;      /* a value of the `engine` setting */
+    const char *mechanism; /* "uffd", "sigbus" or "sigsegv" */
 
     /* Each boundary between pages of different access costs a VMA. */
     bool splits_vmas;
@@ -96,6 +97,9 @@ extern const struct engine mprotect_engine;
 
 /* NULL where none can run. */
 extern const struct engine *_Atomic engine;
+
+/* How pages are hidden: "uffd", "sigbus" or "sigsegv". "none" where no engine can run. */
+const char *engine_mechanism(void);
 
 /* Whether each boundary between pages of different access costs a VMA. */
 bool engine_splits_vmas(void);

@@ -219,6 +219,7 @@ static void set_trap(char *page)
 
 const struct engine mprotect_engine = {
     .name = "mprotect",
+    .mechanism = "sigsegv",
     .splits_vmas = true,
     .uses_signals = true,
     .open = open_engine,

@@ -284,6 +284,7 @@ static int after_fork(void)
 
 static const struct engine sigbus_engine = {
     .name = "mprotect",
+    .mechanism = "sigbus",
     .uses_signals = true,
     .prepare = prepare,
     .start = relay_start,

@@ -90,6 +90,7 @@ static int after_fork(void)
 
 const struct engine uffd_engine = {
     .name = "uffd",
+    .mechanism = "uffd",
     .open = open_engine,
     .prepare = prepare,
     .start = start,
