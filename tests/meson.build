@@ -21,7 +21,9 @@ engines = ['uffd', 'mprotect']
 # A test that depends on how pages are hidden is registered once for each of these, in the suite of
 # that name: test('NAME-' + mechanism, under, args: [mechanism, program], suite: [..., mechanism])
 mechanisms = ['uffd', 'sigbus', 'sigsegv']
-under = executable('under', 'support/under.c', link_args: '-static',
+mechanism_check = executable('mechanism', 'support/mechanism.c', dependencies: fixture_dep)
+under = executable('under', 'support/under.c', link_args: '-static', link_depends: mechanism_check,
+  c_args: '-DMECHANISM_CHECK="@0@"'.format(mechanism_check.full_path()),
   override_options: 'b_sanitize=none')
 
 # A folder for each of the library's, then those that test the whole.

@@ -35,24 +35,25 @@ guest_parts = {
   'file-full': [['file', 'disk_is_full'], [libtier, bench_load]],
 }
 
-# Emulation is slow, so most parts run once on each kernel and once on each engine. run.py takes any
-# other combination by hand.
+# Emulation is slow, so a part runs on only some pairs of kernel and mechanism. run.py takes any
+# other pair by hand.
 guest_runs = {
-  '6.1': {'uffd': ['placement', 'runtime'], 'mprotect': ['placement', 'redis']},
+  '6.1': {'uffd': ['placement', 'runtime'], 'sigbus': ['placement', 'redis']},
   '6.12': {'uffd': ['placement', 'redis', 'cgroup', 'file-freed'],
-           'mprotect': ['placement', 'runtime', 'file-full']},
+           'sigbus': ['placement', 'runtime', 'file-full']},
   # In the first KSM lifts write protection. In the second UFFDIO_MOVE spins on a pinned huge page.
   '6.1.0-47': {'uffd': ['reclaim']},
   '6.12.117+deb12': {'uffd': ['reclaim']},
 }
 
-foreach series, by_engine : guest_runs
-  foreach engine, parts : by_engine
+foreach series, by_mechanism : guest_runs
+  foreach mechanism, parts : by_mechanism
     foreach part : parts
       needs = guest_parts[part]
-      test('-'.join(part, series, engine), find_program('python3'),
-        args: ['-B', files('run.py'), meson.project_build_root(), series, engine, needs[0]],
-        depends: needs[1], suite: 'guest', timeout: 1200, priority: 10)
+      # These are in no mechanism's suite: they say nothing about what runs on this machine's kernel.
+      test('-'.join(part, series, mechanism), find_program('python3'),
+        args: ['-B', files('run.py'), meson.project_build_root(), series, mechanism, needs[0]],
+        depends: [needs[1], under], suite: 'guest', timeout: 1200, priority: 10)
     endforeach
   endforeach
 endforeach

@@ -1,6 +1,6 @@
-"""Runs one part of the guest suite on one kernel and engine.
+"""Runs one part of the guest suite on one kernel and mechanism.
 
-    run.py BUILD_DIRECTORY SERIES ENGINE PART [TEXT]
+    run.py BUILD_DIRECTORY SERIES MECHANISM PART [TEXT]
 
 SERIES may also be an exact release. With TEXT, only the checks whose command holds it are run.
 """
@@ -25,13 +25,13 @@ LONG_CHECK = "loads_and_saves_five_times_the_limit"
 LONG_TIMEOUT_S = 3000
 
 # The host's other tests take long to emulate, and add little to placement.sh.
-KERNEL_DEPENDENT = ("huge (", "races (", "torture-default-")
+KERNEL_DEPENDENT = ["huge", "races", "torture-default"]
 
 # Emulation is tens of times slower, and the host's passes and cap would take up a whole CPU.
 EMULATED_PACE = {"TIER_INTERVAL": "250ms", "TIER_FAST": "12M"}
 
 
-def placement(build, engine, work):
+def placement(build, mechanism, work):
     """The nodes are small, so that filling them takes little time."""
     files = [build / "tests/guest" / name for name in ["placement", "migration"]]
     return (HERE / "placement.sh").read_text(), dict(files=files, fast_mib=192, slow_mib=64)
@@ -42,7 +42,7 @@ def server_script(name, records, library):
             + (HERE / "server.sh").read_text() + (HERE / name).read_text())
 
 
-def redis(build, engine, work):
+def redis(build, mechanism, work):
     records = work / "records"
     if subprocess.run([sys.executable, RECORDS_SCRIPT, records]).returncode:
         raise Unavailable("there is no package index to take records from")
@@ -55,28 +55,31 @@ def redis(build, engine, work):
     return script, dict(files=[records, library, server, build / "bench/programs/load"])
 
 
-def is_wanted(test, engine):
+def is_wanted(test, name, mechanism):
     """TEST_HIDE imitates an older kernel, and here there is a real one."""
-    return (test["name"].startswith(KERNEL_DEPENDENT)
-            and test["env"].get("TIER_ENGINE") == engine and "TEST_HIDE" not in test["env"])
+    engine = "uffd" if mechanism == "uffd" else "mprotect"
+    return (test["name"].startswith(name) and "TEST_HIDE" not in test["env"]
+            and (test["cmd"][1:2] == [mechanism] or test["env"].get("TIER_ENGINE") == engine))
 
 
-def runtime(build, engine, work):
+def runtime(build, mechanism, work):
     """The host's tests of the running library, as meson would start them."""
-    tests = json.loads((build / "meson-info/intro-tests.json").read_text())
-    tests = [test for test in tests if is_wanted(test, engine)]
-    if not tests:
-        sys.exit(f"meson lists no tests of the runtime for the {engine} engine")
-    lines = []
-    for test in tests:
-        settings = {name: EMULATED_PACE.get(name, value) for name, value in test["env"].items()}
-        variables = [f"{name}={value}" for name, value in settings.items()
-                     if name.startswith("TIER_")]
-        lines.append(shlex.join(["check", "env", *variables, *test["cmd"]]))
-    return "\n".join(lines), dict(files=[Path(test["cmd"][0]) for test in tests], slow_mib=0)
+    listed = json.loads((build / "meson-info/intro-tests.json").read_text())
+    lines, files = [], []
+    for name in KERNEL_DEPENDENT:
+        tests = [test for test in listed if is_wanted(test, name, mechanism)]
+        if not tests:
+            sys.exit(f"meson lists no test {name} under {mechanism}")
+        for test in tests:
+            variables = [f"{variable}={EMULATED_PACE.get(variable, value)}"
+                         for variable, value in test["env"].items() if variable.startswith("TIER_")]
+            program, *arguments = test["cmd"][2:] or test["cmd"]
+            files.append(build / program)
+            lines.append(shlex.join(["check", "env", *variables, str(files[-1]), *arguments]))
+    return "\n".join(lines), dict(files=files, slow_mib=0)
 
 
-def reclaim(build, engine, work):
+def reclaim(build, mechanism, work):
     files = [build / name for name in ["tests/guest/reclaim", "tests/guest/in_flight",
                                        "tests/system/torture", "libtier/cli/tier"]]
     return (HERE / "reclaim.sh").read_text(), dict(files=files, slow_mib=0, zram=True, nfs=True)
@@ -88,7 +91,7 @@ def make_disk(image, mib):
     return image
 
 
-def file_tier(build, engine, work):
+def file_tier(build, mechanism, work):
     """No codec can shorten the values, as if the client had compressed them."""
     source, letters = random.Random(1), range(ord(" "), 256)
     records, library = work / "records", build / "libtier/libtier.so"
@@ -101,7 +104,7 @@ def file_tier(build, engine, work):
                         disks=[make_disk(work / "large", 2048), make_disk(work / "small", 16)])
 
 
-def crowd(build, engine, work):
+def crowd(build, mechanism, work):
     """More CPUs than there are fault handlers, and four threads for each."""
     torture = build / "tests/guest/crowded-torture"
     script = ("export TIER_HEAP=all TIER_FAST=768M TIER_INTERVAL=250ms\n"
@@ -110,7 +113,7 @@ def crowd(build, engine, work):
 
 
 def main():
-    build, series, engine, name = Path(sys.argv[1]).resolve(), *sys.argv[2:5]
+    build, series, mechanism, name = Path(sys.argv[1]).resolve(), *sys.argv[2:5]
     only = "".join(sys.argv[5:])
     part = {"placement": placement, "redis": redis, "runtime": runtime, "reclaim": reclaim,
             "file": file_tier, "crowd": crowd}[name]
@@ -118,10 +121,13 @@ def main():
         with tempfile.TemporaryDirectory() as work:
             tool("qemu-system-x86_64", "qemu-system-x86")
             kernel = fetch_kernel(series)
-            checks, machine = part(build, engine, Path(work))
-            script = "\n".join([f"export BUILD={shlex.quote(str(build))} TIER_ENGINE={engine}",
+            checks, machine = part(build, mechanism, Path(work))
+            under = build / "tests/under"
+            machine["files"] += [under, build / "tests/mechanism"]
+            script = "\n".join([f"export BUILD={shlex.quote(str(build))}",
                                 f"ONLY={shlex.quote(only)}", (HERE / "checks.sh").read_text(),
                                 checks, "finish"])
+            script = shlex.join([str(under), mechanism, "sh", "-c", script])
             is_long = LONG_CHECK in checks and only in LONG_CHECK
             outcome = Guest(kernel, **machine).run(script, LONG_TIMEOUT_S if is_long else TIMEOUT_S)
     except Unavailable as reason:

@@ -16,15 +16,16 @@ live_settings = {
                 'TIER_TIERS': 'ram,lz4/zbud,lz4/z3fold,lz4/zsmalloc,zstd-1/zsmalloc,zstd-3/zsmalloc'},
 }
 
-foreach engine : engines
+foreach mechanism : mechanisms
   foreach group, settings : live_settings
-    test(group + '-' + engine, policy_live, args: group, suite: 'policy', timeout: 180,
-      env: {'TIER_ENGINE': engine, 'TIER_INTERVAL': '50ms'} + settings)
+    test(group + '-' + mechanism, under, args: [mechanism, policy_live, group],
+      env: {'TIER_INTERVAL': '50ms'} + settings, suite: ['policy', mechanism], timeout: 180)
   endforeach
-  test('live-auto-' + engine, live_auto, suite: 'policy', timeout: 400,
-    env: {'TIER_ENGINE': engine, 'TIER_INTERVAL': '100ms'})
-  test('alpha-' + engine, find_program('python3'), args: files('test_alpha.py'),
-    suite: 'policy', timeout: 180, depends: [libtier, bench_load, bench_clock],
-    env: {'TIER_ENGINE': engine, 'BUILD_DIR': meson.project_build_root(),
-          'PYTHONPATH': meson.project_source_root() / 'bench'})
+  test('live-auto-' + mechanism, under, args: [mechanism, live_auto],
+    env: {'TIER_INTERVAL': '100ms'}, suite: ['policy', mechanism], timeout: 400, priority: 5)
+  test('alpha-' + mechanism, under,
+    args: [mechanism, find_program('python3').full_path(), files('test_alpha.py')],
+    env: {'BUILD_DIR': meson.project_build_root(),
+          'PYTHONPATH': meson.project_source_root() / 'bench'},
+    depends: [libtier, bench_load, bench_clock], suite: ['policy', mechanism], timeout: 180)
 endforeach

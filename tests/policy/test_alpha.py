@@ -8,7 +8,6 @@ from pathlib import Path
 from harness.process import Build
 from harness.servers import Server
 
-EXIT_SKIP = 77
 KEYS = 60_000
 ALPHAS = ["1", "0.7", "0.4", "0"]
 
@@ -35,12 +34,6 @@ def main() -> int:
     engine = os.environ["TIER_ENGINE"]
     settings = {"engine": engine, "policy": "analytical", "alpha": "1", "interval": "100ms"}
     build = Build(Path(os.environ["BUILD_DIR"]))
-    if engine == "uffd":
-        with Server(build, "redis", {}) as server:
-            server.load(KEYS)
-            if server.stat()["engine"] != "uffd":
-                print("skipped: this user may not handle kernel faults with userfaultfd")
-                return EXIT_SKIP
 
     with Server(build, "redis", settings) as server:
         server.load(KEYS)

@@ -29,6 +29,9 @@ int last_tier(void);
 /* Moves the range to the last tier, and asserts that the kernel holds none of its pages. */
 void make_cold(const void *start, size_t bytes);
 
-/* Exits with EXIT_SKIP, and says why, if TIER_ENGINE names an engine that cannot run here. */
+/*
+ * Exits with EXIT_SKIP, and says why, if TIER_ENGINE names an engine that cannot run here. This is
+ * for a test that is started by hand: `under` has already checked the mechanism itself.
+ */
 void require_engine(void);
 bool engine_is(const char *name);

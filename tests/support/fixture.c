@@ -1,11 +1,15 @@
 #include "support/fixture.h"
 
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
 
 #include "runtime/fork.h"
+
+/* Less than the time limit of any test that waits, so that the message is seen. */
+#define AWAIT_S 60
 
 char *map_text(size_t bytes, uint64_t seed)
 {
@@ -51,6 +55,30 @@ void configure(const char *tiers)
 void pause_briefly(void)
 {
     nanosleep(&(struct timespec){0, 1000000}, NULL);
+}
+
+static time_t now_s(void)
+{
+    struct timespec now;
+
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec;
+}
+
+time_t await_deadline(void)
+{
+    return now_s() + AWAIT_S;
+}
+
+/* It aborts, because cmocka's own way to fail works only in the first thread of the parent. */
+void await_pause(time_t deadline_s, const char *condition, const char *file, int line)
+{
+    if (now_s() > deadline_s) {
+        dprintf(STDERR_FILENO, "%s:%d: still false after %d s: %s\n", file, line, AWAIT_S,
+                condition);
+        abort();
+    }
+    pause_briefly();
 }
 
 void await_passes(unsigned passes)

@@ -1,6 +1,8 @@
 /* What the tests of the running core share. */
 #pragma once
 
+#include <time.h>
+
 #include <tier.h>
 
 #include "os/base.h"
@@ -31,11 +33,13 @@ void configure(const char *tiers);
 /* Lets the background thread finish this many more passes. */
 void await_passes(unsigned passes);
 
-/* Waits until the condition holds. The test's time limit ends a wait that does not. */
+/* Waits until the condition holds. After a minute it names the condition and aborts. */
 #define await(condition)                                                                           \
-    while (!(condition))                                                                           \
-    pause_briefly()
+    for (time_t await_deadline_s = await_deadline(); !(condition);)                                \
+    await_pause(await_deadline_s, #condition, __FILE__, __LINE__)
 
+time_t await_deadline(void);
+void await_pause(time_t deadline_s, const char *condition, const char *file, int line);
 void pause_briefly(void);
 
 /*

@@ -4,6 +4,9 @@
  * Runs a program so that libtier, if it is loaded, hides pages by that mechanism. For `sigsegv` it
  * denies userfaultfd, as a container's seccomp profile does. TEST_MECHANISM tells the program what
  * to expect. This launcher is linked statically, so LD_PRELOAD reaches only the program.
+ *
+ * First mechanism.c checks that libtier does use that mechanism here. If the machine does not allow
+ * it, the program is not run, and the exit status is that of a skipped test.
  */
 #include <errno.h>
 #include <linux/filter.h>
@@ -15,6 +18,7 @@
 #include <string.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #define EXIT_SKIP 77
@@ -35,10 +39,34 @@ static bool deny_userfaultfd(void)
             prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter) == 0);
 }
 
+/* The check gets none of the test's own settings, some of which are meant to be refused. */
+static int check(const char *mechanism, const char *engine)
+{
+    char expected[32], setting[32], loud[] = "CMOCKA_TEST_ABORT=1";
+    char *const variables[] = {expected, setting, loud, NULL};
+    int status = 0;
+    pid_t child;
+
+    snprintf(expected, sizeof(expected), "TEST_MECHANISM=%s", mechanism);
+    snprintf(setting, sizeof(setting), "TIER_ENGINE=%s", engine);
+    child = fork();
+    if (child == 0) {
+        execle(MECHANISM_CHECK, MECHANISM_CHECK, NULL, variables);
+        perror(MECHANISM_CHECK);
+        _exit(EXIT_FAILURE);
+    }
+    if (child > 0 && waitpid(child, &status, 0) == child && WIFEXITED(status))
+        return WEXITSTATUS(status);
+    fprintf(stderr, "libtier could not hide a page by %s (wait status %d)\n", mechanism, status);
+    return EXIT_FAILURE;
+}
+
 int main(int argc, char **argv)
 {
     const char *mechanism = argc > 2 ? argv[1] : "";
     const bool uffd = strcmp(mechanism, "uffd") == 0, sigsegv = strcmp(mechanism, "sigsegv") == 0;
+    const char *engine = uffd ? "uffd" : "mprotect";
+    int status;
 
     if (!uffd && !sigsegv && strcmp(mechanism, "sigbus") != 0) {
         fputs("usage: under uffd|sigbus|sigsegv PROGRAM [ARGUMENT]...\n", stderr);
@@ -48,7 +76,10 @@ int main(int argc, char **argv)
         puts("skipped: this kernel takes no seccomp filter");
         return EXIT_SKIP;
     }
-    setenv("TIER_ENGINE", uffd ? "uffd" : "mprotect", 1);
+    status = check(mechanism, engine);
+    if (status != EXIT_SUCCESS)
+        return status;
+    setenv("TIER_ENGINE", engine, 1);
     setenv("TEST_MECHANISM", mechanism, 1);
     execvp(argv[2], argv + 2);
     perror(argv[2]);

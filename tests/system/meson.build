@@ -18,7 +18,6 @@ torture_settings = {
 
 system_python = find_program('python3')
 system_peak = executable('peak', 'peak.c')
-system_require = executable('require-engine', 'require_engine.c', dependencies: system_deps)
 system_scripts = {
   'redis': [files('servers.py'), 'RedisTest'],
   'memcached': [files('servers.py'), 'MemcachedTest'],
@@ -27,24 +26,25 @@ system_scripts = {
   'daemons': [files('daemons.py')],
 }
 
-foreach engine : engines
-  system_env = {'TIER_ENGINE': engine, 'TIER_HEAP': 'all'}
-  torture_env = system_env + {'TIER_FAST': '4M', 'TIER_INTERVAL': '10ms'}
+torture_env = {'TIER_HEAP': 'all', 'TIER_FAST': '4M', 'TIER_INTERVAL': '10ms'}
+foreach mechanism : mechanisms
   foreach name, settings : torture_settings
-    test('torture-@0@-@1@'.format(name, engine), torture, suite: ['system', 'torture'],
-      timeout: 180, args: name == 'retuned' ? ['--retune'] : [],
-      env: torture_env + settings)
+    test('-'.join('torture', name, mechanism), under,
+      args: [mechanism, torture, name == 'retuned' ? '--retune' : []],
+      env: torture_env + settings, suite: ['system', 'torture', mechanism], timeout: 180)
   endforeach
-  test('torture-stopped-' + engine, system_python, suite: ['system', 'torture'], timeout: 180,
-    args: [files('stop_and_go.py'), torture], env: torture_env + torture_settings['nomad'])
+  test('torture-stopped-' + mechanism, under,
+    args: [mechanism, system_python.full_path(), files('stop_and_go.py'), torture],
+    env: torture_env + torture_settings['nomad'], suite: ['system', 'torture', mechanism],
+    timeout: 180)
   foreach name, program : system_programs
-    test(name + '-' + engine, program, env: system_env + {'TIER_POLICY': 'static'}, suite: 'system',
-      timeout: 300)
+    test(name + '-' + mechanism, under, args: [mechanism, program],
+      env: {'TIER_HEAP': 'all', 'TIER_POLICY': 'static'}, suite: ['system', mechanism],
+      timeout: 300, priority: 5)
   endforeach
   foreach name, script : system_scripts
-    test(name + '-' + engine, system_python, args: ['-B', script], suite: 'system', timeout: 600,
-      depends: [libtier, system_peak, system_require],
-      env: {'TIER_ENGINE': engine, 'LIBTIER': libtier.full_path(), 'PEAK': system_peak.full_path(),
-            'REQUIRE_ENGINE': system_require.full_path()})
+    test(name + '-' + mechanism, under, args: [mechanism, system_python.full_path(), '-B', script],
+      env: {'LIBTIER': libtier.full_path(), 'PEAK': system_peak.full_path()},
+      depends: [libtier, system_peak], suite: ['system', mechanism], timeout: 600, priority: 5)
   endforeach
 endforeach

@@ -1,9 +1,8 @@
-"""What the tests of real programs share. meson passes LIBTIER, TIER_ENGINE and REQUIRE_ENGINE."""
+"""What the tests of real programs share. They run through `under`, with LIBTIER set."""
 
 import functools
 import os
 import random
-import subprocess
 import sys
 import time
 import unittest
@@ -52,10 +51,7 @@ def wait_until(condition, what):
 
 
 def main():
-    """Exits with 77, which meson reports as a skip, if the engine or every test cannot run."""
-    status = subprocess.run([os.environ["REQUIRE_ENGINE"]]).returncode
-    if status:
-        sys.exit(status)
+    """Exits with 77, which meson reports as a skip, if no test can run."""
     result = unittest.main(exit=False, verbosity=2).result
     if not result.wasSuccessful():
         sys.exit(1)
