@@ -98,6 +98,9 @@ bool mmap_dispatch(long number, const long args[6], long *result)
     case SYS_mmap:
         *result = map(addr, bytes, (int)args[2], (int)args[3], (int)args[4], args[5]);
         return true;
+    case SYS_shmat:
+        *result = vm_attach((int)args[0], (void *)args[1], (int)args[2]);
+        return true;
     case SYS_munmap:
         *result = vm_unmap(addr, bytes);
         return true;
@@ -148,29 +151,26 @@ static long call(long number, long a, long b, long c, long d, long e, long f)
     return result;
 }
 
-static long with_errno(long result)
-{
-    if (!sys_failed(result))
-        return result;
-    errno = (int)-result;
-    return -1;
-}
-
 #define CALL(...) call(SYS_ARGS(__VA_ARGS__, 0, 0, 0, 0, 0, 0, 0))
 
 EXPORT void *mmap64(void *addr, size_t len, int prot, int flags, int fd, off_t offset)
 {
-    return (void *)with_errno(CALL(SYS_mmap, addr, len, prot, flags, fd, offset));
+    return (void *)libc_result(CALL(SYS_mmap, addr, len, prot, flags, fd, offset));
 }
 
 EXPORT void *mmap(void *addr, size_t len, int prot, int flags, int fd, off_t offset)
 {
-    return (void *)with_errno(CALL(SYS_mmap, addr, len, prot, flags, fd, offset));
+    return (void *)libc_result(CALL(SYS_mmap, addr, len, prot, flags, fd, offset));
+}
+
+WRAPPER(void *, shmat, int id, const void *addr, int flags)
+{
+    return (void *)libc_result(CALL(SYS_shmat, id, addr, flags));
 }
 
 EXPORT int munmap(void *addr, size_t len)
 {
-    return (int)with_errno(CALL(SYS_munmap, addr, len));
+    return (int)libc_result(CALL(SYS_munmap, addr, len));
 }
 
 EXPORT void *mremap(void *addr, size_t old_len, size_t new_len, int flags, ...)
@@ -182,23 +182,23 @@ EXPORT void *mremap(void *addr, size_t old_len, size_t new_len, int flags, ...)
     if (flags & (MREMAP_FIXED | MREMAP_DONTUNMAP))
         new_addr = va_arg(list, void *);
     va_end(list);
-    return (void *)with_errno(CALL(SYS_mremap, addr, old_len, new_len, flags, new_addr));
+    return (void *)libc_result(CALL(SYS_mremap, addr, old_len, new_len, flags, new_addr));
 }
 
 EXPORT int mprotect(void *addr, size_t len, int prot)
 {
-    return (int)with_errno(CALL(SYS_mprotect, addr, len, prot));
+    return (int)libc_result(CALL(SYS_mprotect, addr, len, prot));
 }
 
 EXPORT int pkey_mprotect(void *addr, size_t len, int prot, int pkey)
 {
-    return (int)with_errno(
+    return (int)libc_result(
         CALL(pkey == -1 ? SYS_mprotect : SYS_pkey_mprotect, addr, len, prot, pkey));
 }
 
 EXPORT int madvise(void *addr, size_t len, int advice)
 {
-    return (int)with_errno(CALL(SYS_madvise, addr, len, advice));
+    return (int)libc_result(CALL(SYS_madvise, addr, len, advice));
 }
 
 /* POSIX's DONTNEED must keep the contents, and Linux's does not, so glibc ignores it. */
@@ -210,18 +210,18 @@ EXPORT int posix_madvise(void *addr, size_t len, int advice)
 WRAPPER(ssize_t, process_madvise, int pidfd, const struct iovec *ranges, size_t count, int advice,
         unsigned flags)
 {
-    return with_errno(CALL(SYS_process_madvise, pidfd, ranges, count, advice, flags));
+    return libc_result(CALL(SYS_process_madvise, pidfd, ranges, count, advice, flags));
 }
 
 /* In glibc since 2.43. */
 WRAPPER(int, mseal, void *addr, size_t len, unsigned long flags)
 {
-    return (int)with_errno(CALL(SYS_mseal, addr, len, flags));
+    return (int)libc_result(CALL(SYS_mseal, addr, len, flags));
 }
 
 WRAPPER(int, brk, void *end)
 {
-    return (int)with_errno(vm_break(NEXT(brk), (uintptr_t)end, false));
+    return (int)libc_result(vm_break(NEXT(brk), (uintptr_t)end, false));
 }
 
 /* tcmalloc defines sbrk for itself, and reaches libc's by this name. */
@@ -236,30 +236,30 @@ WRAPPER(void *, __sbrk, intptr_t delta)
         return old_end;
     if ((delta > 0) == (end > (uintptr_t)old_end))
         result = vm_break(NEXT(brk), end, !thread_inside && vm_manages_heap());
-    return result < 0 ? (void *)with_errno(result) : old_end;
+    return result < 0 ? (void *)libc_result(result) : old_end;
 }
 
 EXPORT int mlock(const void *addr, size_t len)
 {
-    return (int)with_errno(CALL(SYS_mlock, addr, len));
+    return (int)libc_result(CALL(SYS_mlock, addr, len));
 }
 
 EXPORT int mlock2(const void *addr, size_t length, unsigned flags)
 {
-    return (int)with_errno(CALL(flags ? SYS_mlock2 : SYS_mlock, addr, length, flags));
+    return (int)libc_result(CALL(flags ? SYS_mlock2 : SYS_mlock, addr, length, flags));
 }
 
 EXPORT int munlock(const void *addr, size_t len)
 {
-    return (int)with_errno(CALL(SYS_munlock, addr, len));
+    return (int)libc_result(CALL(SYS_munlock, addr, len));
 }
 
 EXPORT int mlockall(int flags)
 {
-    return (int)with_errno(CALL(SYS_mlockall, flags));
+    return (int)libc_result(CALL(SYS_mlockall, flags));
 }
 
 EXPORT int munlockall(void)
 {
-    return (int)with_errno(CALL(SYS_munlockall));
+    return (int)libc_result(CALL(SYS_munlockall));
 }

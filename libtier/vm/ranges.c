@@ -17,7 +17,7 @@
 bool range_end(uintptr_t start, size_t bytes, uintptr_t *end)
 {
     *end = align_up(start + bytes, page_size);
-    return start % page_size == 0 && bytes < ADDRESS_END && start<ADDRESS_END && * end> start;
+    return start % page_size == 0 && bytes < ADDRESS_END && start < min_u64(*end, ADDRESS_END);
 }
 
 void range_place(uintptr_t start, uintptr_t end)
@@ -136,7 +136,26 @@ static void forget_unmapped_locked(uintptr_t start, uintptr_t end)
             forget_locked(mapping.start, mapping.end);
 }
 
-long range_replace(uintptr_t start, uintptr_t end, long number, const long args[6])
+/* Since Linux 5.16, mremap refuses an address inside a hugetlb page even if nothing would change.
+ */
+static long remap_to_itself(uintptr_t addr)
+{
+    return sys(SYS_mremap, addr, page_size, page_size, 0);
+}
+
+/* The true end of a new mapping. The kernel rounds one of hugetlb pages up to a whole page. */
+static uintptr_t rounded_end(uintptr_t start, uintptr_t end, uintptr_t limit)
+{
+    for (size_t unit = 2 * page_size;
+         end < limit && remap_to_itself(end) == -EINVAL && !sys_failed(remap_to_itself(start));
+         unit *= 2)
+        end = align_up(end, unit);
+    return end;
+}
+
+/* The call may replace memory beyond `end`, up to `limit`. */
+static long replace(uintptr_t start, uintptr_t end, uintptr_t limit, long number,
+                    const long args[6])
 {
     long result;
 
@@ -144,15 +163,30 @@ long range_replace(uintptr_t start, uintptr_t end, long number, const long args[
         return -ENOMEM;
     /* Once the kernel is done, the addresses may be anyone's, so nothing may be under way there. */
     do {
-        chunks_lock_range(start, end);
+        chunks_lock_range(start, limit);
         result = call(number, args);
         if (!sys_failed(result))
-            forget_locked(start, end);
+            forget_locked(start, rounded_end(start, end, limit));
         else
-            forget_unmapped_locked(start, end);
-        chunks_unlock_range(start, end);
+            forget_unmapped_locked(start, limit);
+        chunks_unlock_range(start, limit);
     } while (yielded_vmas(result));
     return result;
+}
+
+long range_replace(uintptr_t start, uintptr_t end, long number, const long args[6])
+{
+    return replace(start, end, end, number, args);
+}
+
+size_t range_largest_page(uintptr_t start)
+{
+    return start % GIB ? start & -start : GIB;
+}
+
+long range_overlay(uintptr_t start, uintptr_t end, long number, const long args[6])
+{
+    return replace(start, end, align_up(end, range_largest_page(start)), number, args);
 }
 
 long range_unmap(uintptr_t start, uintptr_t end)

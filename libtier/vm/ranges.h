@@ -25,6 +25,12 @@ void range_release(uintptr_t start, uintptr_t end);
 long range_replace(uintptr_t start, uintptr_t end, long number, const long args[6]);
 long range_unmap(uintptr_t start, uintptr_t end);
 
+/* range_replace() for a call that may map hugetlb pages, and so more than it was asked for. */
+long range_overlay(uintptr_t start, uintptr_t end, long number, const long args[6]);
+
+/* An upper bound on the page size of a mapping that begins at `start`. */
+size_t range_largest_page(uintptr_t start);
+
 /* Sets a flag that pins, and brings the pages to tier 0. */
 bool range_pin(uintptr_t start, uintptr_t end, unsigned flag);
 

@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <sys/mman.h>
+#include <sys/shm.h>
 
 #include "background/loop.h"
 #include "move/restore.h"
@@ -30,6 +31,18 @@ static unsigned flags_at_birth(long prot, long flags)
            (vm_locks_future() || (flags & MAP_LOCKED) ? MAPPING_LOCKED : 0);
 }
 
+static bool may_be_hugetlb(long flags)
+{
+    return (flags & MAP_HUGETLB) || !(flags & MAP_ANONYMOUS);
+}
+
+static bool may_replace_managed(const void *addr, size_t bytes, int flags)
+{
+    size_t unit = may_be_hugetlb(flags) ? range_largest_page((uintptr_t)addr) : 1;
+
+    return (flags & MAP_FIXED) && vm_concerns_us(addr, align_up(bytes, unit));
+}
+
 static long map_guarded(const struct call *call)
 {
     long prot = call->arg[0];
@@ -46,7 +59,8 @@ static long map_guarded(const struct call *call)
     map_lock();
     vm_catch_up();
     if ((flags & MAP_FIXED) && range_end(call->start, call->bytes, &end))
-        start = range_replace(call->start, end, SYS_mmap, args);
+        start = may_be_hugetlb(flags) ? range_overlay(call->start, end, SYS_mmap, args)
+                                      : range_replace(call->start, end, SYS_mmap, args);
     else if (start == -ENOMEM)
         start = program_call(SYS_mmap, args);
     if (!sys_failed(start) && domain != VM_UNMANAGED &&
@@ -64,7 +78,7 @@ long vm_map(void *addr, size_t bytes, int prot, int flags, int fd, long offset, 
 
     if ((flags & anonymous) != anonymous || (flags & ~MANAGEABLE_FLAGS))
         domain = VM_UNMANAGED;
-    if (domain == VM_UNMANAGED && !((flags & MAP_FIXED) && vm_concerns_us(addr, bytes))) {
+    if (domain == VM_UNMANAGED && !may_replace_managed(addr, bytes, flags)) {
         start = sys(SYS_mmap, addr, bytes, prot, flags, fd, offset);
         if (start != -ENOMEM || !tiering_is_on() || thread_inside)
             return start;
@@ -125,6 +139,32 @@ long vm_map_aligned(size_t bytes, size_t alignment, int domain)
                        (struct call){.bytes = bytes, .arg = {(long)alignment, domain}});
     background_start_if_due();
     return start;
+}
+
+static long attach_guarded(const struct call *call)
+{
+    const long args[6] = {call->arg[0], (long)call->start, call->arg[1]};
+    uintptr_t start = call->arg[1] & SHM_RND ? align_down(call->start, SHMLBA) : call->start;
+    struct shmid_ds segment;
+    long result = sys(SYS_shmctl, args[0], IPC_STAT, &segment);
+    uintptr_t end;
+
+    /* Attaching needs the same permission to read, so it would fail in the same way. */
+    if (result < 0)
+        return result;
+    map_lock();
+    vm_catch_up();
+    result = range_end(start, segment.shm_segsz, &end) ? range_overlay(start, end, SYS_shmat, args)
+                                                       : program_call(SYS_shmat, args);
+    map_unlock();
+    return result;
+}
+
+long vm_attach(int id, void *addr, int flags)
+{
+    if (!(flags & SHM_REMAP) || !addr || !vm_concerns_us(addr, ADDRESS_END))
+        return sys(SYS_shmat, id, addr, flags);
+    return guard_call(attach_guarded, (struct call){.start = (uintptr_t)addr, .arg = {id, flags}});
 }
 
 static long unmap(uintptr_t start, uintptr_t end, const long *unused)

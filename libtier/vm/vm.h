@@ -20,6 +20,9 @@ long vm_map(void *addr, size_t bytes, int prot, int flags, int fd, long offset, 
 /* Managed read-write memory. `alignment` is a power of two; a chunk's size is the least used. */
 long vm_map_aligned(size_t bytes, size_t alignment, int domain);
 
+/* shmat(), which with SHM_REMAP replaces whatever was mapped there. */
+long vm_attach(int id, void *addr, int flags);
+
 long vm_unmap(void *addr, size_t bytes);
 long vm_protect(void *addr, size_t bytes, int prot, int pkey); /* pkey -1 for plain mprotect */
 long vm_seal(void *addr, size_t bytes, long flags);

@@ -4,6 +4,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/shm.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
 #include <sys/wait.h>
@@ -549,6 +550,44 @@ static void only_private_anonymous_memory_is_managed(void **state)
     assert_true(is_zero(map(raw, PAGES, READ_WRITE, MAP_FIXED_NOREPLACE), PAGES));
 }
 
+static void a_shared_segment_replaces(void **state)
+{
+    const size_t pages = 300;
+    int id = shmget(IPC_PRIVATE, pages * PAGE - 1, IPC_CREAT | 0600);
+    char *view = shmat(id, NULL, 0);
+
+    (void)state;
+    assert_int_equal(shmctl(id, IPC_RMID, NULL), 0);
+    fill_text(view, pages * PAGE, PAGES);
+    assert_fails(shmat(id, page(10), 0), EINVAL);
+    assert_fails(shmat(id, page(10) + 1, SHM_REMAP), EINVAL);
+    assert_fails(shmat(-1, page(10), SHM_REMAP), EINVAL);
+    assert_ptr_equal(shmat(id, page(100), SHM_REMAP), page(100));
+    assert_int_equal(syscall(SYS_shmat, id, page(700) + 1, SHM_REMAP | SHM_RND), page(700));
+    tier_move(cold, BYTES, 0);
+    assert_true(is_text(view, pages * PAGE, PAGES));
+    assert_true(is_text(page(100), pages * PAGE, PAGES));
+    assert_true(is_text(page(700), pages * PAGE, PAGES));
+    assert_true(intact(0, 100) && intact(400, 700) && intact(1000, PAGES));
+}
+
+/* With MAP_NORESERVE this needs no pool of huge pages, as long as nothing touches the mapping. */
+static void a_hugetlb_mapping_replaces_a_whole_huge_page(void **state)
+{
+    const size_t huge_pages = 512;
+    const size_t first = (-(uintptr_t)cold % (huge_pages * PAGE)) / PAGE;
+
+    (void)state;
+    if (mmap(page(first), PAGE, READ_WRITE, PRIVATE | MAP_FIXED | MAP_HUGETLB | MAP_NORESERVE, -1,
+             0) == MAP_FAILED) {
+        print_message("skipped: this kernel maps no hugetlb pages\n");
+        skip();
+    }
+    assert_int_equal(tier_where(page(first + 1)), -EINVAL);
+    assert_int_equal(tier_where(page(first + huge_pages - 1)), -EINVAL);
+    assert_true(intact(0, first) && intact(first + huge_pages, PAGES));
+}
+
 #define on_cold(test) cmocka_unit_test_setup(test, set_up)
 
 int main(void)
@@ -558,6 +597,8 @@ int main(void)
         on_cold(what_mlockall_leaves_unlocked_is_tiered),
         on_cold(an_unmapped_page_faults),
         on_cold(a_fixed_mapping_replaces),
+        on_cold(a_shared_segment_replaces),
+        on_cold(a_hugetlb_mapping_replaces_a_whole_huge_page),
         on_cold(a_refused_call_changes_nothing),
         on_cold(a_remap_in_place_adds_zeros),
         on_cold(a_remap_carries_the_bytes),
