@@ -9,7 +9,8 @@
 #include "os/lock.h"
 #include "os/sys.h"
 
-#define LINE_BYTES 512
+#define LINE_BYTES 576
+#define MS_PER_DAY 86400000
 
 /* A full pipe on standard error must not stall faults for good. */
 #define RELAY_PATIENCE_NS (2 * NS_PER_S)
@@ -63,11 +64,41 @@ void log_relay_interrupt(void)
     event_signal(&relay.posted);
 }
 
+static unsigned days_in_year(unsigned year)
+{
+    return 365 + (year % 4 == 0 && (year % 100 != 0 || year % 400 == 0));
+}
+
+static unsigned days_in_month(unsigned year, unsigned month)
+{
+    static const unsigned char days[] = {31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31};
+
+    return days[month - 1] + (month == 2 && days_in_year(year) == 366);
+}
+
+/* gmtime_r() would take libc's time zone lock, which the faulting thread may hold. */
+void log_format_time(uint64_t since_1970_ns, char text[LOG_TIME_BYTES])
+{
+    unsigned ms = (unsigned)(since_1970_ns / NS_PER_MS % MS_PER_DAY);
+    unsigned days = (unsigned)(since_1970_ns / NS_PER_MS / MS_PER_DAY);
+    unsigned year = 1970, month = 1;
+
+    while (days >= days_in_year(year))
+        days -= days_in_year(year++);
+    while (days >= days_in_month(year, month))
+        days -= days_in_month(year, month++);
+    snprintf(text, LOG_TIME_BYTES, "%u-%02u-%02uT%02u:%02u:%02u.%03uZ", year, month, days + 1,
+             ms / 3600000, ms / 60000 % 60, ms / 1000 % 60, ms % 1000);
+}
+
 __attribute__((format(printf, 1, 0))) static void emit(const char *format, va_list arguments)
 {
-    char line[LINE_BYTES] = "libtier: ";
-    size_t length = strlen(line);
+    char line[LINE_BYTES], time[LOG_TIME_BYTES];
+    size_t length;
 
+    log_format_time(sys_wall_clock_ns(), time);
+    length =
+        (size_t)snprintf(line, sizeof(line), "libtier: %s [%ld] ", time, sys_certain(SYS_getpid));
     vsnprintf(line + length, sizeof(line) - length - 1, format, arguments);
     length = strlen(line);
     line[length++] = '\n';

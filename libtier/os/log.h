@@ -1,4 +1,9 @@
-/* One-line messages on the program's standard error. Safe in signal handlers and under any lock. */
+/*
+ * One-line messages on the program's standard error. Safe in signal handlers and under any lock.
+ * Each has the time in UTC and the PID:
+ *
+ *   libtier: 2026-03-01T09:30:00.250Z [4242] the message
+ */
 #pragma once
 
 #include <stdatomic.h>
@@ -28,6 +33,9 @@ _Noreturn void log_fatal(const char *format, ...) __attribute__((format(printf, 
         if (!atomic_flag_test_and_set(&said))                                                      \
             log_warn(__VA_ARGS__);                                                                 \
     } while (0)
+
+#define LOG_TIME_BYTES 48
+void log_format_time(uint64_t since_1970_ns, char text[LOG_TIME_BYTES]);
 
 /*
  * Threads with a descriptor table of their own (see fd.h) have no standard error. A thread that

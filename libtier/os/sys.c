@@ -16,7 +16,9 @@ typedef int clock_reader(clockid_t clock, struct timespec *now);
 /* Never libc's clock_gettime, which a library such as libfaketime may replace and hold still. */
 static clock_reader *_Atomic read_clock;
 
-long sys_call_certain(long number, long a, long b, long c, long d, long e, long f)
+/* Weak, so that tests/faults can stand in for it, even where the caller is in this file. */
+__attribute__((weak)) long sys_call_certain(long number, long a, long b, long c, long d, long e,
+                                            long f)
 {
     return cpu_system_call(number, a, b, c, d, e, f);
 }
@@ -66,7 +68,7 @@ static void *find_in_vdso(const char *name)
     return NULL;
 }
 
-uint64_t sys_now_ns(void)
+static uint64_t clock_ns(clockid_t clock)
 {
     clock_reader *reader = atomic_load_explicit(&read_clock, memory_order_relaxed);
     struct timespec now = {0};
@@ -77,8 +79,18 @@ uint64_t sys_now_ns(void)
         atomic_compare_exchange_strong(&read_clock, &reader, found ? found : read_clock_in_kernel);
         reader = read_clock;
     }
-    reader(CLOCK_MONOTONIC, &now);
+    reader(clock, &now);
     return ns_of(now);
+}
+
+uint64_t sys_now_ns(void)
+{
+    return clock_ns(CLOCK_MONOTONIC);
+}
+
+uint64_t sys_wall_clock_ns(void)
+{
+    return clock_ns(CLOCK_REALTIME);
 }
 
 void sys_avoid_cycle_counter(void)

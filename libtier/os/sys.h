@@ -33,7 +33,13 @@ size_t sys_page_bytes(void);
 /* The kernel's monotonic clock, whatever stands in for libc's. */
 uint64_t sys_now_ns(void);
 
-/* Makes that a system call, before a thread forbids itself the counter that the vDSO reads. */
+/* The time since 1970 in UTC. It can jump, so it is only for messages. */
+uint64_t sys_wall_clock_ns(void);
+
+/*
+ * Reads the clocks by system call from now on. The vDSO uses the CPU's cycle counter, and would
+ * crash in a thread that has turned that off with PR_SET_TSC.
+ */
 void sys_avoid_cycle_counter(void);
 
 /* Reads a small file into `text` and ends it with a NUL. Returns the length. */

@@ -103,7 +103,7 @@ class Run(Case):
     def test_a_bad_value_in_the_environment(self):
         launcher = ["env", f"LD_PRELOAD={BUILD}/libtier/libtier.so", "TIER_FAST=lots"]
         said = run(*launcher, "sh", "-c", "ls / | cat; (ls /; ls /); true").stderr
-        self.assertRegex(said, r'\Alibtier: TIER_FAST="lots": .*Tiering is off.*\n\Z')
+        self.assertRegex(said, r'\Alibtier: \S+ \[\d+\] TIER_FAST="lots": .*Tiering is off.*\n\Z')
         pid = Holder(self, [*launcher, "TIER_LOG=off"], "24").pid
         cause = 'TIER_FAST="lots": a number is needed'
         self.assertIn(f"tiering   off until it restarts: {cause}\n", tier("stat", pid).stdout)

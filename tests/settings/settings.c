@@ -243,8 +243,8 @@ static void environment(void **state)
     (void)state;
     assert_int_equal(from_environment(&settings, good, said), 0);
     assert_int_equal(settings.fast.bytes, GIB);
-    assert_string_equal(
-        said, "libtier: TIER_FSAT is not a setting and is ignored; the nearest is TIER_FAST\n");
+    assert_string_equal(strchr(said, ']'),
+                        "] TIER_FSAT is not a setting and is ignored; the nearest is TIER_FAST\n");
     assert_int_equal(from_environment(&settings, bad, said), -EINVAL);
     assert_has(said, "TIER_ALPHA=\"2\"");
     assert_has(said, "nearest is TIER_LOG\n");
