@@ -541,26 +541,12 @@ static int refuse_node(const char *name, unsigned node, const struct topology *t
     return -EINVAL;
 }
 
-static int refuse_directory(const char *directory, const char *cause, char *error)
-{
-    struct text message = text_over(error, SETTINGS_ERROR_BYTES);
-
-    text_add(&message, "tiers names \"");
-    text_add_foreign(&message, directory, QUOTED_BYTES);
-    text_add(&message, "\": %s", cause);
-    return -EINVAL;
-}
-
 int settings_resolve(struct settings *settings, const struct topology *topology,
                      char error[SETTINGS_ERROR_BYTES])
 {
     for (unsigned tier = 0; tier < settings->tier_count; tier++) {
-        const struct store_spec *store = &settings->tiers[tier].store;
-        uint64_t missing = store->nodes & ~topology->nodes;
-        const char *cause = store_check(store);
+        uint64_t missing = settings->tiers[tier].store.nodes & ~topology->nodes;
 
-        if (cause)
-            return refuse_directory(store->directory, cause, error);
         if (missing)
             return refuse_node("tiers", (unsigned)__builtin_ctzll(missing), topology, error);
     }

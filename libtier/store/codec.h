@@ -4,8 +4,6 @@
  */
 #pragma once
 
-#include <stdio.h>
-
 #include "store/store.h"
 
 /* What codecs see of a dictionary. It never changes. */
@@ -43,12 +41,6 @@ extern const struct codec codec_lz4, codec_zstd, codec_deflate;
 bool codec_zstd_train(struct codec_dictionary *dictionary, const void *pages, size_t count);
 void codec_zstd_untrain(struct codec_dictionary *dictionary);
 
-/*
- * What the libraries know as stderr. Their archives are built for executables, and cannot reach a
- * variable of libc's from a shared library.
- */
-extern FILE *codec_stderr;
-
 /* mem_alloc() for libraries that do not give the size again on release. */
 void *codec_alloc(size_t bytes);
 void codec_free(void *block);
@@ -60,6 +52,13 @@ void codec_free(void *block);
 void *codec_malloc(size_t bytes);
 void *codec_calloc(size_t count, size_t bytes);
 void codec_release(void *block);
+
+/*
+ * For library code that cannot survive a failed allocation. Maps `bytes` now, or returns false.
+ * The calling thread's codec_malloc() takes from them until codec_unreserve() frees them all.
+ */
+bool codec_reserve(size_t bytes);
+void codec_unreserve(void);
 
 /* The CRC-32 of a page. libdeflate computes it with carry-less multiplication. */
 uint32_t codec_checksum(const void *page);

@@ -92,6 +92,13 @@ static bool is_cached(long fd)
     return resident & 1;
 }
 
+/* ext4 refuses a read that is too small to be direct. btrfs serves it through the page cache. */
+static bool reads_small_sectors(long fd, char *block)
+{
+    return transfer(SYS_pread64, fd, block, SMALL_SECTOR_BYTES, SMALL_SECTOR_BYTES) == 0 &&
+           !is_cached(fd);
+}
+
 /* Writes a block and reads it back. A disk that is full now may have room later, and passes. */
 static const char *probe(long fd, char *block, struct direct_file *file)
 {
@@ -108,9 +115,7 @@ static const char *probe(long fd, char *block, struct direct_file *file)
     }
     file->read_ns = error ? TYPICAL_READ_NS : (uint32_t)least_ns;
     file->sector_bytes =
-        error || transfer(SYS_pread64, fd, block, SMALL_SECTOR_BYTES, SMALL_SECTOR_BYTES)
-            ? DIRECT_BLOCK_BYTES
-            : SMALL_SECTOR_BYTES;
+        !error && reads_small_sectors(fd, block) ? SMALL_SECTOR_BYTES : DIRECT_BLOCK_BYTES;
     if (punch(fd, DIRECT_BLOCK_BYTES, 0) == -EOPNOTSUPP)
         return "the directory's file system cannot free parts of a file";
     return NULL;

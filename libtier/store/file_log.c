@@ -30,16 +30,23 @@
 
 #define RETRY_NS NS_PER_S
 
-const char *file_log_open(struct file_log *log, const char *directory, uint64_t limit_bytes)
+void file_log_open(struct file_log *log, const char *directory, uint64_t limit_bytes)
 {
     size_t page_bytes = sys_page_bytes();
+    const char *cause;
 
     log->directory = directory;
     log->limit_bytes = limit_bytes ? limit_bytes : UINT64_MAX;
     log->segments.segment_bytes =
         max_u64(align_down(min_u64(SEGMENT_BYTES, log->limit_bytes / MIN_SEGMENTS), page_bytes),
                 MIN_SEGMENT_PAGES * page_bytes);
-    return direct_file_open(&log->files[0].direct, directory);
+    cause = direct_file_open(&log->files[0].direct, directory);
+    if (!cause)
+        return;
+    log_warn("cannot open the file tier in %s: %s. It stays empty, and the other tiers go on",
+             directory, cause);
+    log->own = MAX_LOG_FILES;
+    log->limit_bytes = 0;
 }
 
 static void close_file(struct log_file *file)
@@ -308,7 +315,7 @@ void file_log_before_fork(struct file_log *log)
                       "the file tier keeps the disk space that a child could read");
 }
 
-/* Now, and not at the first write: by then the child may have dropped root or changed its root. */
+/* A child opens its file at the fork. By its first write it may not reach the directory. */
 static void open_own_file(struct file_log *log)
 {
     const struct direct_file like = log->files[log->own].direct;

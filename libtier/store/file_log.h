@@ -28,8 +28,8 @@ struct file_log {
     } files[MAX_LOG_FILES];
 
     struct lock writer;   /* over the rest, and over freeing a segment */
-    unsigned own;         /* MAX_LOG_FILES if a child could not have a file */
-    int own_error;        /* why not */
+    unsigned own;         /* MAX_LOG_FILES if this process could not open a file */
+    int own_error;        /* in a forked child, why it could not */
     struct leases leases; /* its clock changes only at a fork, and is read under either lock */
     bool leased;          /* for the fork under way */
     uint32_t hand;        /* where the search for dead space goes on */
@@ -41,8 +41,11 @@ struct file_log {
     _Atomic uint64_t written_bytes, write_ns;
 };
 
-/* `log` is zeroed, and `directory` outlives it. Returns NULL, or the cause of the failure. */
-const char *file_log_open(struct file_log *log, const char *directory, uint64_t limit_bytes);
+/*
+ * `log` is zeroed, and `directory` outlives it. If no file can be opened there, this warns and sets
+ * the limit to zero, so that the log is always full.
+ */
+void file_log_open(struct file_log *log, const char *directory, uint64_t limit_bytes);
 void file_log_close(struct file_log *log);
 
 uint64_t file_log_offset(const struct file_log *log, uint32_t segment);

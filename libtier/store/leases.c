@@ -24,12 +24,15 @@ static void *attach_new(int *id)
 /*
  * We stay attached ourselves, so that the end shows as a count of one. A segment that cannot be
  * found proves nothing: this thread may be in another IPC namespace.
+ *
+ * IPC_STAT would need read permission, which a process loses when it changes user. SHM_STAT_ANY
+ * needs none. It looks only at the index within an id, and returns the whole id that it found.
  */
 static bool has_ended(const struct lease *lease)
 {
     struct shmid_ds status = {0};
 
-    return lease->attached && sys(SYS_shmctl, lease->id, IPC_STAT, &status) == 0 &&
+    return lease->attached && sys(SYS_shmctl, lease->id, SHM_STAT_ANY, &status) == lease->id &&
            status.shm_segsz == LEASE_BYTES && status.shm_cpid == sys_certain(SYS_getpid) &&
            status.shm_nattch == 1;
 }

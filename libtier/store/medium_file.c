@@ -8,7 +8,6 @@
 #include <errno.h>
 #include <string.h>
 
-#include "os/log.h"
 #include "os/mem.h"
 #include "os/sys.h"
 #include "store/file_log.h"
@@ -42,16 +41,10 @@ static struct file_log *log_of(struct medium *medium)
 static struct medium *open_file(const struct store_spec *spec)
 {
     struct file *file = mem_alloc(sizeof(*file));
-    const char *cause;
 
     if (!file)
         return NULL;
-    cause = file_log_open(&file->log, spec->directory, spec->limit_bytes);
-    if (cause) {
-        log_warn("cannot open a file tier in %s: %s", spec->directory, cause);
-        mem_free(file, sizeof(*file));
-        return NULL;
-    }
+    file_log_open(&file->log, spec->directory, spec->limit_bytes);
     file->medium = (struct medium){.type = &medium_file,
                                    .max_bytes = sys_page_bytes(),
                                    .read_ns = file->log.files[0].direct.read_ns};

@@ -45,8 +45,8 @@ const char *pool_type_name(const struct pool_type *type);
 const char *store_check(const struct store_spec *spec);
 
 /*
- * Cheap: contexts and pool memory come with the first store_put(). NULL without memory, or after a
- * warning that says what is wrong with the file. One thread at a time creates and destroys.
+ * Cheap: contexts and pool memory come with the first store_put(). NULL without memory. A store
+ * whose file cannot be opened warns, and is always full. One thread at a time creates and destroys.
  */
 struct store *store_create(const struct store_spec *spec);
 void store_destroy(struct store *store);

@@ -17,6 +17,12 @@
 /* With fewer samples than this, a dictionary only learns them by heart. */
 #define SAMPLE_BYTES_PER_DICTIONARY_BYTE 16
 
+/*
+ * Twice what the trainer allocates: 1.5 MiB of counters for f = 18, and about 0.5 MiB for an
+ * encoder. What it leaves untouched costs only address space.
+ */
+#define TRAINER_BYTES (4 * MIB)
+
 /* After a pause this long, the program's own work has pushed the dictionary out of the cache. */
 #define CACHE_LIFE_NS (200 * NS_PER_US)
 
@@ -24,7 +30,8 @@ struct encoder {
     int level;
     ZSTD_CCtx *context;
     uint64_t loaded_serial;
-    ZSTD_CDict *loaded;
+    const ZSTD_CDict *loaded;
+    void *loaded_room; /* the memory that `loaded` lies in */
 };
 
 static void *allocate(void *unused, size_t bytes)
@@ -46,7 +53,7 @@ static void encoder_destroy(void *state)
     struct encoder *encoder = state;
 
     ZSTD_freeCCtx(encoder->context);
-    ZSTD_freeCDict(encoder->loaded);
+    codec_free(encoder->loaded_room);
     codec_free(encoder);
 }
 
@@ -69,15 +76,21 @@ static void *encoder_create(int level)
     return encoder;
 }
 
+/* The tables are built in memory of ours: before 1.5.6, ZSTD_createCDict() crashes without any. */
 static bool load(struct encoder *encoder, const struct codec_dictionary *dictionary)
 {
     ZSTD_compressionParameters parameters =
         ZSTD_getCParams(encoder->level, sys_page_bytes(), dictionary->content_bytes);
+    size_t bytes =
+        ZSTD_estimateCDictSize_advanced(dictionary->content_bytes, parameters, ZSTD_dlm_byRef);
 
-    ZSTD_freeCDict(encoder->loaded);
-    encoder->loaded =
-        ZSTD_createCDict_advanced(dictionary->content, dictionary->content_bytes, ZSTD_dlm_byRef,
-                                  ZSTD_dct_fullDict, parameters, private_memory);
+    codec_free(encoder->loaded_room);
+    encoder->loaded_room = codec_alloc(bytes);
+    encoder->loaded = NULL;
+    if (encoder->loaded_room)
+        encoder->loaded = ZSTD_initStaticCDict(encoder->loaded_room, bytes, dictionary->content,
+                                               dictionary->content_bytes, ZSTD_dlm_byRef,
+                                               ZSTD_dct_fullDict, parameters);
     encoder->loaded_serial = encoder->loaded ? dictionary->serial : 0;
     return encoder->loaded != NULL;
 }
@@ -140,16 +153,18 @@ static size_t train(void *content, size_t capacity_bytes, const void *pages, siz
     /* Fixed, because searching for the best segment length takes many times as long. */
     ZDICT_fastCover_params_t parameters = {
         .k = 400, .d = 6, .f = 18, .accel = 1, .zParams.compressionLevel = DEFAULT_LEVEL};
-    size_t *sizes = codec_alloc(count * sizeof(*sizes));
+    size_t *sizes;
     size_t length;
 
-    if (!sizes)
+    /* The trainer does not check all of its allocations. It copies the array of sizes once. */
+    if (!codec_reserve(TRAINER_BYTES + 2 * count * sizeof(*sizes)))
         return 0;
+    sizes = codec_malloc(count * sizeof(*sizes));
     for (size_t i = 0; i < count; i++)
         sizes[i] = sys_page_bytes();
     length = ZDICT_trainFromBuffer_fastCover(content, capacity_bytes, pages, sizes, (unsigned)count,
                                              parameters);
-    codec_free(sizes);
+    codec_unreserve();
     return ZDICT_isError(length) ? 0 : length;
 }
 
@@ -158,7 +173,6 @@ bool codec_zstd_train(struct codec_dictionary *dictionary, const void *pages, si
     size_t capacity_bytes =
         min_u64(DICTIONARY_MAX_BYTES, count * sys_page_bytes() / SAMPLE_BYTES_PER_DICTIONARY_BYTE);
 
-    codec_stderr = stderr;
     *dictionary = (struct codec_dictionary){.content = codec_alloc(capacity_bytes)};
     if (dictionary->content)
         dictionary->content_bytes = train(dictionary->content, capacity_bytes, pages, count);

@@ -88,11 +88,52 @@ static void lives_as_long_as_an_object_needs_it(void **state)
     store_destroy(other);
 }
 
+static unsigned allocations_left;
+
+void *real_alloc(size_t bytes) __asm__("__real_mem_alloc");
+void *real_map(size_t bytes) __asm__("__real_mem_map");
+void *failing_alloc(size_t bytes) __asm__("__wrap_mem_alloc");
+void *failing_map(size_t bytes) __asm__("__wrap_mem_map");
+
+static bool allocation_fails(void)
+{
+    return allocations_left && --allocations_left == 0;
+}
+
+void *failing_alloc(size_t bytes)
+{
+    return allocation_fails() ? NULL : real_alloc(bytes);
+}
+
+void *failing_map(size_t bytes)
+{
+    return allocation_fails() ? NULL : real_map(bytes);
+}
+
+/* Fails the first allocation, then the second, and so on until a training makes no more. */
+static void is_not_made_without_memory(void **state)
+{
+    struct store_dictionary *dictionary = NULL;
+    unsigned failing = 0;
+
+    (void)state;
+    topic++;
+    while (!dictionary) {
+        allocations_left = ++failing;
+        dictionary = train_on(topic);
+        assert_int_equal(dictionary != NULL, allocations_left != 0);
+    }
+    allocations_left = 0;
+    assert_true(failing > 1);
+    store_adopt(dictionary);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(helps_each_codec_that_takes_one),
         cmocka_unit_test(is_not_made_without_a_gain),
+        cmocka_unit_test(is_not_made_without_memory),
         cmocka_unit_test(lives_as_long_as_an_object_needs_it),
     };
 

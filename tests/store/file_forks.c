@@ -8,6 +8,8 @@
 #include "file_store.h"
 #include "store/leases.h"
 
+#define NOBODY 65534
+
 static pid_t fork_with_stores(void)
 {
     pid_t child;
@@ -124,6 +126,26 @@ static void without_a_lease_the_snapshot_is_kept(void **state)
     finish_reader(reader);
 }
 
+/* The lease is root's. Only the effective user changes, so that the next test has root again. */
+static void a_lease_ends_after_root_is_dropped(void **state)
+{
+    struct reader reader;
+
+    (void)state;
+    if (geteuid() != 0) {
+        print_message("skipped: only root can change user\n");
+        skip();
+    }
+    put_all();
+    reader = fork_reader(1);
+    assert_int_equal(seteuid(NOBODY), 0);
+    put_all();
+    finish_reader(reader);
+    reclaim_all();
+    assert_int_equal(seteuid(0), 0);
+    assert_compact();
+}
+
 static void a_child_outlives_the_store(void **state)
 {
     struct reader reader;
@@ -140,6 +162,7 @@ int main(void)
         STORE_TEST(descendants_keep_their_snapshots),
         STORE_TEST(children_may_outnumber_the_leases),
         STORE_TEST(without_a_lease_the_snapshot_is_kept),
+        STORE_TEST(a_lease_ends_after_root_is_dropped),
         STORE_TEST(a_child_outlives_the_store),
     };
 

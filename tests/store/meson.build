@@ -1,9 +1,14 @@
 store_pages = static_library('store-pages', 'pages.c', dependencies: [core_dep, cmocka_dep])
 
+store_link_args = {
+  'dictionaries': ['-Wl,--wrap=mem_alloc,--wrap=mem_map'],
+  'isolation': ['-Wl,--wrap=malloc,--wrap=calloc'],
+}
+
 foreach name : ['pools', 'stores', 'dictionaries', 'threads', 'isolation']
   test(name, executable(name, name + '.c',
       link_with: store_pages, dependencies: [core_dep, cmocka_dep],
-      link_args: name == 'isolation' ? ['-Wl,--wrap=malloc,--wrap=calloc'] : []),
+      link_args: store_link_args.get(name, [])),
     suite: 'store', timeout: 120)
 endforeach
 
@@ -21,9 +26,9 @@ file_faults = executable('file_faults', 'file_faults.c', link_with: disk, depend
 file_tier = executable('file_tier', 'file_tier.c', link_with: disk,
   dependencies: [tier_dep, support_dep])
 
-foreach engine : engines
-  test('file faults (@0@)'.format(engine), file_faults, env: disk_env + {'TIER_ENGINE': engine},
-    suite: ['file', 'quick', 'address'], timeout: 240)
-  test('file tier (@0@)'.format(engine), file_tier, args: tier_command,
-    env: disk_env + {'TIER_ENGINE': engine}, suite: ['file', 'quick'], timeout: 240)
+foreach mechanism : mechanisms
+  test('file-faults-' + mechanism, under, args: [mechanism, file_faults], env: disk_env,
+    suite: ['file', 'quick', 'address', mechanism], timeout: 240)
+  test('file-tier-' + mechanism, under, args: [mechanism, file_tier, tier_command], env: disk_env,
+    suite: ['file', 'quick', mechanism], timeout: 240)
 endforeach
