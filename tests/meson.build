@@ -15,9 +15,6 @@ fixture_dep = declare_dependency(
 # The programs that are built on the fixture, by name. The guest runs some of them too.
 runtime_tests = {}
 
-# Tests of the running library are registered once for each of these, with TIER_ENGINE set.
-engines = ['uffd', 'mprotect']
-
 # A test that depends on how pages are hidden is registered once for each of these, in the suite of
 # that name: test('NAME-' + mechanism, under, args: [mechanism, program], suite: [..., mechanism])
 mechanisms = ['uffd', 'sigbus', 'sigsegv']

@@ -25,9 +25,9 @@ endforeach
 test('misses', executable('misses', 'misses.c', '../../libtier/cli/misses.c',
   dependencies: [core_dep, support_dep]), suite: ['cli', 'quick'])
 
-foreach engine : engines
-  test('live-' + engine, cli_python, args: files('live.py'), depends: cli_needs,
-    env: cli_env + {'TIER_ENGINE': engine}, protocol: 'tap', suite: 'cli', timeout: 180)
+foreach mechanism : mechanisms
+  test('live-' + mechanism, under, args: [mechanism, cli_python.full_path(), files('live.py')],
+    depends: cli_needs, env: cli_env, protocol: 'tap', suite: ['cli', mechanism], timeout: 180)
 endforeach
 
 test('off-refuses', cli_python, args: files('limit.py'), env: cli_env, depends: cli_needs,

@@ -36,17 +36,18 @@ foreach name, deps : {'glibc': [], 'shared-jemalloc': shared_jemalloc,
     dependencies: [tier_dep, support_dep, dependency('threads'), deps])}
 endforeach
 
-foreach engine : engines
-  heap_env = {'TIER_ENGINE': engine, 'TIER_POLICY': 'static', 'TIER_INTERVAL': '100ms'}
+heap_env = {'TIER_POLICY': 'static', 'TIER_INTERVAL': '100ms'}
+foreach mechanism : mechanisms
   foreach name, program : heap_programs
-    test(name + '-' + engine, program, env: heap_env, suite: 'heap', timeout: 120)
+    test(name + '-' + mechanism, under, args: [mechanism, program], env: heap_env,
+      suite: ['heap', mechanism], timeout: 120)
   endforeach
   foreach name, program : whole_heaps
-    test('preloaded-@0@-@1@'.format(name, engine), program,
-      env: heap_env + {'LD_PRELOAD': heap_library}, suite: 'heap', timeout: 120)
+    test('-'.join('preloaded', name, mechanism), under, args: [mechanism, program],
+      env: heap_env + {'LD_PRELOAD': heap_library}, suite: ['heap', mechanism], timeout: 120)
   endforeach
-  test('linked-heap-all-' + engine, whole_heaps['glibc'], env: heap_env + {'TIER_HEAP': 'all'},
-    suite: 'heap', timeout: 120)
+  test('linked-heap-all-' + mechanism, under, args: [mechanism, whole_heaps['glibc']],
+    env: heap_env + {'TIER_HEAP': 'all'}, suite: ['heap', mechanism], timeout: 120)
 endforeach
 
 # Where blocks are placed. The engine matters only to the first program, so the others use one.
@@ -56,18 +57,18 @@ placed_heaps = {
   'shared-jemalloc': [shared_jemalloc, {'LD_PRELOAD': heap_library}],
 }
 foreach name, runs : {
-  'holes': {'tier-malloc': ['mprotect'], 'glibc': ['uffd'], 'shared-jemalloc': engines},
-  'bound': {'tier-malloc': ['mprotect'], 'shared-jemalloc': ['mprotect']},
-  'should_move': {'tier-malloc': ['mprotect'], 'shared-jemalloc': ['mprotect']},
+  'holes': {'tier-malloc': ['sigbus'], 'glibc': ['uffd'], 'shared-jemalloc': mechanisms},
+  'bound': {'tier-malloc': ['sigbus'], 'shared-jemalloc': ['sigbus']},
+  'should_move': {'tier-malloc': ['sigbus'], 'shared-jemalloc': ['sigbus']},
 }
-  foreach heap, heap_engines : runs
+  foreach heap, heap_mechanisms : runs
     program = executable(name + '-' + heap, name + '.c', 'blocks.c', c_args: heap_args,
       dependencies: [tier_dep, support_dep, dependency('threads'), cc.find_library('m'),
                      placed_heaps[heap][0]])
-    foreach engine : heap_engines
-      test('-'.join(name, heap, engine), program, suite: ['heap', 'quick'], timeout: 240,
-        env: placed_heaps[heap][1] + {'TIER_ENGINE': engine, 'TIER_POLICY': 'static',
-                                      'TIER_INTERVAL': '100ms', 'TIER_TIERS': 'ram,lz4/zsmalloc'})
+    foreach mechanism : heap_mechanisms
+      test('-'.join(name, heap, mechanism), under, args: [mechanism, program],
+        env: placed_heaps[heap][1] + heap_env + {'TIER_TIERS': 'ram,lz4/zsmalloc'},
+        suite: ['heap', 'quick', mechanism], timeout: 240)
     endforeach
   endforeach
 endforeach

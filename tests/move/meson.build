@@ -10,8 +10,8 @@ move_programs = {
   'sweep': ['sweep_allow', 'sweep_end_epoch'],
 }
 
-# An engine, and what support/kernel.c hides from it.
-lesser_kernels = [['uffd', 'move'], ['mprotect', 'move'], ['mprotect', 'userfaultfd']]
+# These also run on a kernel without UFFDIO_MOVE, which support/kernel.c imitates.
+without_move = ['copies', 'failures', 'huge', 'migration', 'races']
 
 # ThreadSanitizer allows no threads in a forked child.
 forking_programs = ['copies', 'failures', 'races']
@@ -24,12 +24,12 @@ foreach name, wrapped : move_programs
   program = executable('test_' + name, 'test_@0@.c'.format(name),
     dependencies: fixture_dep, link_args: wrap_args)
   runtime_tests += {name: program}
-  foreach engine : engines
-    test('@0@ (@1@)'.format(name, engine), program, env: {'TIER_ENGINE': engine},
-      suite: ['move', 'quick', name in forking_programs ? 'address' : 'sanitize'], timeout: 240)
-  endforeach
-  foreach kernel : name in ['copies', 'failures', 'huge', 'migration', 'races'] ? lesser_kernels : []
-    test('@0@ (@1@, no @2@)'.format(name, kernel[0], kernel[1]), program,
-      env: {'TIER_ENGINE': kernel[0], 'TEST_HIDE': kernel[1]}, suite: 'move', timeout: 240)
+  foreach mechanism : mechanisms
+    test(name + '-' + mechanism, under, args: [mechanism, program], timeout: 240,
+      suite: ['move', 'quick', name in forking_programs ? 'address' : 'sanitize', mechanism])
+    if name in without_move and mechanism != 'sigsegv'
+      test('-'.join(name, mechanism, 'without-move'), under, args: [mechanism, program],
+        env: {'TEST_HIDE': 'move'}, suite: ['move', mechanism], timeout: 240)
+    endif
   endforeach
 endforeach
