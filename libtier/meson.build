@@ -6,7 +6,6 @@ internal_include = [public_include, include_directories('.')]
 library_deps = [
   dependency('threads'),
   dependency('numa'),
-  dependency('liburcu-bp'),
   dependency('liblz4'),
   dependency('libzstd'),
   dependency('libdeflate'),
@@ -41,9 +40,11 @@ outer = static_library('tier-outer', outer_sources,
 
 soversion = '0'
 symbol_map = files('libtier.map')
+versioned_sources = files('interpose/old_versions.c', 'interpose/weak_atfork.c')
 
 # -z now: the lazy binder must never run inside a fault. -z nodelete: threads and handlers stay.
-libtier = shared_library('tier', outer_objects, 'interpose/weak_atfork.c',
+libtier = shared_library('tier', outer_objects, versioned_sources,
+  c_args: library_args, include_directories: internal_include,
   link_whole: [core, outer], dependencies: library_deps,
   link_args: ['-Wl,-z,now', '-Wl,-z,nodelete', '-Wl,--gc-sections',
               '-Wl,--version-script=' + meson.current_source_dir() / 'libtier.map'],

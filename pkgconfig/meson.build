@@ -1,7 +1,7 @@
 # These libraries stay shared even under -Bstatic: libm is part of the dynamic libc, and the
-# constructors of the other two must run before ours.
+# constructor of libnuma must run before ours.
 static_flags = ['-pthread', '-Wl,-z,now',
-                '-Wl,--push-state,-Bdynamic,-lnuma,-lurcu-bp,-lm,--pop-state']
+                '-Wl,--push-state,-Bdynamic,-lnuma,-lm,--pop-state']
 
 import('pkgconfig').generate(
   name: 'tier',

@@ -6,9 +6,9 @@ build_dir=${BUILD_DIR:-$root/build}
 
 declare -A packages=(
     [build]="gcc g++ libc6-dev binutils meson ninja-build pkgconf python3 libjemalloc-dev
-             libnuma-dev liburcu-dev liblz4-dev libzstd-dev libdeflate-dev"
+             libnuma-dev liblz4-dev libzstd-dev libdeflate-dev"
     [demo]="redis-server"
-    [test]="libcmocka-dev libglpk-dev liburing-dev libaio-dev libseccomp-dev spin
+    [test]="libcmocka-dev libglpk-dev liburing-dev libaio-dev libseccomp-dev liburcu-dev spin
             redis-server memcached sqlite3 git xz-utils clang libclang-rt-dev
             qemu-system-x86 busybox-static cpio kmod e2fsprogs
             build-essential debhelper fakeroot cmake libfaketime

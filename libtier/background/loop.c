@@ -1,12 +1,4 @@
-/*
- * Our threads. The first starts the second, and that one the others.
- *
- *   tier-steward   shares the program's descriptors: writes the others' messages, and exits for it
- *   tier-mover     the background thread: policy passes, reclaim and maintenance
- *   tier-fault     the uffd engine's handlers
- *   tier-control   the control socket
- *   tier-train     trains dictionaries
- */
+/* Starts our threads, which docs/threads.md lists, and runs the first two. */
 #include "background/loop.h"
 
 #include <errno.h>
@@ -18,10 +10,12 @@
 #include "background/accessed.h"
 #include "background/capacity.h"
 #include "background/dictionary.h"
+#include "background/fitness.h"
 #include "background/growth.h"
 #include "background/pass.h"
 #include "background/pressure.h"
 #include "engine/engine.h"
+#include "engine/uffd/handlers.h"
 #include "engine/vmas.h"
 #include "move/budget.h"
 #include "move/chunk_state.h"
@@ -29,6 +23,7 @@
 #include "os/fd.h"
 #include "os/lifeline.h"
 #include "os/sys.h"
+#include "os/tasks.h"
 #include "os/thread.h"
 #include "settings/config.h"
 #include "space/directory.h"
@@ -41,6 +36,11 @@
 
 /* Most children exec within this time, and need no more threads. */
 #define EXEC_GRACE_NS (5 * NS_PER_MS)
+
+/* Our threads start only if a limit on tasks is then filled to no more than this share. */
+#define TASK_SHARE 0.5
+#define CHILD_TASK_SHARE 0.125
+#define USUAL_THREADS 8
 
 #define IDLE_TICK_NS (250 * NS_PER_MS)
 
@@ -62,6 +62,9 @@ static struct background {
 
 /* Children do not try again: a thread that gave up may have been ending, in an allocator. */
 static atomic_bool start_failed;
+
+/* A limit on tasks was too near. A child asks again. */
+static atomic_bool short_of_tasks ZEROED_IN_CHILD;
 
 /* As at the start: the thread that happens to start ours may be pinned to one CPU. */
 static cpu_set_t process_cpus;
@@ -125,8 +128,8 @@ static void fetch(struct mover *mover)
     }
 }
 
-/* Whether the kernel counts one thread besides ours, and that one has or has not exited. */
-static bool one_other_thread(bool exited)
+/* The program's threads, as the kernel counts them; 0 if it will not say. */
+static unsigned count_program_threads(bool *main_has_exited)
 {
     char text[512] = "";
     const char *state, *threads;
@@ -134,8 +137,22 @@ static bool one_other_thread(bool exited)
     sys(SYS_pread64, fd_get(FD_STAT), text, sizeof(text) - 1, 0);
     state = sys_stat_field(text, STAT_STATE_FIELD);
     threads = sys_stat_field(text, STAT_THREADS_FIELD);
-    return state && (*state == 'Z') == exited && threads &&
-           strtoul(threads, NULL, 10) == thread_own_count() + 1;
+    *main_has_exited = state && *state == 'Z';
+    return threads ? (unsigned)excess_u64(strtoul(threads, NULL, 10), thread_own_count()) : 0;
+}
+
+static void look_at_threads(void)
+{
+    bool main_has_exited;
+    unsigned threads = count_program_threads(&main_has_exited);
+
+    /* A process ends with its last thread. Ours must not keep it alive. */
+    if (threads == 1 && main_has_exited) {
+        background.program_ended = true;
+        log_relay_interrupt();
+    }
+    handlers_keep_up_with(threads);
+    fitness_check(threads + thread_own_count());
 }
 
 static void loop(struct mover *mover)
@@ -166,11 +183,7 @@ static void loop(struct mover *mover)
         cpu_ns = sys_thread_cpu_ns();
         if (sys_now_ns() - last_check_ns >= IDLE_TICK_NS) {
             last_check_ns = sys_now_ns();
-            /* A process ends with its last thread. Ours must not keep it alive. */
-            if (one_other_thread(true)) {
-                background.program_ended = true;
-                log_relay_interrupt();
-            }
+            look_at_threads();
         }
         event_wait(&background_wanted, seen, sleep_ns);
     }
@@ -180,7 +193,8 @@ static void announce(int error)
 {
     enum tiering_mode mode = TIERING_DORMANT;
 
-    start_failed = error;
+    start_failed |= error != 0;
+    fitness_check(0);
     map_lock();
     if (error)
         tiering_stop("cannot start a thread");
@@ -200,7 +214,6 @@ static void run_mover(void *unused)
     int error;
 
     (void)unused;
-    chunks_register_reader();
     sys(SYS_sched_setaffinity, 0, sizeof(process_cpus), &process_cpus);
     map_lock();
     fd_table_make_private();
@@ -251,11 +264,27 @@ static void keep_open(enum fd_slot slot, const char *path)
         fd_keep(slot, sys(SYS_openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC));
 }
 
+/* A pre-forking server may need all that is left for workers that it has not started yet. */
+static bool tasks_are_plentiful(void)
+{
+    double allowed = background.forked ? CHILD_TASK_SHARE : TASK_SHARE;
+
+    if (tasks_share_of_limit(USUAL_THREADS) <= allowed)
+        return true;
+    short_of_tasks = true;
+    log_write(background.forked ? LOG_LEVEL_INFO : LOG_LEVEL_WARN,
+              "this process is not tiered: libtier's threads would bring it near its limit on "
+              "tasks (RLIMIT_NPROC or pids.max)");
+    return false;
+}
+
 static long activate(const struct call *call)
 {
     int error;
 
     (void)call;
+    if (!tasks_are_plentiful())
+        return 0;
     map_lock();
     error = atomic_exchange(&background.started, true);
     if (!error) {
@@ -273,7 +302,7 @@ static long activate(const struct call *call)
 
 void background_start(void)
 {
-    if (engine && !background.started && !start_failed &&
+    if (engine && !background.started && !start_failed && !short_of_tasks &&
         (mappings_tierable_bytes() || config.host.own_malloc))
         guard_call(activate, (struct call){0});
 }
@@ -298,6 +327,11 @@ void background_start_if_due(void)
         background_start();
         background_await(START_PATIENCE_NS);
     }
+}
+
+void background_forbid(void)
+{
+    start_failed = true;
 }
 
 bool background_is_started(void)
@@ -328,8 +362,10 @@ void background_start_in_child(void)
 
 bool background_has_one_other_thread(void)
 {
+    bool main_has_exited;
+
     keep_open(FD_STAT, "/proc/self/stat");
-    return one_other_thread(false);
+    return count_program_threads(&main_has_exited) == 1 && !main_has_exited;
 }
 
 void background_restart(void)

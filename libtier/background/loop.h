@@ -16,6 +16,9 @@ void background_on_start(void (*function)(void));
 void background_start_if_due(void);
 bool background_is_started(void);
 
+/* No thread is started from now on, in this process or its children. */
+void background_forbid(void);
+
 /* Waits until the threads, if started, are serving. */
 void background_await(uint64_t timeout_ns);
 

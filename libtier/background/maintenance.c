@@ -100,9 +100,9 @@ static void compact(struct mover *mover, unsigned tier)
     struct store *store = tiers.list[tier].store;
     bool worthwhile;
 
-    rwlock_share(&mover_lock);
+    mover_lock_share();
     worthwhile = store_compact_begin(store);
-    rwlock_unshare(&mover_lock);
+    mover_lock_unshare();
     for_each_chunk (chunk, 0, worthwhile ? ADDRESS_END : 0) {
         if (!chunk->copy_pages[tier])
             continue;
@@ -113,11 +113,11 @@ static void compact(struct mover *mover, unsigned tier)
         chunk_unclaim_locked(chunk);
         capacity_enforce_often(mover);
     }
-    rwlock_share(&mover_lock);
+    mover_lock_share();
     if (worthwhile)
         store_compact_end(store);
     store_trim(store);
-    rwlock_unshare(&mover_lock);
+    mover_lock_unshare();
 }
 
 /* After a new dictionary, goes once over the last tier in memory, where pages stay longest. */

@@ -3,6 +3,7 @@ core_sources += files(
   'capacity.c',
   'dictionary.c',
   'execute.c',
+  'fitness.c',
   'growth.c',
   'loop.c',
   'maintenance.c',

@@ -5,6 +5,7 @@
 #include <string.h>
 #include <sys/sysinfo.h>
 
+#include "os/headroom.h"
 #include "os/sys.h"
 #include "os/thread.h"
 #include "space/locks.h"
@@ -52,18 +53,20 @@ static uint64_t count_runnable_threads(void)
 
 static unsigned count_free_cores(void)
 {
-    static unsigned online;
+    static unsigned online, quota;
     uint64_t runnable = count_runnable_threads();
     cpu_set_t allowed = {0};
     uint64_t cores;
 
     if (!runnable || sys(SYS_sched_getaffinity, 0, sizeof(allowed), &allowed) < 0)
         return 1;
-    if (!online)
+    if (!online) {
         online = (unsigned)get_nprocs();
+        quota = headroom_cpus();
+    }
     /* Two of the runnable threads need no other core: the caller, and one that will wait for it. */
     cores = min_u64(excess_u64(online + 2, runnable), (uint64_t)CPU_COUNT(&allowed));
-    return (unsigned)max_u64(min_u64(cores, MAX_MOVERS), 1);
+    return (unsigned)max_u64(min_u64(cores, min_u64(quota, MAX_MOVERS)), 1);
 }
 
 /*

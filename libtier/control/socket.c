@@ -218,7 +218,7 @@ static void serve_round(struct server *server)
     if (count)
         timeout_ms =
             (long)(excess_u64(server->waiting[0].deadline_ns, sys_now_ns()) / NS_PER_MS) + 1;
-    if (sys(SYS_poll, polled, count + 1, timeout_ms) < 0) {
+    if (sys_poll(polled, count + 1, timeout_ms) < 0) {
         if (!thread_must_end())
             pause_for(FAILURE_PAUSE_NS);
         return;

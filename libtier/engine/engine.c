@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <time.h>
 
+#include "engine/uffd/echoes.h"
 #include "engine/userfault.h"
 #include "engine/vmas.h"
 #include "os/fd.h"
@@ -70,6 +71,26 @@ void engine_drop_placeholders(struct run run)
 {
     if (engine && engine->drop_placeholders)
         engine->drop_placeholders(run);
+}
+
+static __thread bool reads_locked;
+
+void engine_read_locked(void (*read)(void *), void *argument)
+{
+    if (userfault_has_events()) {
+        echoes_read(read, argument);
+        return;
+    }
+    reads_locked = true;
+    atomic_signal_fence(memory_order_seq_cst);
+    read(argument);
+    atomic_signal_fence(memory_order_seq_cst);
+    reads_locked = false;
+}
+
+bool engine_is_reading_locked(void)
+{
+    return reads_locked;
 }
 
 static int use_uffd(void)

@@ -120,6 +120,14 @@ void engine_exclude_placeholders(struct chunk *chunk, struct pageset *present);
 void engine_drop_placeholders(struct run run);
 
 /*
+ * Runs `read`, which reads pages of a chunk that the caller has locked. A discard that passed no
+ * wrapper may have left a hole there, whose fault would wait for that lock. Such a fault is served
+ * without it, with write-protected zeros.
+ */
+void engine_read_locked(void (*read)(void *), void *argument);
+bool engine_is_reading_locked(void);
+
+/*
  * Opens the engine that `choice` allows, and makes it the one that runs. `unfit_for_signals` says
  * why faults cannot be served by signals in this program, or is NULL.
  */

@@ -192,24 +192,22 @@ static bool is_hole(const char *page)
 
 void frames_give(struct run run, char *from)
 {
-    size_t done_bytes = 0;
+    size_t done_bytes = 0, unshared_at = SIZE_MAX;
     unsigned attempts = 0;
     int error;
 
     while ((error = userfault_move(run_start(run), from, run_bytes(run), &done_bytes)) < 0) {
-        /* It has moved after all: see clear_destination(). */
         if (error == -EEXIST && is_hole(from + done_bytes)) {
-            done_bytes += page_size;
-            continue;
-        }
-        if (error == -EBUSY || error == -ENOENT) {
+            done_bytes += page_size; /* it has moved after all: see clear_destination() */
+        } else if ((error == -EBUSY || error == -ENOENT) && unshared_at != done_bytes) {
             unshare_frame(from + done_bytes, page_tier(run.chunk, run.first));
-            attempts = attempts > 1 ? attempts : 0;
-        } else if (userfault_copy(run_start(run), from, run_bytes(run), false, &done_bytes) == 0) {
+            unshared_at = done_bytes;
+        } else if (!engine_must_retry(
+                       userfault_copy(run_start(run), from, run_bytes(run), false, &done_bytes),
+                       &attempts, "map a page again")) {
             mem_discard(from, run_bytes(run));
             return;
         }
-        engine_must_retry(error, &attempts, "map a page again");
     }
 }
 

@@ -4,6 +4,7 @@
 #include <string.h>
 #include <sys/mman.h>
 
+#include "arch/cpu.h"
 #include "engine/chunk_state.h"
 #include "engine/frames.h"
 #include "engine/staging.h"
@@ -63,23 +64,23 @@ static struct pageset discard(struct run run)
     return gone;
 }
 
+static void copy_to_staging(void *argument)
+{
+    const struct run *run = argument;
+
+    cpu_copy(staging_hidden(*run), run_start(*run), run_bytes(*run));
+}
+
 static struct pageset hide_by_copy(struct run run, enum access from)
 {
     unsigned tier = page_tier(run.chunk, run.first);
-    unsigned char present[CHUNK_PAGES];
     struct thread_placement saved;
     struct pageset hidden;
 
-    /* Reading a hole would fault, and the fault would wait for the lock that we hold. */
-    if (sys(SYS_mincore, run_start(run), run_bytes(run), present) < 0)
-        return none;
-    for (unsigned page = 0; page < run.count; page++)
-        if (!(present[page] & 1))
-            return none;
     if (from == ACCESS_OPEN && !protect(run))
         return none;
     saved = nodes_prefer_thread(tiers.several_nodes ? tiers.list[tier].nodes : 0);
-    memcpy(staging_hidden(run), run_start(run), run_bytes(run));
+    engine_read_locked(copy_to_staging, &run);
     nodes_restore_thread(&saved);
     hidden = discard(run);
     for (unsigned page = run.first; page < run_end(run) && from == ACCESS_OPEN; page++)
@@ -144,9 +145,9 @@ unsigned holes_settle(struct run run, enum access access, bool write)
 
     if (!pageset_has(&engine_state(run.chunk)->registered, run.first))
         return 0;
-    if (write)
-        userfault_copy(run_start(run), zeros, run_bytes(run), false, &done_bytes);
-    else
+    if (!write ||
+        (userfault_copy(run_start(run), zeros, run_bytes(run), false, &done_bytes) != -EEXIST &&
+         !done_bytes))
         userfault_zero(run_start(run), run_bytes(run), &done_bytes);
     /* mremap carries the write-protect bit of a shadow back with it. */
     if (!done_bytes && write && access == ACCESS_OPEN)

@@ -301,10 +301,25 @@ int userfault_move(char *to, char *from, size_t bytes, size_t *done_bytes)
                  to, from, bytes, done_bytes);
 }
 
+/* Whether an error only says that the page is there already, or is no longer where it was. */
+static bool is_outdated(int error)
+{
+    return error == -EEXIST || error == -ECANCELED || error == -ENOENT || error == -EINVAL ||
+           error == -EFAULT || error == -ESRCH;
+}
+
+/* If the first page stayed a hole, its thread would fault for ever. */
 int userfault_zero(char *start, size_t bytes, size_t *done_bytes)
 {
-    return apply((struct request){UFFDIO_ZEROPAGE, UFFDIO_ZEROPAGE_MODE_DONTWAKE, FILLING, false},
-                 start, NULL, bytes, done_bytes);
+    const struct request request = {UFFDIO_ZEROPAGE, UFFDIO_ZEROPAGE_MODE_DONTWAKE, FILLING, false};
+    unsigned attempts = 0;
+    int error;
+
+    do
+        error = apply(request, start, NULL, bytes, done_bytes);
+    while (!*done_bytes && !is_outdated(error) &&
+           engine_must_retry(error, &attempts, "open an unused page"));
+    return error;
 }
 
 void userfault_insist_protect(char *start, size_t bytes, bool on)
@@ -322,6 +337,15 @@ void userfault_open_stray(uintptr_t page)
     if (step_held((struct request){UFFDIO_ZEROPAGE, UFFDIO_ZEROPAGE_MODE_DONTWAKE, FILLING, false},
                   page, 0, page_size) == -EEXIST)
         step_held(protection(false, FILLING), page, 0, page_size);
+}
+
+void userfault_patch_hole(char *page)
+{
+    static _Alignas(4 * KIB) char zeros[4 * KIB];
+
+    step((struct request){UFFDIO_COPY, UFFDIO_COPY_MODE_DONTWAKE | UFFDIO_COPY_MODE_WP, FILLING,
+                          false},
+         (uintptr_t)page, (uintptr_t)zeros, page_size);
 }
 
 long userfault_own_call(long number, long a, long b, long c, long d, long e, long f)

@@ -43,6 +43,9 @@ void userfault_insist_protect(char *start, size_t bytes, bool on);
 /* Tries once to end a fault on a page that is not ours to tier. Needs events_hold_alone(). */
 void userfault_open_stray(uintptr_t page);
 
+/* Tries once to fill a hole with write-protected zeros, whatever events are pending. */
+void userfault_patch_hole(char *page);
+
 /*
  * Like sys(), for libtier's own madvise, munmap, mmap and mremap on the program's pages. The kernel
  * reports these as events too, and they must not be taken for calls that passed no wrapper. The

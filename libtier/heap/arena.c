@@ -141,8 +141,7 @@ static unsigned create(int domain)
                                                .purge_forced = extent_purge,
                                                .split = extent_split,
                                                .merge = extent_merge};
-    if (!jemalloc_prepare() ||
-        jemalloc_own_mallctl("experimental.arenas_create_ext", &arena, &arena_bytes, &arena_config,
+    if (jemalloc_own_mallctl("experimental.arenas_create_ext", &arena, &arena_bytes, &arena_config,
                              sizeof(arena_config)) != 0)
         return 0;
     control(arena, "retain_grow_limit", &(size_t){GROWTH_LIMIT_BYTES});
@@ -167,6 +166,10 @@ bool arena_bind_thread(void)
     bool bound;
 
     jemalloc_enter();
+    if (!jemalloc_prepare()) {
+        jemalloc_leave();
+        return false;
+    }
     if (!thread_arena_count)
         thread_arena_count = min_u64((uint64_t)usable_cpus() * ARENAS_PER_CPU, MAX_THREAD_ARENAS);
     slot = &thread_arenas[thread_turn++ % thread_arena_count];
@@ -181,7 +184,7 @@ bool arena_bind_thread(void)
 bool arena_create_for_domain(int domain)
 {
     jemalloc_enter();
-    domain_arenas[domain] = create(domain);
+    domain_arenas[domain] = jemalloc_prepare() ? create(domain) : 0;
     jemalloc_leave();
     return domain_arenas[domain] != 0;
 }

@@ -1,6 +1,7 @@
 #include "heap/bins.h"
 
 #include <limits.h>
+#include <setjmp.h>
 #include <stdlib.h>
 
 #include "heap/jemalloc.h"
@@ -36,6 +37,13 @@ static struct heap {
     [HEAP_PRIVATE] = {.calls = {private_usable_size, jemalloc_own_dallocx,
                                 jemalloc_own_mallctlnametomib, jemalloc_own_mallctlbymib}},
 };
+
+__thread void *bins_way_out;
+
+void bins_give_up(void)
+{
+    _longjmp(*(jmp_buf *)bins_way_out, 1);
+}
 
 void bins_set_shared(const struct jemalloc_calls *calls)
 {
@@ -99,7 +107,7 @@ size_t bins_block_bytes(enum heap_kind heap, void *block)
     return heaps[heap].calls.usable_size ? heaps[heap].calls.usable_size(block) : 0;
 }
 
-bool bins_query(enum heap_kind kind, void *block, struct bin *bin)
+static bool query(enum heap_kind kind, void *block, struct bin *bin)
 {
     struct heap *heap = &heaps[kind];
     struct utilization use;
@@ -115,6 +123,25 @@ bool bins_query(enum heap_kind kind, void *block, struct bin *bin)
                         .used_blocks = use.bin_blocks - use.bin_free_blocks,
                         .free_blocks = use.bin_free_blocks};
     return true;
+}
+
+bool bins_query(enum heap_kind heap, void *block, struct bin *bin)
+{
+    volatile bool answered = false;
+    jmp_buf way_out;
+
+    if (heap == HEAP_PRIVATE)
+        return query(heap, block, bin);
+    if (bins_way_out)
+        return false;
+    if (_setjmp(way_out) == 0) {
+        bins_way_out = &way_out;
+        answered = query(heap, block, bin);
+    } else if (!heaps[heap].usable) {
+        atomic_flag_clear(&heaps[heap].probed);
+    }
+    bins_way_out = NULL;
+    return answered;
 }
 
 void bins_free(enum heap_kind heap, void *block)

@@ -26,7 +26,7 @@ struct bin {
     enum heap_kind heap;
     unsigned arena;
     size_t block_bytes;
-    size_t used_blocks; /* those in thread caches and holes included */
+    size_t used_blocks; /* those in thread caches and dead blocks included */
     size_t free_blocks;
 };
 
@@ -41,6 +41,14 @@ size_t bins_block_bytes(enum heap_kind heap, void *block);
  * than 5.3 or without statistics, and for an arena that the program made and so may destroy.
  */
 bool bins_query(enum heap_kind heap, void *block, struct bin *bin);
+
+/*
+ * The program may call free() where its jemalloc holds a lock that a query needs, as in an extent
+ * hook. So a query never waits. While this is set, the wrapper of pthread_mutex_lock calls
+ * bins_give_up(). jemalloc gets there only for a lock that is taken, and holds no other then.
+ */
+extern __thread void *bins_way_out;
+_Noreturn void bins_give_up(void);
 
 /* Frees a block straight into its slab, past the thread's cache. */
 void bins_free(enum heap_kind heap, void *block);

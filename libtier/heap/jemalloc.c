@@ -12,8 +12,8 @@
 #include "os/sys.h"
 #include "runtime/fork.h"
 
-/* More address space than jemalloc takes for its first metadata. */
-#define START_BYTES (16 * MIB)
+/* More address space than jemalloc takes to start itself, an arena and a thread. */
+#define RESERVE_BYTES (16 * MIB)
 
 void *jemalloc_mmap(void *addr, size_t bytes, int prot, int flags, int fd, off_t offset);
 int jemalloc_munmap(void *addr, size_t bytes);
@@ -38,6 +38,11 @@ extern bool jemalloc_own_je_opt_cache_oblivious;
 static struct lock lock;
 static int saved_errno;
 
+static __thread struct {
+    char *start;
+    size_t bytes;
+} reserve;
+
 static struct {
     void (*prepare)(void);
     void (*parent)(void);
@@ -52,6 +57,8 @@ void jemalloc_enter(void)
 
 void jemalloc_leave(void)
 {
+    jemalloc_munmap(reserve.start, reserve.bytes);
+    reserve.bytes = 0;
     errno = saved_errno;
     lock_release(&lock);
 }
@@ -82,18 +89,23 @@ void jemalloc_watch_forks(void)
     fork_set_allocator(before_fork, after_fork_parent, after_fork_child);
 }
 
+static void *map_claimed(size_t bytes)
+{
+    void *start = mem_map_aligned(bytes, OWNER_GRANULE_BYTES);
+
+    if (!start || owner_claim(start, bytes, OWNER_UNMANAGED))
+        return start;
+    mem_unmap(start, bytes);
+    return NULL;
+}
+
 bool jemalloc_prepare(void)
 {
-    void *room;
-
-    if (handlers.prepare)
-        return true;
-
-    /* jemalloc does not survive a mapping that fails while it starts. */
-    room = mem_map(START_BYTES);
-    if (!room)
-        return false;
-    mem_unmap(room, START_BYTES);
+    /* jemalloc does not survive a mapping that fails while it starts itself or a thread. */
+    reserve.start = map_claimed(RESERVE_BYTES);
+    reserve.bytes = reserve.start ? RESERVE_BYTES : 0;
+    if (!reserve.start || handlers.prepare)
+        return reserve.start;
 
     /* A large block then starts on a page, and takes no page more than it needs. */
     jemalloc_own_je_opt_cache_oblivious = false;
@@ -125,12 +137,12 @@ void *jemalloc_mmap(void *addr, size_t bytes, int prot, int flags, int fd, off_t
 
     if (flags & MAP_FIXED)
         return (void *)with_errno(sys(SYS_mmap, addr, bytes, prot, flags, fd, offset));
-    start = mem_map_aligned(whole_bytes, OWNER_GRANULE_BYTES);
-    if (start && owner_claim(start, whole_bytes, OWNER_UNMANAGED))
-        return start;
-    if (start)
-        mem_unmap(start, whole_bytes);
-    return (void *)with_errno(-ENOMEM);
+    if (whole_bytes <= reserve.bytes) {
+        reserve.bytes -= whole_bytes;
+        return reserve.start + reserve.bytes;
+    }
+    start = map_claimed(whole_bytes);
+    return start ? start : (void *)with_errno(-ENOMEM);
 }
 
 /* jemalloc unmaps a whole mapping or trims its ends. A granule goes when its first byte does. */

@@ -30,7 +30,7 @@ int jemalloc_own_mallctlbymib(const size_t *mib, size_t length, void *old, size_
 void jemalloc_enter(void);
 void jemalloc_leave(void);
 
-/* Call this between those two, first. If it fails, jemalloc must not be called. */
+/* Call this between those two, once and first. If it fails, jemalloc must not be called. */
 bool jemalloc_prepare(void);
 
 /* Call this before the program can have a second thread. */

@@ -28,5 +28,5 @@ endforeach
 outer_objects += custom_target(input: jemalloc_linked, output: 'jemalloc-private.o',
   command: [find_program('objcopy'), jemalloc_edits, '@INPUT@', '@OUTPUT@'])
 
-outer_sources += files('arena.c', 'bins.c', 'domain.c', 'heap.c', 'holes.c', 'jemalloc.c',
-                       'owner.c', 'page_table.c', 'should_move.c')
+outer_sources += files('arena.c', 'bins.c', 'dead_blocks.c', 'domain.c', 'heap.c', 'jemalloc.c',
+                       'large.c', 'owner.c', 'page_table.c', 'should_move.c')

@@ -12,6 +12,7 @@
 enum {
     OWNER_NONE,      /* another allocator's */
     OWNER_UNMANAGED, /* jemalloc's arena 0, which serves threads that are ending */
+    OWNER_LARGE,     /* the first granule of a block of large.h */
     OWNER_DOMAINS,   /* plus the domain's number */
     OWNER_DEFAULT = OWNER_DOMAINS + DEFAULT_DOMAIN,
 };

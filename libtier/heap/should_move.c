@@ -14,7 +14,7 @@
 #include <tier.h>
 
 #include "background/samples.h"
-#include "heap/holes.h"
+#include "heap/dead_blocks.h"
 #include "heap/owner.h"
 #include "heap/page_table.h"
 #include "settings/config.h"
@@ -26,7 +26,7 @@
 /* A thread adds its calls to the shared clock in batches, to keep that cache line quiet. */
 #define CLOCK_BATCH 256
 
-/* In the masks, a block's bit is its offset on the page over HOLE_MIN_BYTES. */
+/* In the masks, a block's bit is its offset on the page over DEAD_MIN_BYTES. */
 struct page_uses {
     _Atomic uint64_t window_end;
     _Atomic uint64_t used, reused; /* in this window */
@@ -65,7 +65,7 @@ static void end_window(struct page_uses *uses, size_t block_bytes, uint64_t now)
 
 static bool should_move(enum heap_kind heap, void *block)
 {
-    uint64_t bit = UINT64_C(1) << (uintptr_t)block % HEAP_PAGE_BYTES / HOLE_MIN_BYTES;
+    uint64_t bit = UINT64_C(1) << (uintptr_t)block % HEAP_PAGE_BYTES / DEAD_MIN_BYTES;
     struct page_uses *uses = page_table_find(&records, block, sizeof(*uses));
     uint64_t now = tick();
 
@@ -75,7 +75,7 @@ static bool should_move(enum heap_kind heap, void *block)
         size_t block_bytes = bins_block_bytes(heap, block);
 
         /* A larger block is half of its page by itself. */
-        if (block_bytes < HOLE_MIN_BYTES || block_bytes >= HEAP_PAGE_BYTES / 2)
+        if (block_bytes < DEAD_MIN_BYTES || block_bytes >= HEAP_PAGE_BYTES / 2)
             return false;
         uses = page_table_make(&records, block, sizeof(*uses));
         if (!uses)
@@ -90,8 +90,8 @@ static bool should_move(enum heap_kind heap, void *block)
         return false;
     uses->movers &= ~bit;
 
-    /* The old place must stay a hole, or the next copy would land in it. */
-    if (!holes_have_room(heap, block))
+    /* The old place must stay a dead block, or the next copy would land in it. */
+    if (!dead_blocks_have_room(heap, block))
         return false;
     cold_mark_set(block);
     return true;

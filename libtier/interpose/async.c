@@ -1,5 +1,5 @@
-/* I/O that goes on after the call that started it. For the kernel's own AIO, see requests.c. */
-#include <aio.h>
+#include "interpose/async.h"
+
 #include <netdb.h>
 #include <pthread.h>
 
@@ -54,13 +54,18 @@ WRAPPER(int, aio_fsync, int operation, struct aiocb *request)
 }
 WRAPPER_ALIAS(aio_fsync64, aio_fsync);
 
-WRAPPER(int, lio_listio, int mode, struct aiocb *const *requests, int count, struct sigevent *event)
+void async_pin_list(int mode, struct aiocb *const *requests, int count, struct sigevent *event)
 {
     for (int i = 0; i < count; i++)
         if (requests[i] && requests[i]->aio_lio_opcode != LIO_NOP)
             pin_request(requests[i], requests[i]->aio_lio_opcode);
     if (mode == LIO_NOWAIT && wrap_holds())
         pin_event(event);
+}
+
+WRAPPER(int, lio_listio, int mode, struct aiocb *const *requests, int count, struct sigevent *event)
+{
+    async_pin_list(mode, requests, count, event);
     return NEXT(lio_listio)(mode, requests, count, event);
 }
 WRAPPER_ALIAS(lio_listio64, lio_listio);

@@ -15,8 +15,6 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
-#include "os/sys.h"
-
 #define LIBC WRAP_SHAPED
 #define BOTH WRAP_SHAPED
 #define BUSY_LIBC WRAP_BUSY
@@ -56,22 +54,6 @@ const struct shape *calls_shape(long number)
     default:
         return &unknown;
     }
-}
-
-void calls_note_prctl(const long args[CALL_ARGS])
-{
-    /* The vDSO's clock reads the counter, and threads inherit the ban. */
-    if ((int)args[0] == PR_SET_TSC && (int)args[1] == PR_TSC_SIGSEGV)
-        sys_avoid_cycle_counter();
-}
-
-WRAPPER(long, prctl, long a, long b, long c, long d, long e, long f)
-{
-    static struct next next = {.name = "prctl"};
-    const long args[CALL_ARGS] = {a, b, c, d, e, f};
-
-    calls_note_prctl(args);
-    return shape_call(calls_shape(SYS_prctl), next_address(&next), args);
 }
 
 /* The rest take more arguments than a shape has. */

@@ -4,16 +4,19 @@
  *
  * All of stdio reads and writes through two functions, on its own buffers and on the caller's.
  *
- * Where the executable defines malloc, libc's own blocks are managed too: directory buffers, the
- * locks of streams, the state of its helper threads. They are pinned as libc gets them. Those that
- * it makes for libtier come from the plain heap: a fault handler reads its thread's own.
+ * Where the program brings its own malloc, libc's blocks come from that too: directory buffers, the
+ * locks of streams, the state of its helper threads. Those that are managed are pinned as libc gets
+ * them. Those that it makes for libtier come from the plain heap: a fault handler reads its
+ * thread's own.
  */
 #include <link.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/mman.h>
 
 #include "engine/mprotect/signals_mask.h"
 #include "interpose/malloc/plain.h"
+#include "interpose/malloc/shared.h"
 #include "interpose/shape.h"
 #include "runtime/switch.h"
 #include "vm/init.h"
@@ -26,7 +29,8 @@ ssize_t _IO_file_write(FILE *stream, const void *buffer, ssize_t bytes);
 struct hook {
     const char *name;
     void *ours;
-    void *original;
+    void *original; /* what the tables hold */
+    void *target;   /* of an allocator's hook: what `ours` calls */
 };
 
 enum {
@@ -41,6 +45,7 @@ enum {
 };
 
 static struct hook hooks[ALL_HOOKS];
+static bool reallocs_need_no_pin;
 
 static long file_read(long stream, long buffer, long bytes)
 {
@@ -64,7 +69,7 @@ static void *call_allocator(int hook, size_t first, size_t second)
 
     if (signals_installed())
         sys_certain(SYS_rt_sigprocmask, SIG_UNBLOCK, &faults, &before, sizeof(faults));
-    block = ((void *(*)(size_t, size_t))hooks[hook].original)(first, second);
+    block = ((void *(*)(size_t, size_t))hooks[hook].target)(first, second);
     if (before & faults)
         sys_certain(SYS_rt_sigprocmask, SIG_SETMASK, &before, NULL, sizeof(before));
     return block;
@@ -97,6 +102,9 @@ static void *libc_realloc(void *block, size_t bytes)
         return libc_malloc(bytes);
     if (plain_owns(block))
         return plain_beside_next.realloc(block, bytes);
+    /* A line that getline grows is the program's data, and the kernel never sees it. */
+    if (reallocs_need_no_pin)
+        return call_allocator(REALLOC, (size_t)block, bytes);
     return pinned(call_allocator(REALLOC, (size_t)block, bytes), bytes);
 }
 
@@ -165,21 +173,40 @@ static int patch_object(struct dl_phdr_info *object, size_t info_bytes, void *ar
     return 1;
 }
 
+static struct allocator find_overriding(void)
+{
+    return (struct allocator){.malloc = next_overriding("malloc"),
+                              .calloc = next_overriding("calloc"),
+                              .realloc = next_overriding("realloc"),
+                              .free = next_overriding("free")};
+}
+
+static void describe_allocator_hooks(struct allocator found, struct allocator target)
+{
+    hooks[MALLOC] = (struct hook){"malloc", libc_malloc, found.malloc, target.malloc};
+    hooks[CALLOC] = (struct hook){"calloc", libc_calloc, found.calloc, target.calloc};
+    hooks[REALLOC] = (struct hook){"realloc", libc_realloc, found.realloc, target.realloc};
+    hooks[FREE] = (struct hook){"free", libc_free, found.free, target.free};
+}
+
 __attribute__((constructor)) static void hook_into_libc(void)
 {
     const unsigned stdio = 1U << FILE_READ | 1U << FILE_WRITE;
-    bool own_malloc = vm_manages_heap() && next_overriding("malloc");
-    struct patch libc = {.hooks = own_malloc ? ALL_HOOKS : STDIO_HOOKS};
+    struct patch libc = {.hooks = ALL_HOOKS};
 
-    hooks[FILE_READ] = (struct hook){"_IO_file_read", file_read, NEXT(_IO_file_read)};
-    hooks[FILE_WRITE] = (struct hook){"_IO_file_write", file_write, NEXT(_IO_file_write)};
-    if (own_malloc) {
+    hooks[FILE_READ] = (struct hook){"_IO_file_read", file_read, NEXT(_IO_file_read), NULL};
+    hooks[FILE_WRITE] = (struct hook){"_IO_file_write", file_write, NEXT(_IO_file_write), NULL};
+    if (vm_manages_heap())
         route_need();
-        hooks[MALLOC] = (struct hook){"malloc", libc_malloc, next_overriding("malloc")};
-        hooks[CALLOC] = (struct hook){"calloc", libc_calloc, next_overriding("calloc")};
-        hooks[REALLOC] = (struct hook){"realloc", libc_realloc, next_overriding("realloc")};
-        hooks[FREE] = (struct hook){"free", libc_free, next_overriding("free")};
+    if (vm_manages_heap() && next_overriding("malloc")) {
+        describe_allocator_hooks(find_overriding(), find_overriding());
         dl_iterate_phdr(patch_object, &(struct patch){_r_debug.r_ldbase, ALL_HOOKS, 0});
+    } else if (vm_manages_heap() && !route.next_is_glibc) {
+        describe_allocator_hooks(
+            (struct allocator){
+                .malloc = malloc, .calloc = calloc, .realloc = realloc, .free = free},
+            shared_allocator_for_libc());
+        reallocs_need_no_pin = hooks[REALLOC].target != realloc;
     }
     libc.inside = (uintptr_t)hooks[FILE_READ].original;
     dl_iterate_phdr(patch_object, &libc);

@@ -4,6 +4,8 @@
  */
 #include <pthread.h>
 
+#include "heap/bins.h"
+#include "interpose/malloc/route.h"
 #include "interpose/shape.h"
 #include "vm/vm.h"
 
@@ -16,6 +18,8 @@
         static const struct shape shape = SHAPE(OUT_ONE(0, type));                                 \
         int result;                                                                                \
                                                                                                    \
+        if (bins_way_out && image_holds(&route.next_image, __builtin_return_address(0)))           \
+            bins_give_up();                                                                        \
         if (!wrap_holds())                                                                         \
             return NEXT(name)(lock);                                                               \
         result = NEXT(try)(lock);                                                                  \
@@ -43,6 +47,8 @@ WRAPPER(int, pthread_once, pthread_once_t *once, void (*function)(void))
                            (const long[CALL_ARGS]){(long)once, (long)function});
 }
 
+WRAPPER_ALIAS(__pthread_once, pthread_once);
+
 /*
  * The kernel writes to a robust mutex when its owner dies, and to one that inherits priority
  * whenever it changes hands. The first cannot wait for a fault under either engine.
@@ -59,3 +65,4 @@ WRAPPER(int, pthread_mutex_init, pthread_mutex_t *mutex, const pthread_mutexattr
         vm_pin(mutex, sizeof(pthread_mutex_t));
     return NEXT(pthread_mutex_init)(mutex, attributes);
 }
+WRAPPER_ALIAS(__pthread_mutex_init, pthread_mutex_init);

@@ -3,8 +3,13 @@
 #include <errno.h>
 #include <link.h>
 #include <string.h>
+#include <sys/mman.h>
+
+#include "os/sys.h"
 
 #define VERSION_HIDDEN 0x8000 /* in DT_VERSYM: kept for old programs only */
+
+#define MAX_WRAPPERS 1024
 
 struct symbols {
     const Elf64_Sym *table;
@@ -13,6 +18,23 @@ struct symbols {
     const uint32_t *gnu_hash;
     const uint32_t *sysv_hash;
 };
+
+/* The entries of libc's symbol table that next_redirect_libc() has changed, as they were. */
+static struct redirection {
+    const Elf64_Sym *symbol;
+    Elf64_Addr value;
+} redirections[MAX_WRAPPERS];
+static atomic_size_t redirection_count;
+
+static Elf64_Addr true_value(const Elf64_Sym *symbol)
+{
+    Elf64_Addr value = __atomic_load_n(&symbol->st_value, __ATOMIC_ACQUIRE);
+
+    for (size_t at = 0; at < redirection_count; at++)
+        if (redirections[at].symbol == symbol)
+            return redirections[at].value;
+    return value;
+}
 
 static Elf64_Xword dynamic_value(const struct link_map *object, Elf64_Sxword tag)
 {
@@ -53,29 +75,43 @@ static void find_candidates(const struct symbols *symbols, const char *name, uin
         last = chains[*end - header[1]] & 1;
 }
 
-static void *find_in(const struct link_map *object, const char *name)
+static struct symbols symbols_of(const struct link_map *object)
 {
-    const struct symbols symbols = {
-        dynamic_entry(object, DT_SYMTAB), dynamic_entry(object, DT_STRTAB),
-        dynamic_entry(object, DT_VERSYM), dynamic_entry(object, DT_GNU_HASH),
-        dynamic_entry(object, DT_HASH)};
+    return (struct symbols){dynamic_entry(object, DT_SYMTAB), dynamic_entry(object, DT_STRTAB),
+                            dynamic_entry(object, DT_VERSYM), dynamic_entry(object, DT_GNU_HASH),
+                            dynamic_entry(object, DT_HASH)};
+}
+
+static bool defines(const struct symbols *symbols, uint32_t index, const char *name)
+{
+    return symbols->table[index].st_shndx != SHN_UNDEF &&
+           strcmp(symbols->names + symbols->table[index].st_name, name) == 0;
+}
+
+/* The default version, if there is one. */
+static const Elf64_Sym *find_symbol(const struct symbols *symbols, const char *name)
+{
     const Elf64_Sym *found = NULL;
     uint32_t index, end;
+
+    if (!symbols->table || !symbols->names)
+        return NULL;
+    for (find_candidates(symbols, name, &index, &end); index < end; index++)
+        if (defines(symbols, index, name) &&
+            (!found || !symbols->versions || !(symbols->versions[index] & VERSION_HIDDEN)))
+            found = &symbols->table[index];
+    return found;
+}
+
+static void *find_in(const struct link_map *object, const char *name)
+{
+    const struct symbols symbols = symbols_of(object);
+    const Elf64_Sym *found = find_symbol(&symbols, name);
     void *address;
 
-    if (!symbols.table || !symbols.names)
-        return NULL;
-    for (find_candidates(&symbols, name, &index, &end); index < end; index++) {
-        const Elf64_Sym *symbol = &symbols.table[index];
-
-        if (symbol->st_shndx == SHN_UNDEF || strcmp(symbols.names + symbol->st_name, name) != 0)
-            continue;
-        if (!found || !symbols.versions || !(symbols.versions[index] & VERSION_HIDDEN))
-            found = symbol;
-    }
     if (!found)
         return NULL;
-    address = (void *)(object->l_addr + found->st_value);
+    address = (void *)(object->l_addr + true_value(found));
     return ELF64_ST_TYPE(found->st_info) == STT_GNU_IFUNC ? ((void *(*)(void))address)() : address;
 }
 
@@ -169,4 +205,95 @@ void **next_import(uintptr_t base, const char *name)
         if (strcmp(names + table[ELF64_R_SYM(imports[i].r_info)].st_name, name) == 0)
             return (void **)(base + imports[i].r_offset);
     return NULL;
+}
+
+/* Every version of `name` that is the very function which our wrapper calls now leads to ours. */
+static void redirect(const struct link_map *libc, const char *name, uintptr_t wrapper)
+{
+    const struct symbols symbols = symbols_of(libc);
+    uintptr_t wrapped = (uintptr_t)find_after_us(name);
+    uint32_t index, end;
+
+    for (find_candidates(&symbols, name, &index, &end); index < end; index++) {
+        Elf64_Sym *symbol = (Elf64_Sym *)&symbols.table[index];
+
+        if (!defines(&symbols, index, name) || ELF64_ST_TYPE(symbol->st_info) != STT_FUNC ||
+            libc->l_addr + symbol->st_value != wrapped || redirection_count == MAX_WRAPPERS)
+            continue;
+        redirections[redirection_count] = (struct redirection){symbol, symbol->st_value};
+        redirection_count++;
+        __atomic_store_n(&symbol->st_value, wrapper - libc->l_addr, __ATOMIC_RELEASE);
+    }
+}
+
+/* The table has no length. It ends with the last chain of the hash table. */
+static uint32_t count_symbols(const struct symbols *symbols)
+{
+    const uint32_t *header = symbols->gnu_hash;
+    const uint32_t *buckets;
+    uint32_t last = 0;
+
+    if (!header)
+        return symbols->sysv_hash ? symbols->sysv_hash[1] : 0;
+    buckets = header + 4 + 2 * (size_t)header[2];
+    for (uint32_t bucket = 0; bucket < header[0]; bucket++)
+        last = (uint32_t)max_u64(last, buckets[bucket]);
+    while (last && !(buckets[header[0] + last - header[1]] & 1))
+        last++;
+    return last + 1;
+}
+
+/* The symbols lie in the first segment, which begins with the ELF header. */
+static int first_segment_protection(const struct link_map *object)
+{
+    const Elf64_Ehdr *header = (const Elf64_Ehdr *)object->l_addr;
+    const Elf64_Phdr *segment = (const Elf64_Phdr *)(object->l_addr + header->e_phoff);
+
+    while (segment->p_type != PT_LOAD)
+        segment++;
+    return PROT_READ | (segment->p_flags & PF_X ? PROT_EXEC : 0) |
+           (segment->p_flags & PF_W ? PROT_WRITE : 0);
+}
+
+static void redirect_all(const struct link_map *own, const struct link_map *libc)
+{
+    const struct symbols ours = symbols_of(own), theirs = symbols_of(libc);
+    uintptr_t start = align_down((uintptr_t)theirs.table, sys_page_bytes());
+    size_t bytes = (uintptr_t)(theirs.table + count_symbols(&theirs)) - start;
+    int protection = first_segment_protection(libc);
+
+    if (sys(SYS_mprotect, start, bytes, protection | PROT_WRITE) < 0)
+        return;
+    for (uint32_t index = count_symbols(&ours); index-- > 0;) {
+        const Elf64_Sym *symbol = &ours.table[index];
+        const char *name = ours.names + symbol->st_name;
+
+        if (ELF64_ST_TYPE(symbol->st_info) == STT_FUNC && find_symbol(&ours, name) == symbol &&
+            !(ours.versions && (ours.versions[index] & VERSION_HIDDEN)))
+            redirect(libc, name, own->l_addr + symbol->st_value);
+    }
+    sys(SYS_mprotect, start, bytes, protection);
+}
+
+static int redirect_while_locked(struct dl_phdr_info *info, size_t info_bytes, void *done)
+{
+    const struct link_map *own = own_object();
+
+    (void)info;
+    (void)info_bytes;
+    /* In a program that has libtier.a, our names cannot be told from its own. */
+    for (const struct link_map *object = own == _r_debug.r_map ? NULL : own;
+         object && !*(atomic_bool *)done; object = object->l_next)
+        if (find_in(object, "gnu_get_libc_version"))
+            redirect_all(own, object);
+    *(atomic_bool *)done = true;
+    return 1;
+}
+
+void next_redirect_libc(void)
+{
+    static atomic_bool done;
+
+    if (!done)
+        dl_iterate_phdr(redirect_while_locked, (void *)&done);
 }

@@ -42,3 +42,10 @@ void *next_overriding(const char *name);
 
 /* Where the object that is loaded at `base` keeps the address of a function that it imports. */
 void **next_import(uintptr_t base, const char *name);
+
+/*
+ * A look-up that starts at libc passes our wrappers by: one through libc's handle, or one by a
+ * library that is loaded with RTLD_DEEPBIND. Its free() would then get a block of our heap. This
+ * points the entries of libc's own symbol table at the wrappers. It acts once.
+ */
+void next_redirect_libc(void);

@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "background/loop.h"
+#include "interpose/limits.h"
 #include "interpose/shape.h"
 #include "os/log.h"
 #include "runtime/fork.h"
@@ -44,7 +45,7 @@ static void end_libc_fork(bool in_child)
     errno = saved_errno;
 }
 
-WRAPPER(pid_t, fork, void)
+static pid_t try_fork(void)
 {
     pid_t child;
 
@@ -52,6 +53,13 @@ WRAPPER(pid_t, fork, void)
     child = NEXT(fork)();
     end_libc_fork(child == 0);
     return child;
+}
+
+WRAPPER(pid_t, fork, void)
+{
+    pid_t child = try_fork();
+
+    return child < 0 && errno == EAGAIN && limits_yield_tasks() ? try_fork() : child;
 }
 WRAPPER_ALIAS(__fork, fork);
 

@@ -122,6 +122,17 @@ WRAP_BEFORE(swapcontext, ucontext_t *saved, ucontext_t *context)
     return NEXT(swapcontext);
 }
 
+/*
+ * glibc refuses a jump down the stack unless the kernel says that it leaves an alternate stack. The
+ * kernel knows only our spare one.
+ */
+WRAP_BEFORE(__longjmp_chk, void)
+{
+    static struct next checked = {.name = "__longjmp_chk"};
+
+    return spare_stack_hides_running_stack() ? (void *)NEXT(siglongjmp) : next_address(&checked);
+}
+
 WRAP_BEFORE(__sigsetjmp, struct __jmp_buf_tag *saved, int with_mask)
 {
     if (with_mask)

@@ -3,7 +3,9 @@
 
 #include "background/loop.h"
 #include "interpose/calls.h"
+#include "interpose/credentials.h"
 #include "interpose/descriptors.h"
+#include "interpose/limits.h"
 #include "interpose/mmap.h"
 #include "interpose/process.h"
 #include "interpose/sigcalls.h"
@@ -23,8 +25,8 @@ WRAPPER(long, syscall, long number, long a, long b, long c, long d, long e, long
     if (sigcalls_dispatch(number, args, &result) || descriptors_dispatch(number, args, &result) ||
         process_dispatch(number, args, &result))
         return libc_result(result);
-    if (number == SYS_prctl)
-        calls_note_prctl(args);
+    if (limits_dispatch(number, args, &result) || credentials_dispatch(number, args, &result))
+        return result;
     if (number == SYS_io_uring_register)
         hazards_note(HAZARD_PINS);
     result = shape_syscall(calls_shape(number), number, args);

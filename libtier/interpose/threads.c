@@ -1,4 +1,5 @@
-/* Threads that the program starts, or has libc start. */
+#include "interpose/threads.h"
+
 #include <pthread.h>
 #include <threads.h>
 #include <time.h>
@@ -6,6 +7,7 @@
 #include "background/loop.h"
 #include "engine/mprotect/signals_mask.h"
 #include "engine/mprotect/signals_stack.h"
+#include "interpose/limits.h"
 #include "interpose/shape.h"
 #include "os/mem.h"
 #include "runtime/switch.h"
@@ -58,6 +60,8 @@ static int create_thread(const struct shape *shape, void *create, long args[CALL
         args[at + 1] = (long)launch;
     }
     error = (int)shape_call(shape, create, args);
+    if (error == EAGAIN && limits_yield_tasks())
+        error = (int)shape_call(shape, create, args);
     if (!error)
         background_start();
     else if (launch)
@@ -79,6 +83,8 @@ WRAPPER(int, pthread_create, pthread_t *thread, const pthread_attr_t *attributes
         pthread_attr_getstack(attributes, &stack, &stack_bytes) == 0 && stack &&
         (uintptr_t)stack + stack_bytes != 0)
         vm_pin(stack, stack_bytes);
+    if (attributes)
+        limits_note_attributes(attributes);
     return create_thread(&shape, NEXT(pthread_create), args, 2);
 }
 
@@ -125,14 +131,20 @@ static timer_function *stand_in_for(timer_function *function)
     return function;
 }
 
-WRAPPER(int, timer_create, clockid_t clock, struct sigevent *event, timer_t *timer)
+int threads_create_timer(int (*create)(clockid_t, struct sigevent *, timer_t *), clockid_t clock,
+                         struct sigevent *event, timer_t *timer)
 {
     struct sigevent copy;
 
     if (!event || !wrap_signals())
-        return NEXT(timer_create)(clock, event, timer);
+        return create(clock, event, timer);
     copy = *event; /* and so it needs no hold */
     if (copy.sigev_notify == SIGEV_THREAD)
         copy.sigev_notify_function = stand_in_for(copy.sigev_notify_function);
-    return NEXT(timer_create)(clock, &copy, timer);
+    return create(clock, &copy, timer);
+}
+
+WRAPPER(int, timer_create, clockid_t clock, struct sigevent *event, timer_t *timer)
+{
+    return threads_create_timer(NEXT(timer_create), clock, event, timer);
 }

@@ -28,9 +28,9 @@ void mover_note_fork(void)
 
 void mover_finish(struct mover *mover)
 {
-    rwlock_share(&mover_lock);
+    mover_lock_share();
     staging_free(mover->staging);
-    rwlock_unshare(&mover_lock);
+    mover_lock_unshare();
     *mover = (struct mover){0};
 }
 
@@ -168,6 +168,11 @@ static void move_stored(struct mover *mover, struct chunk *chunk, const struct p
     }
 }
 
+static void copy(void *tx)
+{
+    transaction_copy(tx);
+}
+
 /* Entered and left with the chunk locked. */
 static void move_resident(struct transaction *tx, struct move_result *result)
 {
@@ -180,11 +185,13 @@ static void move_resident(struct transaction *tx, struct move_result *result)
     /* For the commit too: NUMA balancing would pull a shadow that we read towards this thread. */
     saved = nodes_prefer_thread(tier_is_compressed(tx->tier) ? 0 : tiers.list[tx->tier].nodes);
     tx->placed = saved.changed;
-    if (!tx->blocking)
+    if (tx->blocking) {
+        engine_read_locked(copy, tx);
+    } else {
         lock_release(lock);
-    transaction_copy(tx);
-    if (!tx->blocking)
+        transaction_copy(tx);
         lock_acquire(lock);
+    }
     transaction_commit(tx);
     nodes_restore_thread(&saved);
     result->moved += tx->committed;

@@ -34,19 +34,33 @@ static bool parent_has(const char *name)
     return found;
 }
 
-void notice_untiered(const char *cause)
+static void compose(const char *cause, char name[NAME_BYTES])
 {
     const char *accepted = strstr(cause, "; expected");
     size_t length = accepted ? (size_t)(accepted - cause) : strlen(cause);
+
+    snprintf(name, NAME_BYTES, NOTICE_LABEL "%.*s", (int)length, cause);
+}
+
+void notice_leave(const char *cause)
+{
     char name[NAME_BYTES];
     long fd;
 
-    snprintf(name, sizeof(name), NOTICE_LABEL "%.*s", (int)length, cause);
-    if (!parent_has(name))
-        log_warn("%s. Tiering is off, and the program runs untiered", cause);
+    compose(cause, name);
     fd = sys(SYS_memfd_create, name, MFD_CLOEXEC);
     if (fd < 0)
         return;
     sys(SYS_mmap, NULL, sys_page_bytes(), PROT_NONE, MAP_PRIVATE, fd, 0);
     sys_certain(SYS_close, fd);
+}
+
+void notice_untiered(const char *cause)
+{
+    char name[NAME_BYTES];
+
+    compose(cause, name);
+    if (!parent_has(name))
+        log_warn("%s. Tiering is off, and the program runs untiered", cause);
+    notice_leave(cause);
 }

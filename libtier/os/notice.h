@@ -1,7 +1,7 @@
 /*
- * Telling why a process runs untiered from its start.
+ * Telling why a process runs untiered.
  *
- * Such a process gets no thread of ours, so it has no control socket. The cause is left in the name
+ * A process without our threads has no control socket. The cause is left in the name
  * of an empty memfd mapping, where the tier command reads it from /proc/PID/maps.
  */
 #pragma once
@@ -12,6 +12,8 @@
 #define NOTICE_LABEL "libtier is off: "
 #define NOTICE_START "/memfd:" NOTICE_LABEL
 #define NOTICE_END " (deleted)"
+
+void notice_leave(const char *cause);
 
 /*
  * Leaves the notice, and logs the cause unless the parent process has the same notice: every

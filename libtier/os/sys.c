@@ -1,5 +1,4 @@
 #include "os/sys.h"
-#include "arch/cpu.h"
 
 #include <elf.h>
 #include <errno.h>
@@ -11,6 +10,9 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "arch/cpu.h"
+#include "os/sandbox.h"
+
 typedef int clock_reader(clockid_t clock, struct timespec *now);
 
 /* Never libc's clock_gettime, which a library such as libfaketime may replace and hold still. */
@@ -20,12 +22,21 @@ static clock_reader *_Atomic read_clock;
 __attribute__((weak)) long sys_call_certain(long number, long a, long b, long c, long d, long e,
                                             long f)
 {
+    if (sandbox_kills(number, (const long[]){a, b, c, d, e, f}))
+        return -EPERM;
     return cpu_system_call(number, a, b, c, d, e, f);
 }
 
 long sys_call(long number, long a, long b, long c, long d, long e, long f)
 {
     return sys_call_certain(number, a, b, c, d, e, f);
+}
+
+long sys_poll(struct pollfd *files, size_t count, long timeout_ms)
+{
+    struct timespec timeout = {timeout_ms / 1000, timeout_ms % 1000 * (long)NS_PER_MS};
+
+    return sys(SYS_ppoll, files, count, timeout_ms < 0 ? NULL : &timeout);
 }
 
 size_t sys_page_bytes(void)

@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include <poll.h>
 #include <sys/syscall.h>
 #include <sys/types.h>
 
@@ -27,6 +28,9 @@ static inline bool sys_failed(long result)
 {
     return result < 0 && result > -4096;
 }
+
+/* A negative timeout sets no limit. */
+long sys_poll(struct pollfd *files, size_t count, long timeout_ms);
 
 size_t sys_page_bytes(void);
 

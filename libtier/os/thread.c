@@ -1,24 +1,21 @@
+/* libtier's own threads. docs/threads.md says what they share with the program. */
 #include "os/thread.h"
 
 #include <errno.h>
+#include <fenv.h>
 #include <pthread.h>
 #include <sched.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <sys/prctl.h>
 
-#include "arch/cpu.h"
+#include "arch/context.h"
 #include "os/fd.h"
 #include "os/lifeline.h"
 #include "os/lock.h"
 #include "os/mem.h"
+#include "os/sandbox.h"
 #include "os/sys.h"
-
-/* zstd's encoder and a transaction need about a quarter of this. Untouched pages cost nothing. */
-#define GUARD_STACK_BYTES (256 * KIB)
-
-/* Threads beyond this many, all inside libtier at once, stay on their own stacks. */
-#define GUARD_STACKS 256
 
 /* glibc also puts the static TLS of every loaded library here. */
 #define THREAD_STACK_BYTES (4 * MIB)
@@ -34,31 +31,6 @@
 
 #define END_PAUSE_NS 100000
 
-/* glibc's setuid waits until every thread has answered this signal. */
-#define SIGNAL_SETXID 33
-
-#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
-#define SWITCH_STACKS false /* the sanitizers track stack bounds */
-#else
-#define SWITCH_STACKS true
-#endif
-
-__thread unsigned thread_inside;
-static __thread bool guarded, is_ours;
-static __thread void (*on_restore)(void);
-
-static struct guard_stack {
-    _Alignas(CACHE_LINE_BYTES) atomic_uint taken_in; /* a generation; any other means free */
-    char *base;
-} stacks[GUARD_STACKS];
-
-/* A child starts a new one, which frees the stacks that its parent's other threads were using. */
-static atomic_uint generation ZEROED_IN_CHILD;
-
-/* Threads that meet move apart, and then leave each other's cache lines alone. */
-static __thread unsigned last_stack;
-
-static _Atomic uint64_t fault_signals;
 static void *_Atomic own_thread_pointer;
 
 /* Lies at the low end of the thread's stack. */
@@ -66,6 +38,7 @@ struct launch {
     struct launch *next;
     size_t stack_bytes;
     atomic_int tid;
+    atomic_bool has_errand, has_ended;
     const char *name;
     void (*function)(void *);
     void (*bare_function)(void);
@@ -76,120 +49,20 @@ struct launch {
 static struct own_threads {
     struct launch *_Atomic list; /* of those that have ended, too */
     atomic_uint running, starting, forking;
-    struct event changed; /* `starting` or `forking` has fallen */
+    struct event changed; /* a count has fallen, or an errand is done */
     atomic_bool must_end;
+    void (*_Atomic errand)(void);
 } own ZEROED_IN_CHILD;
 
+static __thread struct launch *own_launch;
 static __thread unsigned holding_starts;
 
-static unsigned current_generation(void)
-{
-    static atomic_uint generations;
+struct kernel_action {
+    signal_handler *handler;
+    uintptr_t flags, restorer, mask;
+};
 
-    if (!generation)
-        atomic_compare_exchange_strong(&generation, &(unsigned){0}, ++generations);
-    return generation;
-}
-
-static struct guard_stack *borrow_stack(void)
-{
-    const unsigned now = current_generation();
-
-    for (unsigned tries = 0; tries < GUARD_STACKS; tries++) {
-        struct guard_stack *stack = &stacks[(last_stack + tries) % GUARD_STACKS];
-
-        if (stack->taken_in == now || atomic_exchange(&stack->taken_in, now) == now)
-            continue;
-        if (!stack->base)
-            stack->base = mem_map(GUARD_STACK_BYTES);
-        if (!stack->base) {
-            stack->taken_in = 0;
-            break;
-        }
-        last_stack = (unsigned)(stack - stacks);
-        return stack;
-    }
-    return NULL;
-}
-
-long guard_call_masked(long (*function)(const struct call *), struct call call)
-{
-    struct guard_stack *stack = SWITCH_STACKS && !guarded ? borrow_stack() : NULL;
-    bool was_guarded = guarded;
-    int saved_errno = errno;
-    long result;
-
-    guarded = true;
-    thread_inside++;
-    if (stack) {
-        struct call *copy = (struct call *)(stack->base + GUARD_STACK_BYTES) - 1;
-
-        *copy = call;
-        result = call_on_stack(copy, function, (void *)align_down((uintptr_t)copy, 16));
-        stack->taken_in = 0;
-    } else {
-        result = function(&call);
-    }
-    thread_inside--;
-    guarded = was_guarded;
-    errno = saved_errno;
-    return result;
-}
-
-void thread_expect_fault_signals(void)
-{
-    fault_signals = UINT64_C(1) << (SIGSEGV - 1) | UINT64_C(1) << (SIGBUS - 1);
-}
-
-uint64_t thread_block_signals(void)
-{
-    const uint64_t all = ~fault_signals;
-    uint64_t saved = 0;
-
-    sys_certain(SYS_rt_sigprocmask, SIG_SETMASK, &all, &saved, sizeof(saved));
-    return saved;
-}
-
-void thread_restore_signals(uint64_t saved)
-{
-    sys_certain(SYS_rt_sigprocmask, SIG_SETMASK, &saved, NULL, sizeof(saved));
-    if (on_restore) {
-        void (*function)(void) = on_restore;
-
-        on_restore = NULL;
-        function();
-    }
-}
-
-void thread_on_restore(void (*function)(void))
-{
-    on_restore = function;
-}
-
-void thread_unblock_fault_signals(void)
-{
-    const uint64_t faults = fault_signals;
-
-    sys_certain(SYS_rt_sigprocmask, SIG_UNBLOCK, &faults, NULL, sizeof(faults));
-}
-
-bool thread_is_ours(void)
-{
-    return is_ours;
-}
-
-long guard_call(long (*function)(const struct call *), struct call call)
-{
-    uint64_t saved;
-    long result;
-
-    if (guarded)
-        return guard_call_masked(function, call);
-    saved = thread_block_signals();
-    result = guard_call_masked(function, call);
-    thread_restore_signals(saved);
-    return result;
-}
+static signal_handler *_Atomic libc_handler;
 
 static void count_down(atomic_uint *count)
 {
@@ -237,12 +110,16 @@ void thread_allow_starts(bool in_child)
         count_down(&own.forking);
 }
 
+/* A new thread has the signal mask, floating-point traps and priority of whoever started it. */
 static void enlist(struct launch *launch)
 {
-    const uint64_t blocked = ~(UINT64_C(1) << (SIGNAL_SETXID - 1));
+    long policy = sys(SYS_sched_getscheduler, 0);
 
-    is_ours = true;
-    sys_certain(SYS_rt_sigprocmask, SIG_SETMASK, &blocked, NULL, sizeof(blocked));
+    own_launch = launch;
+    thread_become_ours();
+    fesetenv(FE_DFL_ENV);
+    if (policy > 0)
+        sys(SYS_sched_setscheduler, 0, SCHED_OTHER, &(struct sched_param){0});
     fd_table_inherit(launch->private_table);
     sys(SYS_prctl, PR_SET_NAME, launch->name);
     launch->tid = (int)sys_certain(SYS_gettid);
@@ -256,19 +133,50 @@ static void *thread_main(void *argument)
     struct launch *launch = argument;
 
     own_thread_pointer = __builtin_thread_pointer();
-    thread_inside = 1;
-    guarded = true;
     enlist(launch);
     own.running++;
     count_down(&own.starting);
     launch->function(launch->argument);
-    own.running--;
+    launch->has_ended = true;
+    count_down(&own.running);
     return NULL;
+}
+
+static void on_setxid_signal(int number, siginfo_t *info, void *context)
+{
+    if (thread_is_ours() && own_launch->has_errand) {
+        own.errand();
+        own_launch->has_errand = false;
+        event_signal(&own.changed);
+    }
+    libc_handler(number, info, context);
+}
+
+/* glibc sets its handler in the first pthread_create. Ours goes in front of it. */
+static void share_setxid_signal(void)
+{
+    struct kernel_action action = {0};
+
+    sys_certain(SYS_rt_sigaction, SIGNAL_SETXID, NULL, &action, sizeof(action.mask));
+    if ((uintptr_t)action.handler <= (uintptr_t)SIG_IGN || action.handler == on_setxid_signal)
+        return;
+    libc_handler = action.handler;
+    action.handler = on_setxid_signal;
+    sys_certain(SYS_rt_sigaction, SIGNAL_SETXID, &action, NULL, sizeof(action.mask));
+}
+
+uint64_t thread_block_all_but_setxid(void)
+{
+    const uint64_t setxid = SIGNAL_BIT(SIGNAL_SETXID);
+    uint64_t saved = thread_block_signals();
+
+    sys_certain(SYS_rt_sigprocmask, SIG_UNBLOCK, &setxid, NULL, sizeof(setxid));
+    return saved;
 }
 
 int thread_spawn(const char *name, void (*function)(void *), void *argument)
 {
-    struct launch *launch = mem_map(THREAD_STACK_BYTES);
+    struct launch *launch = sandbox_kills_new_threads() ? NULL : mem_map(THREAD_STACK_BYTES);
     pthread_attr_t attributes;
     pthread_t thread;
     uint64_t saved;
@@ -288,7 +196,7 @@ int thread_spawn(const char *name, void (*function)(void *), void *argument)
     pthread_attr_init(&attributes);
     pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
     pthread_attr_setstack(&attributes, launch, THREAD_STACK_BYTES);
-    saved = thread_block_signals();
+    saved = thread_block_all_but_setxid();
     /* The kernel refuses while another thread is in execve, which soon ends us or fails. */
     for (int tries = 0;
          (error = pthread_create(&thread, &attributes, thread_main, launch)) == EAGAIN &&
@@ -297,6 +205,7 @@ int thread_spawn(const char *name, void (*function)(void *), void *argument)
         sys_certain(SYS_nanosleep, &(struct timespec){.tv_nsec = SPAWN_PAUSE_NS});
     thread_restore_signals(saved);
     pthread_attr_destroy(&attributes);
+    share_setxid_signal();
     thread_inside--;
     if (error) {
         mem_unmap(launch, THREAD_STACK_BYTES);
@@ -314,7 +223,8 @@ static int bare_main(void *argument)
     count_down(&own.starting);
     launch->bare_function();
     lifeline_let_go();
-    own.running--;
+    launch->has_ended = true;
+    count_down(&own.running);
     return 0;
 }
 
@@ -370,6 +280,24 @@ static long interrupt(int tid)
     return sys_certain(SYS_rt_tgsigqueueinfo, sys_certain(SYS_getpid), tid, SIGNAL_SETXID, &info);
 }
 
+void threads_run_errand(void (*function)(void))
+{
+    uint64_t deadline_ns = sys_now_ns() + START_PATIENCE_NS;
+
+    share_setxid_signal();
+    own.errand = function;
+    for (struct launch *launch = own.list; launch && libc_handler; launch = launch->next) {
+        unsigned seen = event_read(&own.changed);
+
+        launch->has_errand = true;
+        if (launch->has_ended || interrupt(launch->tid) < 0)
+            continue;
+        for (; launch->has_errand && !launch->has_ended && sys_now_ns() < deadline_ns;
+             seen = event_read(&own.changed))
+            event_wait(&own.changed, seen, NS_PER_S);
+    }
+}
+
 bool threads_can_end(void)
 {
     uintptr_t action[4] = {0};
@@ -408,19 +336,13 @@ void threads_end(void)
             thread_await_end(launch->tid);
     own_thread_pointer = NULL;
     lifeline_forget();
-    while ((launch = own.list)) {
-        own.list = launch->next;
+    launch = atomic_exchange(&own.list, NULL);
+    /* An errand or a fork may still be using the old list. If so, the stacks are left mapped. */
+    for (struct launch *next; launch && !own.forking; launch = next) {
+        next = launch->next;
         mem_unmap(launch, launch->stack_bytes);
     }
     own.must_end = false;
-}
-
-void thread_become_program(void)
-{
-    lifeline_forget();
-    thread_inside = 0;
-    guarded = is_ours = false;
-    thread_unblock_fault_signals();
 }
 
 unsigned thread_own_count(void)

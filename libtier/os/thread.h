@@ -5,6 +5,14 @@
 
 #include "os/base.h"
 
+#define SIGNAL_BIT(number) (UINT64_C(1) << ((number)-1))
+
+/* glibc sends this to every thread to have it repeat a setuid, and waits for them all. */
+#define SIGNAL_SETXID 33
+
+/* zstd's encoder and a transaction need about a quarter of this. Untouched pages cost nothing. */
+#define GUARD_STACK_BYTES (256 * KIB)
+
 /*
  * Nonzero while the thread runs libtier's own code; always, on our threads. The wrappers then pass
  * calls straight on, and malloc gives memory that is never managed.
@@ -23,7 +31,8 @@ struct call {
 /*
  * Runs `function` where it may take libtier's locks: with signals blocked, since a handler could
  * fault and need those locks, and on a private stack, since the caller's may be small or managed.
- * Keeps errno, and nests. `function` must not touch the program's memory while it holds a lock.
+ * Keeps errno and the floating-point state, and nests. `function` must not touch the program's
+ * memory while it holds a lock.
  */
 long guard_call(long (*function)(const struct call *), struct call call);
 
@@ -38,6 +47,9 @@ void thread_expect_fault_signals(void);
 /* Blocks every other signal, and returns the mask to restore. */
 uint64_t thread_block_signals(void);
 void thread_restore_signals(uint64_t saved);
+
+/* For code that may wait for another thread's setuid, which in turn waits for this thread. */
+uint64_t thread_block_all_but_setxid(void);
 
 /* Has the calling thread run `function` once, at the end of its next thread_restore_signals(). */
 void thread_on_restore(void (*function)(void));
@@ -82,17 +94,22 @@ int thread_clone(int (*function)(void *), void *argument, void *stack_top, int f
 /* Waits until the kernel no longer counts that thread as part of the process. */
 void thread_await_end(int tid);
 
+/*
+ * Has each of our threads run `function` in a signal handler, and waits for them. One caller at a
+ * time, between thread_hold_starts() and thread_allow_starts().
+ */
+void threads_run_errand(void (*function)(void));
+
 bool thread_must_end(void);
 
 /* False if the program has taken away the signal that threads_end() relies on. */
 bool threads_can_end(void);
 
-/*
- * Returns once all our threads are gone. The caller is the program's only one, and holds no lock.
- */
+/* Returns once all our threads are gone. No page is restricted, and the caller holds no lock. */
 void threads_end(void);
 
-/* Makes one of our threads count as the program's from now on. */
+/* Makes the caller count as a thread of ours, or as one of the program's, from now on. */
+void thread_become_ours(void);
 void thread_become_program(void);
 
 /* How many threads of ours are running. */

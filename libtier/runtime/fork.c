@@ -52,6 +52,7 @@ static atomic_bool has_allocator;
 
 static __thread struct {
     struct allocator allocator; /* the handlers that this fork runs */
+    bool by_libc;               /* fork() and its kin, after which the child may use all of libc */
     uint64_t signal_mask;
     int parent_pid;
     unsigned depth;
@@ -65,6 +66,8 @@ void fork_set_allocator(void (*prepare)(void), void (*parent)(void), void (*chil
     has_allocator = true;
 }
 
+static void prepare_for_libc(void);
+
 void fork_register(void)
 {
     static atomic_flag registered = ATOMIC_FLAG_INIT;
@@ -72,7 +75,7 @@ void fork_register(void)
     if (atomic_flag_test_and_set(&registered))
         return;
     thread_inside++;
-    pthread_atfork(fork_prepare, fork_parent, fork_child);
+    pthread_atfork(prepare_for_libc, fork_parent, fork_child);
     thread_inside--;
 }
 
@@ -93,7 +96,8 @@ static long stop_world(const struct call *call)
     map_lock();
     world_stop_movers();
     open_range((const char *)call->start - STACK_REACH_BYTES, 2 * STACK_REACH_BYTES);
-    for (FILE *stream = config.host.own_malloc ? streams : NULL; stream; stream = stream->_chain) {
+    for (FILE *stream = config.host.own_malloc && forking.by_libc ? streams : NULL; stream;
+         stream = stream->_chain) {
         open_range(stream, sizeof(struct _IO_FILE));
         open_range(stream->_lock, 2 * sizeof(void *));
     }
@@ -104,7 +108,8 @@ static long stop_world(const struct call *call)
     return 0;
 }
 
-void fork_prepare(void)
+/* Only libc's own fork locks the streams and the allocator. _Fork may have interrupted either. */
+static void prepare(bool by_libc)
 {
     if (forking.depth++)
         return;
@@ -112,23 +117,34 @@ void fork_prepare(void)
     forking.signal_mask = thread_block_signals();
     forking.parent_pid = (int)sys_certain(SYS_getpid);
     thread_inside++;
-    streams_lock();
-    forking.allocator = has_allocator ? registered_allocator : (struct allocator){0};
+    forking.by_libc = by_libc;
+    if (by_libc)
+        streams_lock();
+    forking.allocator = by_libc && has_allocator ? registered_allocator : (struct allocator){0};
     if (forking.allocator.prepare)
         forking.allocator.prepare();
-    chunks_before_fork();
     guard_call_masked(stop_world, (struct call){.start = (uintptr_t)__builtin_frame_address(0)});
     thread_inside--;
+}
+
+static void prepare_for_libc(void)
+{
+    prepare(true);
+}
+
+void fork_prepare(void)
+{
+    prepare(false);
 }
 
 static void resume(bool child)
 {
     void (*release_allocator)(void) = child ? forking.allocator.child : forking.allocator.parent;
 
-    chunks_after_fork(child);
     if (release_allocator)
         release_allocator();
-    (child ? streams_reset_lock : streams_unlock)();
+    if (forking.by_libc)
+        (child ? streams_reset_lock : streams_unlock)();
 }
 
 void fork_parent(void)
@@ -147,12 +163,14 @@ void fork_parent(void)
 
 static void give_up_in_child(int error)
 {
-    tiers.mode = TIERING_STOPPED;
+    bool was_stopped = atomic_exchange(&tiers.mode, TIERING_STOPPED) == TIERING_STOPPED;
+
     for_each_chunk (chunk, 0, ADDRESS_END)
         chunk_restore_unprotected(chunk);
     engine = NULL;
-    log_warn("a forked child cannot have a userfaultfd (%s), so it runs untiered",
-             sys_error_text(error));
+    if (!was_stopped)
+        log_warn("a forked child cannot have a userfaultfd (%s), so it runs untiered",
+                 sys_error_text(error));
 }
 
 static long rebuild(const struct call *call)
@@ -172,6 +190,7 @@ static long rebuild(const struct call *call)
     tiers.ram_reserved_pages = 0;
     if (handlers_were_interrupted())
         log_fatal("a fault was being served at the moment of a fork; the child cannot go on");
+    world_forget_other_threads();
     resume(true);
     atomic_compare_exchange_strong(&tiers.mode, &mode, TIERING_DORMANT);
     capacity_after_fork_child(forking.parent_pid);

@@ -13,6 +13,7 @@
 #include "move/stop.h"
 #include "os/fd.h"
 #include "os/headroom.h"
+#include "os/notice.h"
 #include "os/sys.h"
 #include "os/thread.h"
 #include "settings/config.h"
@@ -136,6 +137,51 @@ static long call_alone(const struct call *call)
 long runtime_call_alone(long number, long first, long second, long refusal)
 {
     return guard_call(call_alone, (struct call){.arg = {number, first, second, refusal}});
+}
+
+static long retire(const struct call *call)
+{
+    static atomic_flag begun = ATOMIC_FLAG_INIT;
+    char error[SETTINGS_ERROR_BYTES];
+
+    background_await(EVENT_FOREVER);
+    if (runtime_check_room(error) < 0) {
+        log_warn_once("%s, but tiering cannot stop: %s", (const char *)call->input[0], error);
+        return false;
+    }
+    pass_lock();
+    map_lock();
+    tiering_stop(call->input[0]);
+    background_forbid();
+    map_unlock();
+    pass_unlock();
+    if (!thread_own_count() || !threads_can_end() || atomic_flag_test_and_set(&begun))
+        return false;
+    notice_leave(call->input[0]);
+    threads_end();
+    atomic_flag_clear(&begun);
+    return true;
+}
+
+bool runtime_retire(const char *cause)
+{
+    vm_init();
+    return guard_call(retire, (struct call){.input = {cause}});
+}
+
+static long stop(const struct call *call)
+{
+    map_lock();
+    tiering_stop(call->input[0]);
+    map_unlock();
+    return 0;
+}
+
+void runtime_stop(const char *cause)
+{
+    vm_init();
+    if (tiers.mode != TIERING_STOPPED)
+        guard_call(stop, (struct call){.input = {cause}});
 }
 
 static long turn_on(const struct call *call)

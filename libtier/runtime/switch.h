@@ -24,3 +24,12 @@ int runtime_on(char error[SETTINGS_ERROR_BYTES]);
 
 /* -ENOMEM, with `error`, unless every page would fit in memory. Inside guard_call(). */
 int runtime_check_room(char error[SETTINGS_ERROR_BYTES]);
+
+/* Brings every page back, for good, and warns with the cause. */
+void runtime_stop(const char *cause);
+
+/*
+ * The same, if the pages fit in memory, and also ends our threads. Returns whether any has ended,
+ * and so whether a call that was refused for want of tasks may now succeed.
+ */
+bool runtime_retire(const char *cause);

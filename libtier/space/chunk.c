@@ -217,14 +217,14 @@ void chunk_unlock_both(struct chunk *chunk)
 
 void chunk_claim(struct chunk *chunk)
 {
-    rwlock_share(&mover_lock);
+    mover_lock_share();
     lock_acquire(&chunk->move_lock);
 }
 
 void chunk_unclaim(struct chunk *chunk)
 {
     lock_release(&chunk->move_lock);
-    rwlock_unshare(&mover_lock);
+    mover_lock_unshare();
 }
 
 void chunk_claim_locked(struct chunk *chunk)

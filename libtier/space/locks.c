@@ -1,22 +1,10 @@
 #include "space/locks.h"
 
-/*
- * The inline read side reaches its thread-local state directly. The library's own goes through the
- * loader's table for the thread, which comes from the program's malloc and so may be cold.
- * UBSan refuses the inline form, because liburcu allocates a reader's record with less alignment
- * than it declares. That build wraps no malloc, and so can use the other.
- */
-#ifndef __SANITIZE_ADDRESS__
-#define _LGPL_SOURCE /* NOLINT(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
-#endif
-#include <urcu/urcu-bp.h>
-
 #include "os/sys.h"
 
 #define FAULT_PATIENCE_NS (2 * NS_PER_S)
 
-struct rwlock mover_lock;
-struct rwlock fault_lock;
+static struct rwlock mover_lock, fault_lock;
 
 static struct lock map;
 static __thread unsigned map_depth;
@@ -26,20 +14,14 @@ static atomic_int stopper_tid;
 static __thread bool stopped_faults;
 
 /*
- * Readers of chunks who are not registered with liburcu share one of two locks. The writer sends
- * new readers to the other before it acquires one, so a reader never waits.
+ * Readers of chunks share one of two locks. The writer sends new readers to the other before it
+ * acquires one, so a reader never waits. liburcu would do the same, but it has one table of readers
+ * and one set of fork locks for the whole process, and the program may be using those.
  */
 static struct rwlock visitor_locks[2] ZEROED_IN_CHILD;
 static atomic_uint visitor_turn;
 static __thread struct rwlock *visited;
 static __thread unsigned visit_depth;
-
-/* liburcu leaves one of its locks out of a fork. It takes that only to add or remove a thread. */
-static struct lock registering;
-
-/* A child's first thread of ours runs on the thread-local storage of one that the parent had. */
-static unsigned fork_generation = 1;
-static __thread unsigned registered_in_generation;
 
 void map_lock(void)
 {
@@ -131,45 +113,23 @@ void fault_lock_unshare(void)
         rwlock_unshare(&fault_lock);
 }
 
-void chunks_register_reader(void)
-{
-    lock_acquire(&registering);
-    urcu_bp_register_thread();
-    lock_release(&registering);
-    registered_in_generation = fork_generation;
-}
-
-static bool is_registered(void)
-{
-#ifdef _LGPL_SOURCE
-    return registered_in_generation == fork_generation && URCU_TLS(urcu_bp_reader);
-#else
-    return registered_in_generation == fork_generation;
-#endif
-}
-
 void chunks_read_lock(void)
 {
-    if (is_registered()) {
-        urcu_bp_read_lock();
-    } else if (visit_depth++ == 0) {
-        do
-            visited = &visitor_locks[visitor_turn % 2];
-        while (!rwlock_try_share(visited));
-    }
+    if (visit_depth++)
+        return;
+    do
+        visited = &visitor_locks[visitor_turn % 2];
+    while (!rwlock_try_share(visited));
 }
 
 void chunks_read_unlock(void)
 {
-    if (is_registered())
-        urcu_bp_read_unlock();
-    else if (--visit_depth == 0)
+    if (--visit_depth == 0)
         rwlock_unshare(visited);
 }
 
 void chunks_wait_for_readers(void)
 {
-    urcu_bp_synchronize_rcu();
     /* Both, because a reader may have chosen its lock a turn ago. */
     for (size_t round = 0; round < ARRAY_SIZE(visitor_locks); round++) {
         struct rwlock *lock = &visitor_locks[visitor_turn++ % 2];
@@ -179,21 +139,8 @@ void chunks_wait_for_readers(void)
     }
 }
 
-void chunks_before_fork(void)
+void world_forget_other_threads(void)
 {
-    lock_acquire(&registering);
-    urcu_bp_before_fork();
-}
-
-void chunks_after_fork(bool child)
-{
-    if (child) {
-        fork_generation++;
-        rwlock_forget_readers(&mover_lock);
-        rwlock_forget_readers(&fault_lock);
-        urcu_bp_after_fork_child();
-    } else {
-        urcu_bp_after_fork_parent();
-    }
-    lock_release(&registering);
+    rwlock_forget_readers(&mover_lock);
+    rwlock_forget_readers(&fault_lock);
 }

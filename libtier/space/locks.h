@@ -12,14 +12,10 @@
  *
  * A fault needs only 5 to 7, and nobody touches the program's memory under those. All are taken
  * with signals blocked. Whoever holds 2 and has acquired 3 and 5 is alone with the pages.
- * liburcu's own locks lie between 1 and 2: a fork takes them, and so does a thread that registers.
  */
 #pragma once
 
 #include "os/lock.h"
-
-extern struct rwlock mover_lock;
-extern struct rwlock fault_lock;
 
 /* Recursive, since a fork holds it while other libraries' handlers run. */
 void map_lock(void);
@@ -57,13 +53,5 @@ void chunks_read_lock(void);
 void chunks_read_unlock(void);
 void chunks_wait_for_readers(void);
 
-/*
- * Makes those reads cheaper, through liburcu. Only for the background thread and the fault
- * handlers, as they start. The program's threads end when they like, and leaving liburcu takes a
- * lock that a fork could copy while held. Joining reads a block from the program's malloc, which
- * may have gone cold by the time that a later thread of ours runs.
- */
-void chunks_register_reader(void);
-
-void chunks_before_fork(void);
-void chunks_after_fork(bool child);
+/* In a forked child, before world_resume(). */
+void world_forget_other_threads(void);

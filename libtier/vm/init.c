@@ -16,13 +16,23 @@
 
 static atomic_bool initialized;
 
+/* Where the loader found the stack: the count of arguments, the arguments, the environment. */
+extern char **initial_stack __asm__("__libc_stack_end");
+
+/* libc sets `environ` in its constructor, and a .preinit_array may allocate before that. */
+static char *const *find_environment(void)
+{
+    return environ ? environ : initial_stack + (uintptr_t)initial_stack[0] + 2;
+}
+
 static bool is_preloaded(void)
 {
-    const char *list = getenv("LD_PRELOAD");
     char text[1024];
 
-    if (list && strstr(list, "libtier.so"))
-        return true;
+    for (char *const *variable = find_environment(); *variable; variable++)
+        if (strncmp(*variable, "LD_PRELOAD=", strlen("LD_PRELOAD=")) == 0 &&
+            strstr(*variable, "libtier.so"))
+            return true;
     return sys_read_file("/etc/ld.so.preload", text, sizeof(text)) > 0 &&
            strstr(text, "libtier.so");
 }
@@ -41,7 +51,7 @@ static void read_environment(void)
     static char *const empty[] = {NULL};
     struct settings *settings = &config.settings;
     /* Whoever starts a setuid program does not get to configure it. */
-    char *const *environment = environ && !getauxval(AT_SECURE) ? environ : empty;
+    char *const *environment = getauxval(AT_SECURE) ? empty : find_environment();
 
     directory_init(CHUNK_LAYERS_BYTES);
     holders_reset();

@@ -96,8 +96,11 @@ static bool stow(struct run run, const struct carried *carried)
     if (pageset_is_empty(&hidden))
         return false;
     /* khugepaged may have filled the holes while they were ordinary. */
-    sys_own_insist("move a stored page", SYS_madvise, run_start(run), run_bytes(run),
-                   MADV_DONTNEED);
+    if (sys_own(SYS_madvise, run_start(run), run_bytes(run), MADV_DONTNEED) < 0) {
+        run_set_state(run, PAGE_GATED);
+        run_open(run, WANT_WRITE);
+        return false;
+    }
     run_set_state(run, PAGE_EMPTY);
     for (unsigned at = 0; at < run.count; at++)
         page_set(run.chunk, run.first + at, carried[at].page);

@@ -104,7 +104,7 @@ class Configure(Installed):
         """pkg-config sees only the packages that docs/install.md lists."""
         packages, build = self.work / "pkgconfig", self.work / "build"
         packages.mkdir()
-        for name in ["jemalloc", "numa", "liburcu-bp", "liblz4", "libzstd", "libdeflate"]:
+        for name in ["jemalloc", "numa", "liblz4", "libzstd", "libdeflate"]:
             shutil.copy(run("pkg-config", "--path", name).stdout.strip(), packages)
         env = {"PKG_CONFIG_LIBDIR": str(packages), "PKG_CONFIG_PATH": ""}
         self.assertRegex(run("meson", "setup", build, SOURCE, env=env).stdout,

@@ -6,7 +6,7 @@ from common import BUILD, SOURCE, Case, main, run
 
 SHARED = BUILD / "libtier/libtier.so"
 WRAPPED_LIBRARIES = ["libc.so.6", "libjemalloc.so", "libaio.so", "libstdc++.so"]
-WRAPPED_FAMILIES = ("io_uring_", "ibv_", "mseal")  # of libraries that may be missing or older here
+WRAPPED_FAMILIES = ("io_uring_", "ibv_", "mseal", "sched_setattr")  # may be missing or older here
 LOADER_ONLY = {"pthread_atfork@TIER_0.1"}  # see weak_atfork.c
 
 

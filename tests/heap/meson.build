@@ -57,7 +57,7 @@ placed_heaps = {
   'shared-jemalloc': [shared_jemalloc, {'LD_PRELOAD': heap_library}],
 }
 foreach name, runs : {
-  'holes': {'tier-malloc': ['sigbus'], 'glibc': ['uffd'], 'shared-jemalloc': mechanisms},
+  'dead_blocks': {'tier-malloc': ['sigbus'], 'glibc': ['uffd'], 'shared-jemalloc': mechanisms},
   'bound': {'tier-malloc': ['sigbus'], 'shared-jemalloc': ['sigbus']},
   'should_move': {'tier-malloc': ['sigbus'], 'shared-jemalloc': ['sigbus']},
 }

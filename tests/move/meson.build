@@ -6,7 +6,7 @@ move_programs = {
   'huge': [],
   'misreported': ['userfault_move'],
   'migration': [],
-  'races': ['transaction_begin', 'transaction_copy', 'transaction_commit', 'chunks_before_fork'],
+  'races': ['transaction_begin', 'transaction_copy', 'transaction_commit', 'world_stop_movers'],
   'sweep': ['sweep_allow', 'sweep_end_epoch'],
 }
 

@@ -30,7 +30,7 @@ enum step {
     BEFORE_COMMIT,
     AFTER_COMMIT,
     STEPS,
-    BEFORE_FORK /* of no transaction: RCU's locks are taken, and faults are not yet stopped */
+    BEFORE_FORK /* of no transaction: movers are stopped, and faults are not yet */
 };
 enum action {
     WRITE,
@@ -148,8 +148,8 @@ void commit(struct transaction *tx)
     reach(AFTER_COMMIT, true);
 }
 
-void real_before_fork(void) __asm__("__real_chunks_before_fork");
-void before_fork(void) __asm__("__wrap_chunks_before_fork");
+void real_before_fork(void) __asm__("__real_world_stop_movers");
+void before_fork(void) __asm__("__wrap_world_stop_movers");
 
 void before_fork(void)
 {

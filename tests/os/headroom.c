@@ -1,4 +1,4 @@
-/* Reading a cgroup's limit and usage, from files laid out as the kernel's are. */
+/* Reading cgroups' limits, from files laid out as the kernel's are. */
 #include <ftw.h>
 #include <limits.h>
 #include <stdio.h>
@@ -96,13 +96,73 @@ static void version_1(void **state)
     assert_headroom(50000, 37000);
 }
 
+static void a_parent_that_a_container_cannot_see(void **state)
+{
+    (void)state;
+    put("proc/self/cgroup", "5:cpuset:/memory:x\n4:hugetlb,memory:/pods/pod/server\n");
+    put("sys/fs/cgroup/memory/memory.limit_in_bytes", "9223372036854771712\n");
+    put("sys/fs/cgroup/memory/memory.usage_in_bytes", "40000\n");
+    put("sys/fs/cgroup/memory/memory.stat", "hierarchical_memory_limit 9223372036854771712\n");
+    assert_headroom(0, 0);
+    put("sys/fs/cgroup/memory/memory.stat",
+        "cache 9\nhierarchical_memory_limit 50000\n"
+        "hierarchical_memsw_limit 70000\ntotal_active_file 2000\n");
+    assert_headroom(50000, 38000);
+}
+
+static void the_least_cpu_quota_counts(void **state)
+{
+    (void)state;
+    assert_int_equal(headroom_cpus_under(root), UINT_MAX);
+    put("proc/self/cgroup", "0::/slice/service\n");
+    put("sys/fs/cgroup/slice/service/cpu.max", "max 100000\n");
+    assert_int_equal(headroom_cpus_under(root), UINT_MAX);
+    put("sys/fs/cgroup/slice/service/cpu.max", "400000 50000\n");
+    assert_int_equal(headroom_cpus_under(root), 8);
+    put("sys/fs/cgroup/slice/cpu.max", "250000 100000\n");
+    assert_int_equal(headroom_cpus_under(root), 2);
+    put("proc/self/cgroup", "0::/\n");
+    put("sys/fs/cgroup/cpu.max", "10000 100000\n");
+    assert_int_equal(headroom_cpus_under(root), 1);
+}
+
+static void a_cpu_quota_in_version_1(void **state)
+{
+    (void)state;
+    put("proc/self/cgroup", "5:cpuset:/other\n3:cpuacct,cpu:/service\n0::/\n");
+    put("sys/fs/cgroup/cpu/service/cpu.cfs_period_us", "100000\n");
+    put("sys/fs/cgroup/cpu/service/cpu.cfs_quota_us", "-1\n");
+    assert_int_equal(headroom_cpus_under(root), UINT_MAX);
+    put("sys/fs/cgroup/cpu/service/cpu.cfs_quota_us", "300000\n");
+    assert_int_equal(headroom_cpus_under(root), 3);
+}
+
+static void the_fullest_task_limit_counts(void **state)
+{
+    (void)state;
+    put("proc/self/cgroup", "0::/slice/service\n");
+    put("sys/fs/cgroup/slice/service/pids.max", "max\n");
+    put("sys/fs/cgroup/slice/service/pids.current", "8\n");
+    assert_true(headroom_task_share_under(root, 2) == 0);
+    put("sys/fs/cgroup/slice/service/pids.max", "40\n");
+    assert_true(headroom_task_share_under(root, 2) == 0.25);
+    put("sys/fs/cgroup/slice/pids.max", "1000\n");
+    put("sys/fs/cgroup/slice/pids.current", "498\n");
+    assert_true(headroom_task_share_under(root, 2) == 0.5);
+}
+
+#define IN_NEW_ROOT(test) cmocka_unit_test_setup_teardown(test, make_root, remove_root)
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test_setup_teardown(what_the_kernel_can_drop_is_not_in_use, make_root,
-                                        remove_root),
-        cmocka_unit_test_setup_teardown(the_nearest_limit_counts, make_root, remove_root),
-        cmocka_unit_test_setup_teardown(version_1, make_root, remove_root),
+        IN_NEW_ROOT(what_the_kernel_can_drop_is_not_in_use),
+        IN_NEW_ROOT(the_nearest_limit_counts),
+        IN_NEW_ROOT(version_1),
+        IN_NEW_ROOT(a_parent_that_a_container_cannot_see),
+        IN_NEW_ROOT(the_least_cpu_quota_counts),
+        IN_NEW_ROOT(a_cpu_quota_in_version_1),
+        IN_NEW_ROOT(the_fullest_task_limit_counts),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -1,7 +1,4 @@
-/*
- * Locks that nobody prepares for a fork: those of this program's allocator, and one of liburcu's.
- */
-#include <dlfcn.h>
+/* The locks of this program's allocator, which nobody prepares for a fork. */
 #include <sched.h>
 #include <stdlib.h>
 #include <string.h>
@@ -95,27 +92,11 @@ static void by_fork_without_handlers(void)
     fork_while_our_threads_start(_Fork);
 }
 
-static void the_programs_threads_stay_out_of_liburcu(void)
-{
-    void *const *record = dlsym(RTLD_DEFAULT, "urcu_bp_reader"); /* thread-local */
-    char *text = cold_text(DATA_BYTES, 1);
-    pid_t child;
-
-    assert_int_equal(tier_where(text), last_tier());
-    assert_true(is_text(text, DATA_BYTES, 1));
-    child = fork();
-    if (child == 0)
-        _exit(0);
-    assert_int_equal(outcome_of(child), 0);
-    assert_true(record && !*record);
-}
-
 int main(int argc, char **argv)
 {
     static const struct scenario scenarios[] = {
         SCENARIO(by_fork),
         SCENARIO(by_fork_without_handlers),
-        SCENARIO(the_programs_threads_stay_out_of_liburcu),
     };
 
     (void)argc;

@@ -13,6 +13,7 @@
 #include "engine/mprotect/procmem.h"
 #include "engine/mprotect/sigbus.h"
 #include "engine/mprotect/signals.h"
+#include "engine/userfault.h"
 #include "engine/vmas.h"
 #include "os/fd.h"
 #include "os/log.h"
@@ -48,20 +49,24 @@ static long serve_guarded(const struct call *call)
     return true;
 }
 
-static bool clear_trap(char *page)
+static void clear_trap(char *page)
 {
     if (engine == &mprotect_engine)
-        return sys_certain(SYS_mprotect, page, page_size, PROT_READ | PROT_WRITE) == 0;
-    sigbus_clear_trap(page);
-    return true;
+        sys_insist("make a page accessible", SYS_mprotect, page, page_size, PROT_READ | PROT_WRITE);
+    else
+        sigbus_clear_trap(page);
 }
 
 static bool on_fault(uintptr_t addr, bool write)
 {
     if (addr && addr == (uintptr_t)calibration_page)
-        return clear_trap(calibration_page);
-    return mappings_may_overlap(addr, addr + 1) &&
-           guard_call_masked(serve_guarded, (struct call){.start = addr, .arg = {write}});
+        clear_trap(calibration_page);
+    else if (engine_is_reading_locked() && userfault_is_open())
+        userfault_patch_hole((char *)align_down(addr, page_size));
+    else
+        return mappings_may_overlap(addr, addr + 1) &&
+               guard_call_masked(serve_guarded, (struct call){.start = addr, .arg = {write}});
+    return true;
 }
 
 static void open_procmem(void)

@@ -195,9 +195,25 @@ static void discarded(struct run run)
     fill_holes(run.chunk, chunk_select(run.chunk, &pages, IS_EMPTY));
 }
 
+struct zero_test {
+    const char *page;
+    bool is_zero;
+};
+
+RACES_BY_DESIGN static void test_for_zeros(void *argument)
+{
+    struct zero_test *test = argument;
+
+    test->is_zero = !test->page[0] && memcmp(test->page, test->page + 1, page_size - 1) == 0;
+}
+
 static bool reads_as_zeros(const char *page)
 {
-    return !page[0] && memcmp(page, page + 1, page_size - 1) == 0;
+    struct zero_test test = {.page = page};
+
+    signals_expect_fault();
+    engine_read_locked(test_for_zeros, &test);
+    return test.is_zero;
 }
 
 /* move_pages tells the zero page from a frame. Where it is denied, the contents must do. */

@@ -181,6 +181,11 @@ void spare_stack_call(signal_handler *handler, int number, siginfo_t *info, ucon
     context->uc_stack = spare_stack();
 }
 
+bool spare_stack_hides_running_stack(void)
+{
+    return lies_in(&noted, (uintptr_t)__builtin_frame_address(0));
+}
+
 void spare_stack_reveal(void)
 {
     revealed = true;

@@ -26,6 +26,9 @@ void spare_stack_leave(bool on_alternate, signal_handler *next, int number, sigi
 /* For `next`: calls the program's handler with the program's alternate stack in `context`. */
 void spare_stack_call(signal_handler *handler, int number, siginfo_t *info, ucontext_t *context);
 
+/* Whether the caller runs on the program's alternate stack, of which the kernel does not know. */
+bool spare_stack_hides_running_stack(void);
+
 /*
  * From now on SA_ONSTACK handlers stay on the spare stack. That is for a runtime which asks the
  * kernel itself for the alternate stack, and insists on being there.

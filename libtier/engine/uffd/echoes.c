@@ -26,6 +26,7 @@ struct own_call {
     bool discards;
     struct span source, target;
     bool moved;
+    int reader_tid; /* if this is no call, but a read under a chunk's lock */
     /*
      * Our discard reports each page once. A page that is reported twice was also discarded by the
      * program, which matters if ours was an eviction. Those are no larger than a chunk.
@@ -118,6 +119,29 @@ long echoes_call(long number, const long args[6])
     return result;
 }
 
+void echoes_read(void (*read)(void *), void *argument)
+{
+    struct own_call call = {.reader_tid = (int)sys_certain(SYS_gettid)};
+
+    begin(&call);
+    read(argument);
+    end(&call);
+}
+
+bool echoes_absorb_fault(const struct uffd_msg *fault)
+{
+    uintptr_t page = align_down(fault->arg.pagefault.address, page_size);
+
+    for (const struct own_call *call = calls; call; call = call->next) {
+        if (call->reader_tid == (int)fault->arg.pagefault.feat.ptid) {
+            userfault_patch_hole((char *)page);
+            userfault_wake(page, page_size);
+            return true;
+        }
+    }
+    return false;
+}
+
 void echoes_expect_anywhere(void)
 {
     anywhere = true;
@@ -166,7 +190,7 @@ void echoes_run(void *unused)
         sys_certain(SYS_nanosleep, &(struct timespec){.tv_nsec = PATIENCE_MS * NS_PER_MS});
         /* A call has an event for each VMA, and the handlers are evidently not reading them. */
         while (calls && events_read_all(true))
-            sys(SYS_poll, &wanted, 1, PATIENCE_MS);
+            sys_poll(&wanted, 1, PATIENCE_MS);
         if (!calls)
             event_wait(&call_began, seen, EVENT_FOREVER);
     }

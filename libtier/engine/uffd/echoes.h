@@ -9,6 +9,12 @@
 /* Makes the call, which is madvise, munmap, mmap or mremap. */
 long echoes_call(long number, const long args[6]);
 
+/* The uffd engine's part of engine_read_locked(). */
+void echoes_read(void (*read)(void *), void *argument);
+
+/* For the reader of messages, who holds alone. Serves a fault of such a read, and no other. */
+bool echoes_absorb_fault(const struct uffd_msg *fault);
+
 /* From now on a range may be registered although its chunk does not say so. */
 void echoes_expect_anywhere(void);
 

@@ -119,10 +119,19 @@ static struct range_event event_of(const struct uffd_msg *message)
 
 static bool read_alone(struct uffd_msg *message)
 {
-    if (sys(SYS_read, fd_get(FD_UFFD), message, sizeof(*message)) != sizeof(*message))
+    unsigned attempts = 0;
+    long result;
+
+    do
+        result = sys(SYS_read, fd_get(FD_UFFD), message, sizeof(*message));
+    while (result != -EAGAIN && result != -EBADF &&
+           engine_must_retry(result, &attempts, "learn of a fault"));
+    if (result != sizeof(*message))
         return false;
     if (message->event != UFFD_EVENT_PAGEFAULT && !echoes_absorb(event_of(message)))
         events_queue(event_of(message));
+    if (message->event == UFFD_EVENT_PAGEFAULT && echoes_absorb_fault(message))
+        message->event = 0;
     return true;
 }
 

@@ -23,7 +23,15 @@ static struct handler {
     bool owes_wake; /* has read faults while the world was stopped */
 } handlers[MAX_LISTENERS];
 
-static atomic_uint handler_count;
+/* One for the program's first thread, and one for the faults of ours. */
+#define FIRST_HANDLERS 2
+
+/* Only the background thread starts handlers. */
+static struct team {
+    unsigned planned, started;
+} team ZEROED_IN_CHILD;
+
+static atomic_uint handler_count; /* of those that run */
 static atomic_bool serving_stopper;
 
 static bool is_stray(uintptr_t addr)
@@ -96,7 +104,7 @@ static void serve_next(struct handler *self, int timeout_ms)
     bool served;
 
     listener_wait(self->number, self->owes_wake ? 1 : timeout_ms);
-    entered = rwlock_try_share(&fault_lock);
+    entered = fault_lock_try_share();
     served = events_read(&message);
     if (served && entered && self->alone) {
         serve_alone(&message);
@@ -112,7 +120,7 @@ static void serve_next(struct handler *self, int timeout_ms)
         served = false;
     }
     if (entered)
-        rwlock_unshare(&fault_lock);
+        fault_lock_unshare();
     if (served)
         listener_note_fault(self->number, message.arg.pagefault.feat.ptid);
     /* Last, or the thread would preempt us while we hold the chunk. */
@@ -136,28 +144,42 @@ static void run_handler(void *argument)
     pthread_getcpuclockid(pthread_self(), &clock);
     self->clock = clock;
     listener_join(self->number);
-    chunks_register_reader();
     handler_count++;
     while (!thread_must_end())
         serve_next(self, -1);
     listener_leave(self->number);
 }
 
+static int start_up_to(unsigned wanted)
+{
+    int error = 0;
+
+    while (!error && team.started < min_u64(wanted, team.planned)) {
+        handlers[team.started] = (struct handler){.number = team.started};
+        error = thread_spawn("tier-fault", run_handler, &handlers[team.started]);
+        if (error)
+            team.planned = team.started;
+        team.started += !error;
+    }
+    return team.started ? 0 : error;
+}
+
 int handlers_start(void)
 {
-    unsigned wanted = listeners_plan();
-    unsigned started = 0;
     int error = thread_spawn("tier-echo", echoes_run, NULL);
 
     if (!error)
         error = thread_spawn("tier-events", events_run, NULL);
+    if (error)
+        return error;
     handler_count = 0;
-    while (started < wanted && !error) {
-        handlers[started] = (struct handler){.number = started};
-        error = thread_spawn("tier-fault", run_handler, &handlers[started]);
-        started += !error;
-    }
-    return started ? 0 : error;
+    team = (struct team){.planned = listeners_plan()};
+    return start_up_to(FIRST_HANDLERS);
+}
+
+void handlers_keep_up_with(unsigned program_threads)
+{
+    start_up_to(program_threads + 1);
 }
 
 uint64_t handlers_cpu_ns(void)

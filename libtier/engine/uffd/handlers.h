@@ -6,6 +6,9 @@
 /* Spreads them over the CPUs that the calling thread may use. */
 int handlers_start(void);
 
+/* Starts more as the program gets more threads. Does nothing under the other engines. */
+void handlers_keep_up_with(unsigned program_threads);
+
 /* The CPU time that they have used; 0 where there are none. */
 uint64_t handlers_cpu_ns(void);
 

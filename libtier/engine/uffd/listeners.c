@@ -11,6 +11,7 @@
  */
 #include "engine/uffd/listeners.h"
 
+#include <errno.h>
 #include <poll.h>
 #include <sched.h>
 #include <stdio.h>
@@ -38,6 +39,7 @@
 static struct listener {
     _Alignas(64) unsigned faults;
     int epoll;          /* or negative, and then the handler always listens */
+    atomic_bool polls;  /* epoll has failed, with the same result */
     int tid, cpu;       /* the tid is 0 while the handler does not run */
     unsigned seen_tid;  /* the last thread that a sample found on this CPU */
     uint64_t listen_to; /* the last sample for which it listens */
@@ -52,15 +54,20 @@ static uint64_t samples;
 unsigned listeners_plan(void)
 {
     cpu_set_t allowed = {0};
+    unsigned own_cpu = 0;
 
     if (sys(SYS_sched_getaffinity, 0, sizeof(allowed), &allowed) < 0)
         CPU_SET(0, &allowed);
     lock = (struct lock){0};
     count = 0;
     samples = 0;
-    for (int cpu = 0; cpu < CPU_SETSIZE && count < MAX_LISTENERS; cpu++)
-        if (CPU_ISSET((size_t)cpu, &allowed))
-            listeners[count++] = (struct listener){.epoll = -1, .cpu = cpu, .listen_to = 1};
+    sys(SYS_getcpu, &own_cpu);
+    for (unsigned step = 0; step < CPU_SETSIZE && count < MAX_LISTENERS; step++) {
+        unsigned cpu = (own_cpu + step) % CPU_SETSIZE;
+
+        if (CPU_ISSET(cpu, &allowed))
+            listeners[count++] = (struct listener){.epoll = -1, .cpu = (int)cpu, .listen_to = 1};
+    }
     listening = (1U << count) - 1;
     return count;
 }
@@ -116,25 +123,23 @@ void listener_wait(unsigned number, int timeout_ms)
     struct pollfd wanted = {.fd = fd_get(FD_UFFD), .events = POLLIN};
     struct epoll_event ready;
 
-    if (number >= MAX_LISTENERS || listeners[number].epoll < 0) {
-        sys(SYS_poll, &wanted, 1, timeout_ms);
-        return;
+    if (number < MAX_LISTENERS && listeners[number].epoll >= 0 && !listeners[number].polls) {
+        long result = sys(SYS_epoll_pwait, listeners[number].epoll, &ready, 1,
+                          timeout_ms < 0 && number < WATCHERS && count > 1 ? WATCH_MS : timeout_ms);
+
+        if (result >= 0 || result == -EINTR)
+            return;
     }
-    if (timeout_ms < 0 && number < WATCHERS && count > 1)
-        timeout_ms = WATCH_MS;
-    sys(SYS_epoll_wait, listeners[number].epoll, &ready, 1, timeout_ms);
+    sys_poll(&wanted, 1, timeout_ms);
 }
 
 /* No message is missed meanwhile: epoll looks at a descriptor when it is added. */
-static void rewatch(const struct listener *listener, bool exclusive)
+static void rewatch(struct listener *listener, bool exclusive)
 {
-    unsigned attempts = 0;
-
-    if (listener->epoll < 0 ||
-        sys(SYS_epoll_ctl, listener->epoll, EPOLL_CTL_DEL, fd_get(FD_UFFD), NULL) < 0)
-        return;
-    while (engine_must_retry(watch(listener->epoll, exclusive), &attempts, "wait for faults"))
-        ;
+    if (listener->epoll >= 0 &&
+        sys(SYS_epoll_ctl, listener->epoll, EPOLL_CTL_DEL, fd_get(FD_UFFD), NULL) == 0 &&
+        watch(listener->epoll, exclusive) < 0)
+        listener->polls = true;
 }
 
 static void arrange(void)

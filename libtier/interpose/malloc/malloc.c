@@ -2,10 +2,11 @@
 #include <errno.h>
 #include <malloc.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
+#include "heap/dead_blocks.h"
 #include "heap/heap.h"
-#include "heap/holes.h"
 #include "interpose/malloc/plain.h"
 #include "interpose/next.h"
 #include "os/sys.h"
@@ -27,14 +28,37 @@ static const struct allocator *choose(const void *caller)
     route_need();
     if (thread_inside || (route.manages_heap && route_caller_is_system(caller)))
         return route.next_is_glibc ? &route.next : &plain_beside_next;
-    if (!route.manages_heap || !route.next_is_glibc) {
+    if (thread_on_next || !route.manages_heap || !route.next_is_glibc) {
         thread_on_next = 1;
         return &route.next;
     }
-    if (!route.heap_open || !heap_prepare_thread())
+    if (!route.heap_open)
         return &route.next;
-    thread_on_heap = 1;
-    return NULL;
+    *(heap_prepare_thread() ? &thread_on_heap : &thread_on_next) = 1;
+    return thread_on_heap ? NULL : &route.next;
+}
+
+/* Our heap maps in larger steps than glibc's. So glibc is asked too before a request is refused. */
+static inline void *malloc_on_heap(size_t bytes)
+{
+    void *block = heap_malloc(bytes);
+
+    return __builtin_expect(block != NULL, 1) ? block : route.next.malloc(bytes);
+}
+
+static void *realloc_on_heap(void *block, size_t bytes, unsigned owner)
+{
+    void *moved = heap_realloc(block, bytes, owner);
+
+    if (moved || !bytes || owner > OWNER_DEFAULT)
+        return moved;
+    route_need();
+    moved = route.next.malloc(bytes);
+    if (moved) {
+        memcpy(moved, block, min_u64(bytes, heap_block_bytes(block, owner)));
+        heap_free(block, owner);
+    }
+    return moved;
 }
 
 /* The allocator of a block that is not from our heap. */
@@ -54,7 +78,7 @@ __attribute__((noinline)) static void *malloc_by_route(size_t bytes, const void 
 {
     const struct allocator *other = choose(caller);
 
-    return other ? other->malloc(bytes) : heap_malloc(bytes);
+    return other ? other->malloc(bytes) : malloc_on_heap(bytes);
 }
 
 __attribute__((noinline)) static void free_by_route(void *block)
@@ -66,7 +90,7 @@ __attribute__((noinline)) static void free_by_route(void *block)
     } else if (block) {
         const struct allocator *other = origin(block);
 
-        if (other != &route.next || !cold_mark_get(block) || !holes_take(HEAP_SHARED, block))
+        if (other != &route.next || !cold_mark_get(block) || !dead_blocks_take(HEAP_SHARED, block))
             other->free(block);
     }
 }
@@ -74,7 +98,7 @@ __attribute__((noinline)) static void free_by_route(void *block)
 EXPORT HOT_CODE void *malloc(size_t size)
 {
     if (is_for(thread_on_heap, CALLER))
-        return heap_malloc(size);
+        return malloc_on_heap(size);
     return is_for(thread_on_next, CALLER) ? route.next.malloc(size) : malloc_by_route(size, CALLER);
 }
 
@@ -93,11 +117,20 @@ EXPORT HOT_CODE void free(void *ptr)
     free_by_route(ptr);
 }
 
+/* Old programs call this. glibc's would be given a block of our heap. */
+EXPORT void cfree(void *ptr);
+
+void cfree(void *ptr)
+{
+    free_by_route(ptr);
+}
+
 EXPORT void *calloc(size_t nmemb, size_t size)
 {
     const struct allocator *other = is_for(thread_on_heap, CALLER) ? NULL : choose(CALLER);
+    void *block = other ? NULL : heap_calloc(nmemb, size);
 
-    return other ? other->calloc(nmemb, size) : heap_calloc(nmemb, size);
+    return block ? block : (other ? other : &route.next)->calloc(nmemb, size);
 }
 
 /* A block stays with its allocator, whoever resizes it. */
@@ -107,7 +140,8 @@ EXPORT void *realloc(void *ptr, size_t size)
 
     if (!ptr)
         return malloc_by_route(size, CALLER);
-    return owner == OWNER_NONE ? origin(ptr)->realloc(ptr, size) : heap_realloc(ptr, size, owner);
+    return owner == OWNER_NONE ? origin(ptr)->realloc(ptr, size)
+                               : realloc_on_heap(ptr, size, owner);
 }
 
 EXPORT HOT_CODE size_t malloc_usable_size(void *ptr)
@@ -115,23 +149,29 @@ EXPORT HOT_CODE size_t malloc_usable_size(void *ptr)
     if (ptr && is_surely_of_next(ptr))
         return route.next.usable_size(ptr);
     if (owner_of(ptr) != OWNER_NONE)
-        return jemalloc_own_malloc_usable_size(ptr);
+        return heap_block_bytes(ptr, owner_of(ptr));
     return ptr ? origin(ptr)->usable_size(ptr) : 0;
 }
 
-/* What an odd alignment means differs between releases of glibc, so it is left to decide. */
-static const struct allocator *choose_aligned(size_t alignment, const void *caller)
+/*
+ * A block from our heap, or else NULL and the allocator to ask. What an odd alignment means differs
+ * between releases of glibc, so it is left to decide.
+ */
+static void *try_aligned(size_t alignment, size_t bytes, const void *caller,
+                         const struct allocator **other)
 {
-    const struct allocator *other = choose(caller);
+    const struct allocator *chosen = choose(caller);
 
-    return other || heap_is_alignment(alignment) ? other : &route.next;
+    *other = chosen ? chosen : &route.next;
+    return !chosen && heap_is_alignment(alignment) ? heap_memalign(alignment, bytes) : NULL;
 }
 
 static void *memalign_by_route(size_t alignment, size_t bytes, const void *caller)
 {
-    const struct allocator *other = choose_aligned(alignment, caller);
+    const struct allocator *other;
+    void *block = try_aligned(alignment, bytes, caller, &other);
 
-    return other ? other->memalign(alignment, bytes) : heap_memalign(alignment, bytes);
+    return block ? block : other->memalign(alignment, bytes);
 }
 
 EXPORT void *memalign(size_t alignment, size_t size)
@@ -141,23 +181,19 @@ EXPORT void *memalign(size_t alignment, size_t size)
 
 EXPORT void *aligned_alloc(size_t alignment, size_t size)
 {
-    const struct allocator *other = choose_aligned(alignment, CALLER);
+    const struct allocator *other;
+    void *block = try_aligned(alignment, size, CALLER, &other);
 
-    return other ? other->aligned_alloc(alignment, size) : heap_memalign(alignment, size);
+    return block ? block : other->aligned_alloc(alignment, size);
 }
 
 EXPORT int posix_memalign(void **memptr, size_t alignment, size_t size)
 {
-    const struct allocator *other = choose_aligned(alignment, CALLER);
-    void *block;
+    const struct allocator *other;
+    void *block = try_aligned(alignment < sizeof(void *) ? 0 : alignment, size, CALLER, &other);
 
-    if (other)
-        return other->posix_memalign(memptr, alignment, size);
-    if (alignment < sizeof(void *))
-        return EINVAL;
-    block = heap_memalign(alignment, size);
     if (!block)
-        return ENOMEM;
+        return other->posix_memalign(memptr, alignment, size);
     *memptr = block;
     return 0;
 }

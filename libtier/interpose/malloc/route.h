@@ -9,7 +9,8 @@
  * own calls, such as mallctl and nallocx, remain right; the wrapper of mmap manages its memory.
  *
  * The plain heap serves libtier itself, and libc and the loader: they hand their blocks to the
- * kernel behind our wrappers, and touch them in a forked child before any handler has run.
+ * kernel behind our wrappers, and touch them in a forked child before any handler has run. Beside
+ * another allocator, inside_libc.c sends libc to that one instead.
  */
 #pragma once
 

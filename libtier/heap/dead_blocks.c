@@ -1,17 +1,18 @@
 /*
- * Each bin has a queue of the pages on which its holes start, in the order of their first holes.
- * The records lie outside the heap, since a link inside a hole would touch its page.
+ * Each bin has a queue of the pages on which its dead blocks start, in the order of their first
+ * dead blocks. The records lie outside the heap, since a link inside a dead block would touch its
+ * page.
  *
  * A slab is a run of whole pages, cut into blocks of one size from its first byte to its last. So
  * one block's address gives those of all that overlap its page, and a block that crosses into
- * another page proves that page to be of the same slab. A hole keeps its slab allocated, so a
+ * another page proves that page to be of the same slab. A dead block keeps its slab allocated, so a
  * page's record belongs to one queue for as long as it has any.
  *
  * A queue's lock is only ever tried. No thread waits for it, so it has no place in the order of
  * locks. If a fork finds it taken, it stays taken in the child, which then frees that bin's blocks
  * as usual and never reads the half-changed queue.
  */
-#include "heap/holes.h"
+#include "heap/dead_blocks.h"
 
 #include <errno.h>
 #include <string.h>
@@ -24,29 +25,32 @@
 #include "vm/advise.h"
 
 /*
- * A bin has at most one hole for this many live blocks. jemalloc adds a slab only when it has no
- * free block, so the bin outgrows its untiered size by at most that share. With the records, that
- * stays under a tenth even if the program then touches every page.
+ * A bin has at most one dead block for this many live blocks. jemalloc adds a slab only when it has
+ * no free block, so the bin outgrows its untiered size by at most that share. With the records,
+ * that stays under a tenth even if the program then touches every page.
  */
-#define BLOCKS_PER_HOLE 14
+#define LIVE_PER_DEAD 14
 
-/* Bounds the time of one free(). Each adds one hole, so more than one here still drains a queue. */
+/* Bounds the time of one free(). Each adds one dead block, so more than one here still drains a
+ * queue. */
 #define MAX_RELEASES 8
 
 /*
  * At the limit, the page that the program has just read is opened, since any other would cost one
- * more miss. Each time in so many it is the oldest, so that holes beside lasting objects go too.
+ * more miss. Each time in so many it is the oldest, so that dead blocks beside lasting objects go
+ * too.
  */
 #define OLDEST_TURN 16
 
 /* jemalloc numbers its arenas with 12 bits. */
 #define MAX_ARENAS 4096
 
-/* Four for each doubling, from HOLE_MIN_BYTES up to a page. */
+/* Four for each doubling, from DEAD_MIN_BYTES up to a page. */
 #define SIZE_CLASSES 24
 
-/* Here a page is named by the first block that starts on it, whether that is a hole or not. */
-struct page_holes {
+/* Here a page is named by the first block that starts on it, whether that is a dead block or not.
+ */
+struct page_record {
     uint64_t mask; /* bit i stands for the i-th block that starts on the page */
     char *older, *newer;
 };
@@ -55,7 +59,7 @@ struct queue {
     struct lock lock;
     enum heap_kind heap;
     size_t block_bytes;
-    atomic_size_t holes; /* may be read without the lock */
+    atomic_size_t dead; /* may be read without the lock */
     char *oldest, *newest;
     unsigned openings;
 };
@@ -70,9 +74,9 @@ static char *page_of(const char *addr)
     return (char *)align_down((uintptr_t)addr, HEAP_PAGE_BYTES);
 }
 
-static struct page_holes *record_of(const char *addr)
+static struct page_record *record_of(const char *addr)
 {
-    return page_table_find(&records, addr, sizeof(struct page_holes));
+    return page_table_find(&records, addr, sizeof(struct page_record));
 }
 
 /* The block's place among those that start on its page. */
@@ -98,9 +102,9 @@ static uint64_t bit_of(const struct queue *queue, const char *block)
     return UINT64_C(1) << index_of(queue, block);
 }
 
-static bool is_hole(const struct queue *queue, const char *block)
+static bool is_dead(const struct queue *queue, const char *block)
 {
-    const struct page_holes *record = record_of(block);
+    const struct page_record *record = record_of(block);
 
     return record && (record->mask & bit_of(queue, block));
 }
@@ -123,7 +127,7 @@ static bool is_writable(const char *addr)
     return is_in(addr, IS_MAPPED);
 }
 
-static void add(struct queue *queue, char *block, struct page_holes *record)
+static void add(struct queue *queue, char *block, struct page_record *record)
 {
     char *first = first_on_page(queue, block);
 
@@ -133,23 +137,23 @@ static void add(struct queue *queue, char *block, struct page_holes *record)
         *(queue->newest ? &record_of(queue->newest)->newer : &queue->oldest) = first;
         queue->newest = first;
     }
-    queue->holes += !(record->mask & bit_of(queue, block));
+    queue->dead += !(record->mask & bit_of(queue, block));
     record->mask |= bit_of(queue, block);
 }
 
 /*
- * Gives jemalloc the holes among `wanted` on the page of `first`. Freeing the last may hand the
- * slab to another bin, so the record is finished before any is freed.
+ * Gives jemalloc the dead blocks among `wanted` on the page of `first`. Freeing the last may hand
+ * the slab to another bin, so the record is finished before any is freed.
  */
 static void release(struct queue *queue, char *first, uint64_t wanted)
 {
-    struct page_holes *record = record_of(first);
+    struct page_record *record = record_of(first);
     uint64_t going = record ? record->mask & wanted : 0;
 
     if (!going)
         return;
     record->mask &= ~going;
-    queue->holes -= (size_t)__builtin_popcountll(going);
+    queue->dead -= (size_t)__builtin_popcountll(going);
     if (!record->mask) {
         *(record->older ? &record_of(record->older)->newer : &queue->oldest) = record->newer;
         *(record->newer ? &record_of(record->newer)->older : &queue->newest) = record->older;
@@ -159,14 +163,15 @@ static void release(struct queue *queue, char *first, uint64_t wanted)
 }
 
 /*
- * Opens a page to new objects. If one of its holes reaches into the next page, that page will be
- * heated too, so it is opened as well. The last goes first: until then, holes keep the slab ours.
+ * Opens a page to new objects. If one of its dead blocks reaches into the next page, that page will
+ * be heated too, so it is opened as well. The last goes first: until then, dead blocks keep the
+ * slab ours.
  */
 static void open_pages(struct queue *queue, char *first)
 {
     char *at = first;
 
-    for (char *last; is_hole(queue, last = last_on_page(queue, at)) && crosses_page(queue, last);)
+    for (char *last; is_dead(queue, last = last_on_page(queue, at)) && crosses_page(queue, last);)
         at = last + queue->block_bytes;
     for (;; at = first_on_page(queue, at - queue->block_bytes)) {
         cold_mark_clear(at);
@@ -182,16 +187,16 @@ static char *leading_block(const struct queue *queue, char *first)
     return first == page_of(first) ? NULL : first - queue->block_bytes;
 }
 
-static bool is_all_holes(const struct queue *queue, char *first)
+static bool is_all_dead(const struct queue *queue, char *first)
 {
-    const struct page_holes *record = record_of(first);
+    const struct page_record *record = record_of(first);
     char *leading = leading_block(queue, first);
     uint64_t all = UINT64_MAX >> (63 - index_of(queue, last_on_page(queue, first)));
 
-    return record && record->mask == all && (!leading || is_hole(queue, leading));
+    return record && record->mask == all && (!leading || is_dead(queue, leading));
 }
 
-/* Every byte of the page is in a hole, so nobody else may use it and it can be discarded. */
+/* Every byte of the page is in a dead block, so nobody else may use it and it can be discarded. */
 static void discard(char *first)
 {
     if (!is_writable(first))
@@ -199,7 +204,7 @@ static void discard(char *first)
     cold_mark_clear(first);
 }
 
-/* The blocks at the two ends of an empty page stay holes if their other page is cold. */
+/* The blocks at the two ends of an empty page stay dead blocks if their other page is cold. */
 static void release_empty(struct queue *queue, char *first)
 {
     char *last = last_on_page(queue, first);
@@ -223,12 +228,12 @@ static void wipe(const struct queue *queue, char *first)
         char *from = at < page ? page : at;
         size_t to_bytes = min_u64((size_t)(at + queue->block_bytes - page), HEAP_PAGE_BYTES);
 
-        if (is_hole(queue, at))
+        if (is_dead(queue, at))
             explicit_bzero(from, (size_t)(page + to_bytes - from));
     }
 }
 
-/* Deals with the one or two pages that a new hole lies on. */
+/* Deals with the one or two pages that a new dead block lies on. */
 static void settle(struct queue *queue, char *block)
 {
     char *firsts[2] = {first_on_page(queue, block), block + queue->block_bytes};
@@ -236,38 +241,40 @@ static void settle(struct queue *queue, char *block)
     bool empty[2];
 
     for (unsigned at = 0; at < count; at++) {
-        empty[at] = is_all_holes(queue, firsts[at]);
+        empty[at] = is_all_dead(queue, firsts[at]);
         if (empty[at])
             discard(firsts[at]);
         else
             wipe(queue, firsts[at]);
     }
-    /* If the second page is empty, its holes keep the slab ours while the first is released. */
+    /* If the second page is empty, its dead blocks keep the slab ours while the first is released.
+     */
     for (unsigned at = 0; at < count; at++)
         if (empty[at])
             release_empty(queue, firsts[at]);
 }
 
 /*
- * How many holes the bin may have. Many free blocks mean that the program is shrinking it. Holes
- * would then only keep its slabs from being given back, so the allowance falls to nothing.
+ * How many dead blocks the bin may have. Many free blocks mean that the program is shrinking it.
+ * Dead blocks would then only keep its slabs from being given back, so the allowance falls to
+ * nothing.
  */
 static size_t allowance(const struct queue *queue, const struct bin *bin)
 {
-    size_t share = excess_u64(bin->used_blocks, queue->holes + 1) / BLOCKS_PER_HOLE;
+    size_t share = excess_u64(bin->used_blocks, queue->dead + 1) / LIVE_PER_DEAD;
 
     return min_u64(share, excess_u64(2 * share, bin->free_blocks));
 }
 
-static bool can_be_hole(size_t block_bytes)
+static bool can_stay_dead(size_t block_bytes)
 {
-    return block_bytes >= HOLE_MIN_BYTES && block_bytes < HEAP_PAGE_BYTES;
+    return block_bytes >= DEAD_MIN_BYTES && block_bytes < HEAP_PAGE_BYTES;
 }
 
 static struct queue *queue_of(const struct bin *bin)
 {
     unsigned doubling = 63 - (unsigned)__builtin_clzl(bin->block_bytes);
-    size_t class = 4 * (doubling - (size_t)__builtin_ctz(HOLE_MIN_BYTES)) +
+    size_t class = 4 * (doubling - (size_t)__builtin_ctz(DEAD_MIN_BYTES)) +
                    (bin->block_bytes >> (doubling - 2)) % 4;
     struct queue *queues;
 
@@ -280,7 +287,7 @@ static struct queue *queue_of(const struct bin *bin)
 static bool take_small(enum heap_kind heap, char *block)
 {
     bool is_resident = is_in(block, IS_MAPPED | IS_SHADOWED);
-    struct page_holes *record;
+    struct page_record *record;
     struct queue *queue;
     struct bin bin;
     size_t allowed;
@@ -295,14 +302,14 @@ static bool take_small(enum heap_kind heap, char *block)
     queue->block_bytes = bin.block_bytes;
     allowed = allowance(queue, &bin);
     add(queue, block, record);
-    if (queue->holes > allowed && is_resident && ++queue->openings % OLDEST_TURN) {
+    if (queue->dead > allowed && is_resident && ++queue->openings % OLDEST_TURN) {
         open_pages(queue, first_on_page(queue, block));
     } else {
         if (is_resident)
             cold_mark_note_free(block);
         settle(queue, block);
     }
-    for (unsigned count = 0; count < MAX_RELEASES && queue->holes > allowed; count++)
+    for (unsigned count = 0; count < MAX_RELEASES && queue->dead > allowed; count++)
         open_pages(queue, queue->oldest);
     lock_release(&queue->lock);
     return true;
@@ -320,12 +327,12 @@ static void discard_inside(char *block, size_t block_bytes)
         vm_advise(start, (size_t)(end - start), MADV_DONTNEED);
 }
 
-bool holes_take(enum heap_kind heap, void *block)
+bool dead_blocks_take(enum heap_kind heap, void *block)
 {
     int saved_errno = errno;
     bool possible = !thread_inside && page_size == HEAP_PAGE_BYTES;
     size_t block_bytes = possible ? bins_block_bytes(heap, block) : 0;
-    bool taken = can_be_hole(block_bytes) && take_small(heap, block);
+    bool taken = can_stay_dead(block_bytes) && take_small(heap, block);
 
     if (block_bytes >= HEAP_PAGE_BYTES)
         discard_inside(block, block_bytes);
@@ -336,13 +343,29 @@ bool holes_take(enum heap_kind heap, void *block)
     return taken;
 }
 
-bool holes_have_room(enum heap_kind heap, void *block)
+bool dead_blocks_have_room(enum heap_kind heap, void *block)
 {
     const struct queue *queue;
     struct bin bin;
 
-    if (!can_be_hole(bins_block_bytes(heap, block)) || !bins_query(heap, block, &bin))
+    if (!can_stay_dead(bins_block_bytes(heap, block)) || !bins_query(heap, block, &bin))
         return false;
     queue = queue_of(&bin);
-    return queue && queue->holes < allowance(queue, &bin);
+    return queue && queue->dead < allowance(queue, &bin);
+}
+
+size_t dead_blocks_bytes(enum heap_kind heap)
+{
+    size_t bytes = 0;
+
+    for (size_t arena = 0; arena < MAX_ARENAS; arena++) {
+        const struct queue *queues = arena_queues[heap][arena];
+
+        for (size_t class = 0; queues && class < SIZE_CLASSES; class ++) {
+            size_t dead = queues[class].dead;
+
+            bytes += dead ? dead * queues[class].block_bytes : 0;
+        }
+    }
+    return bytes;
 }
