@@ -15,6 +15,7 @@
 #include "background/pass.h"
 #include "background/pressure.h"
 #include "engine/engine.h"
+#include "engine/trial.h"
 #include "engine/uffd/handlers.h"
 #include "engine/vmas.h"
 #include "move/budget.h"
@@ -209,6 +210,15 @@ static void announce(int error)
     event_signal(&background.now_serving);
 }
 
+static void try_faults(void)
+{
+    if (trial_run())
+        return;
+    map_lock();
+    tiering_stop("this kernel does not describe a fault as Linux does");
+    map_unlock();
+}
+
 static void run_mover(void *unused)
 {
     int error;
@@ -224,12 +234,12 @@ static void run_mover(void *unused)
         on_start();
     thread_await_starts();
     lock_acquire(&background.pass);
+    if (!error)
+        try_faults();
     announce(error);
-    if (!error) {
-        thread_unblock_fault_signals();
-        engine_measure_delivery();
-        log_info("tiering with the %s engine", engine->name);
-        log_debug("a fault takes %u ns to deliver", fault_delivery_ns);
+    if (tiering_is_on()) {
+        log_info("tiering with the %s engine, by %s", engine->name, engine->mechanism);
+        log_debug("a fault takes %u ns to deliver", trial_delivery_ns());
     }
     lock_release(&background.pass);
     loop(&background.mover);

@@ -16,6 +16,7 @@
 #include "background/terms.h"
 #include "background/workers.h"
 #include "engine/engine.h"
+#include "engine/trial.h"
 #include "engine/uffd/handlers.h"
 #include "engine/vmas.h"
 #include "move/budget.h"
@@ -169,7 +170,7 @@ static uint64_t measure(struct planner *planner, struct domain *domain, struct p
 
     /* A fault's wait is a handler's work, but for the half of its delivery in the thread itself. */
     waited_ns = excess_u64(input->lost_ns - input->bits_ns,
-                           (now.faults - last.faults) * fault_delivery_ns / 2);
+                           (now.faults - last.faults) * trial_delivery_ns() / 2);
     input->serving_ns += excess_u64(handlers_ns, waited_ns);
     return input->lost_ns + background_ns + excess_u64(handlers_ns, waited_ns);
 }

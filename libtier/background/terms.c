@@ -4,6 +4,7 @@
 
 #include "background/execute.h"
 #include "engine/engine.h"
+#include "engine/trial.h"
 #include "settings/config.h"
 
 /* Until a fault in the tier has been timed: installing a frame. */
@@ -39,7 +40,7 @@ struct policy_tier terms_of_tier(const struct domain *domain, unsigned number)
         .used_pages = domain->pages[number],
         .ratio = 1,
         .price = settings_price(&config.settings, &config.topology, tier->nodes),
-        .fault_ns = fault_delivery_ns + INSTALL_NS,
+        .fault_ns = trial_delivery_ns() + INSTALL_NS,
         .move_ns = execute_handling_ns(number),
     };
     int64_t room = ROOM_UNLIMITED;

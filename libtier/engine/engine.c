@@ -16,18 +16,8 @@
 #define MAX_ATTEMPTS 5000
 #define RETRY_PAUSE_NS 1000000
 
-#define CALIBRATION_ROUNDS 15
-
-/* The rounds find the caches warm. In a live server a signal takes this many times as long. */
-#define COLD_SIGNAL_FACTOR 2
-
-/* A round that the scheduler held up says nothing about later faults. */
-#define MAX_DELIVERY_NS 30000
-
 const struct engine *_Atomic engine;
 const struct fault_service *fault_service;
-_Atomic uint32_t fault_delivery_ns;
-char *_Atomic calibration_page ZEROED_IN_CHILD;
 
 const char *engine_mechanism(void)
 {
@@ -150,28 +140,4 @@ bool engine_must_retry(long result, unsigned *attempts, const char *what)
     if (*attempts > 1)
         sys_certain(SYS_nanosleep, &pause);
     return true;
-}
-
-void engine_measure_delivery(void)
-{
-    uint64_t sorted_ns[CALIBRATION_ROUNDS];
-
-    calibration_page = mem_map(page_size);
-    if (!calibration_page)
-        return;
-    for (unsigned done = 0; done < CALIBRATION_ROUNDS; done++) {
-        uint64_t began_ns, took_ns;
-        unsigned at = done;
-
-        engine->set_trap(calibration_page);
-        began_ns = sys_now_ns();
-        (void)*(volatile char *)calibration_page;
-        took_ns = sys_now_ns() - began_ns;
-        for (; at > 0 && sorted_ns[at - 1] > took_ns; at--)
-            sorted_ns[at] = sorted_ns[at - 1];
-        sorted_ns[at] = took_ns;
-    }
-    fault_delivery_ns = (uint32_t)min_u64(sorted_ns[CALIBRATION_ROUNDS / 2] *
-                                              (engine->uses_signals ? COLD_SIGNAL_FACTOR : 1),
-                                          MAX_DELIVERY_NS);
 }

@@ -136,11 +136,6 @@ int engine_choose(enum engine_choice choice, const char *unfit_for_signals,
 
 extern const struct fault_service *fault_service;
 
-/* What the program loses to a fault beyond the time that serving it takes. */
-extern _Atomic uint32_t fault_delivery_ns;
-extern char *_Atomic calibration_page;
-void engine_measure_delivery(void);
-
 /*
  * For calls that must succeed: `while (engine_must_retry(sys(...), &attempts, "what"));`
  * Waits out a shortage of memory or mappings, and ends the process if the call keeps failing.

@@ -12,6 +12,7 @@ core_sources += files(
   'relay.c',
   'spans.c',
   'staging.c',
+  'trial.c',
   'userfault.c',
   'vmas.c',
 )

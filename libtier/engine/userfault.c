@@ -341,7 +341,7 @@ void userfault_open_stray(uintptr_t page)
 
 void userfault_patch_hole(char *page)
 {
-    static _Alignas(4 * KIB) char zeros[4 * KIB];
+    static _Alignas(BASE_PAGE_BYTES) char zeros[BASE_PAGE_BYTES];
 
     step((struct request){UFFDIO_COPY, UFFDIO_COPY_MODE_DONTWAKE | UFFDIO_COPY_MODE_WP, FILLING,
                           false},

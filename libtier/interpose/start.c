@@ -26,3 +26,13 @@ __attribute__((constructor(101))) static void start(void)
     route.heap_open = true;
     errno = saved_errno;
 }
+
+#ifndef __SANITIZE_ADDRESS__
+/* AddressSanitizer refuses to start behind a preloaded library, unless this allows it. */
+EXPORT const char *asan_options(void) __asm__("__asan_default_options");
+
+const char *asan_options(void)
+{
+    return "verify_asan_link_order=0";
+}
+#endif

@@ -1,5 +1,6 @@
 #include "move/fault.h"
 
+#include "engine/trial.h"
 #include "engine/vmas.h"
 #include "move/budget.h"
 #include "move/chunk_state.h"
@@ -271,7 +272,7 @@ static bool serve(uintptr_t addr, bool write, uint32_t *version)
     chunks_read_unlock();
     if (!domain)
         return false;
-    took_ns = sys_now_ns() - began_ns + fault_delivery_ns;
+    took_ns = sys_now_ns() - began_ns + trial_delivery_ns();
     domain->counters.lost_ns +=
         is_on_device(tier) ? took_ns : min_u64(took_ns, admitted_ns - began_ns + MAX_CHARGE_NS);
     if (state_in(state, IS_IN_USE)) {

@@ -22,6 +22,9 @@
 #define DEFAULT_DOMAIN 0
 #define MAX_DOMAINS 64
 
+/* The only size of page that is tiered. */
+#define BASE_PAGE_BYTES (4 * KIB)
+
 /* What one page table maps, and so one huge page: 2 MiB of 4 KiB pages. */
 #define CHUNK_PAGES 512
 

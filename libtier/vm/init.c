@@ -7,6 +7,8 @@
 
 #include "background/chunk_state.h"
 #include "engine/uffd/events.h"
+#include "os/host.h"
+#include "os/notice.h"
 #include "os/sys.h"
 #include "os/thread.h"
 #include "settings/config.h"
@@ -25,14 +27,22 @@ static char *const *find_environment(void)
     return environ ? environ : initial_stack + (uintptr_t)initial_stack[0] + 2;
 }
 
+static const char *preloaded_libraries(void)
+{
+    static const char prefix[] = "LD_PRELOAD=";
+
+    for (char *const *variable = find_environment(); *variable; variable++)
+        if (strncmp(*variable, prefix, strlen(prefix)) == 0)
+            return *variable + strlen(prefix);
+    return "";
+}
+
 static bool is_preloaded(void)
 {
     char text[1024];
 
-    for (char *const *variable = find_environment(); *variable; variable++)
-        if (strncmp(*variable, "LD_PRELOAD=", strlen("LD_PRELOAD=")) == 0 &&
-            strstr(*variable, "libtier.so"))
-            return true;
+    if (strstr(preloaded_libraries(), "libtier.so"))
+        return true;
     return sys_read_file("/etc/ld.so.preload", text, sizeof(text)) > 0 &&
            strstr(text, "libtier.so");
 }
@@ -52,6 +62,7 @@ static void read_environment(void)
     struct settings *settings = &config.settings;
     /* Whoever starts a setuid program does not get to configure it. */
     char *const *environment = getauxval(AT_SECURE) ? empty : find_environment();
+    const char *unfit = host_why_unfit(preloaded_libraries());
 
     directory_init(CHUNK_LAYERS_BYTES);
     holders_reset();
@@ -69,6 +80,10 @@ static void read_environment(void)
     if (settings_from_environment(settings, environment, NULL) < 0)
         tiers.mode = TIERING_STOPPED;
     domain_configure(DEFAULT_DOMAIN, settings);
+    if (unfit && tiers.mode != TIERING_STOPPED) {
+        notice_untiered(unfit);
+        tiers.mode = TIERING_STOPPED;
+    }
     config.manages_heap =
         tiers.mode != TIERING_STOPPED &&
         (settings->heap == HEAP_IF_PRELOADED ? is_preloaded() : settings->heap == HEAP_ALL);

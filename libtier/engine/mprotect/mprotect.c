@@ -13,6 +13,7 @@
 #include "engine/mprotect/procmem.h"
 #include "engine/mprotect/sigbus.h"
 #include "engine/mprotect/signals.h"
+#include "engine/trial.h"
 #include "engine/userfault.h"
 #include "engine/vmas.h"
 #include "os/fd.h"
@@ -57,16 +58,20 @@ static void clear_trap(char *page)
         sigbus_clear_trap(page);
 }
 
-static bool on_fault(uintptr_t addr, bool write)
+static bool on_fault(uintptr_t addr, bool write, bool is_usual)
 {
-    if (addr && addr == (uintptr_t)calibration_page)
-        clear_trap(calibration_page);
-    else if (engine_is_reading_locked() && userfault_is_open())
-        userfault_patch_hole((char *)align_down(addr, page_size));
-    else
-        return mappings_may_overlap(addr, addr + 1) &&
-               guard_call_masked(serve_guarded, (struct call){.start = addr, .arg = {write}});
-    return true;
+    char *page = (char *)align_down(addr, page_size);
+
+    if (trial_note_fault(addr, write, is_usual)) {
+        clear_trap(page);
+        return true;
+    }
+    if (is_usual && engine_is_reading_locked() && userfault_is_open()) {
+        userfault_patch_hole(page);
+        return true;
+    }
+    return is_usual && mappings_may_overlap(addr, addr + 1) &&
+           guard_call_masked(serve_guarded, (struct call){.start = addr, .arg = {write}});
 }
 
 static void open_procmem(void)

@@ -198,13 +198,13 @@ static void on_signal(int number, siginfo_t *info, void *argument)
 {
     ucontext_t *context = argument;
     uintptr_t stack_pointer = context_stack_pointer(context);
-    bool may_be_ours = number == SIGBUS
-                           ? info->si_code == BUS_ADRERR
-                           : info->si_code == SEGV_ACCERR && !context_fault_is_fetch(context);
+    bool is_usual = number == SIGBUS
+                        ? info->si_code == BUS_ADRERR
+                        : info->si_code == SEGV_ACCERR && !context_fault_is_fetch(context);
     signals_fault_handler *serve = fault_handler;
     int saved_errno = errno;
-    bool served =
-        may_be_ours && serve && serve((uintptr_t)info->si_addr, context_fault_is_write(context));
+    bool served = is_fault(info) && serve &&
+                  serve((uintptr_t)info->si_addr, context_fault_is_write(context), is_usual);
 
     if (stack_watcher && !thread_inside && mappings_contain(stack_pointer))
         guard_call_masked(stack_watcher, (struct call){.start = stack_pointer});

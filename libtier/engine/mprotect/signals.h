@@ -8,9 +8,10 @@
 
 /*
  * Runs in the faulting thread with every signal blocked. Returns true if the access should be tried
- * again, and false if the fault is the program's own.
+ * again, and false if the fault is the program's own. `is_usual` says that the signal's code is
+ * the one that Linux gives a restricted page.
  */
-typedef bool signals_fault_handler(uintptr_t addr, bool write);
+typedef bool signals_fault_handler(uintptr_t addr, bool write, bool is_usual);
 
 /* Takes over both signals. The program's present and future handlers get all that is not ours. */
 int signals_install(signals_fault_handler *handler);

@@ -4,6 +4,7 @@
 #include <pthread.h>
 
 #include "engine/engine.h"
+#include "engine/trial.h"
 #include "engine/uffd/echoes.h"
 #include "engine/uffd/listeners.h"
 #include "engine/userfault.h"
@@ -69,8 +70,8 @@ static void serve(const struct uffd_msg *message)
     bool write = message->arg.pagefault.flags & UFFD_PAGEFAULT_FLAG_WRITE;
     uint32_t version;
 
-    if (addr == (uintptr_t)calibration_page)
-        userfault_zero(calibration_page, page_size, &(size_t){0});
+    if (trial_owns(addr))
+        userfault_zero((char *)addr, page_size, &(size_t){0});
     else if (!fault_service->serve(message->arg.pagefault.address, write, &version) &&
              is_stray(addr))
         serve_stray(addr);
@@ -108,8 +109,7 @@ static void serve_next(struct handler *self, int timeout_ms)
     served = events_read(&message);
     if (served && entered && self->alone) {
         serve_alone(&message);
-    } else if (served &&
-               (entered || message.arg.pagefault.address == (uintptr_t)calibration_page)) {
+    } else if (served && (entered || trial_owns(message.arg.pagefault.address))) {
         serve(&message);
     } else if (served && (int)message.arg.pagefault.feat.ptid == world_stopper()) {
         serving_stopper = true;

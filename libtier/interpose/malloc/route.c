@@ -10,6 +10,7 @@
 #include "heap/bins.h"
 #include "heap/jemalloc.h"
 #include "interpose/next.h"
+#include "os/host.h"
 #include "os/lock.h"
 #include "runtime/fork.h"
 #include "vm/init.h"
@@ -57,7 +58,7 @@ static bool find_jemalloc(const struct image *image, struct jemalloc_calls *call
            image_holds(image, calls->mallctlnametomib) && image_holds(image, calls->mallctlbymib);
 }
 
-void route_find(void)
+static void find_beside_allocator(void)
 {
     static struct lock lock;
     int saved_errno = errno;
@@ -92,4 +93,20 @@ void route_find(void)
     /* Before the next allocator starts: tcmalloc registers by a name that has no wrapper. */
     fork_register();
     errno = saved_errno;
+}
+
+/* A sanitizer allocates before its own wrappers of libc work, so this may call none of them. */
+static void find_beside_sanitizer(void)
+{
+    route.next = find_next();
+    route.next_is_glibc = true; /* so that it serves libtier too */
+    route.known = true;
+}
+
+void route_find(void)
+{
+    if (host_has_sanitizer())
+        find_beside_sanitizer();
+    else
+        find_beside_allocator();
 }
