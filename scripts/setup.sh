@@ -12,7 +12,12 @@ declare -A packages=(
             redis-server memcached sqlite3 git xz-utils clang libclang-rt-dev
             qemu-system-x86 busybox-static cpio kmod e2fsprogs
             build-essential debhelper fakeroot cmake libfaketime
-            nodejs default-jdk-headless golang-go varnish mariadb-server libgoogle-perftools-dev"
+            nodejs default-jdk-headless golang-go varnish mariadb-server libgoogle-perftools-dev
+            php-cli php-mbstring dnsmasq-base sbcl valgrind qemu-user"
+    [programs]="apache2-bin bc beanstalkd bubblewrap erlang-base file gawk gdb guile-3.0 haproxy jq
+                lighttpd lua5.4 luajit man-db mosquitto nginx openssh-client openssh-server openssl
+                php-fpm postgresql-15 pypy3 rsync ruby socat strace tcl unbound uwsgi-core
+                uwsgi-plugin-python3 vsftpd zstd"
     [lint]="clang-format clang-tidy shellcheck flake8 mypy git"
     [bench]="redis-server memcached liblinear-tools libmemkind-dev python3-matplotlib
              qemu-system-x86 busybox-static cpio kmod xz-utils"

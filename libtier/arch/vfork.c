@@ -26,4 +26,6 @@ __asm__(".pushsection .text\n"
         "  jmp after_vfork\n"
         ".cfi_endproc\n"
         ".size vfork, . - vfork\n"
+        ".globl __vfork\n"
+        ".set __vfork, vfork\n"
         ".popsection\n");

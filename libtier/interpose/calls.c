@@ -15,6 +15,22 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+/* Newer than the headers of Debian 12. Calls as recent as these have one number on every CPU. */
+#ifndef SYS_statmount
+#define SYS_statmount 457
+#define SYS_listmount 458
+#define SYS_lsm_get_self_attr 459
+#define SYS_lsm_set_self_attr 460
+#endif
+#ifndef SYS_setxattrat
+#define SYS_setxattrat 463
+#define SYS_getxattrat 464
+#define SYS_listxattrat 465
+#endif
+#ifndef SYS_listns
+#define SYS_listns 470
+#endif
+
 #define LIBC WRAP_SHAPED
 #define BOTH WRAP_SHAPED
 #define BUSY_LIBC WRAP_BUSY

@@ -170,7 +170,11 @@ static void full_nodes_spill_to_a_compressed_tier(void **state)
     for (size_t block = 0; block < blocks; block++) {
         memcpy(text, &block, sizeof(block));
         memcpy(memory + block * MIB, text, MIB);
-        /* The slow node's pages are the first to be compressed, so it does not stay full. */
+        /*
+         * The slow node's pages are the first to be compressed, and their pool lies on that node
+         * too. So how full it is at the end depends on the pace of compression. An unused node has
+         * almost nothing, and a third of it at any moment shows that pages went there first.
+         */
         slow_was_used |= block % 8 == 0 && anonymous_bytes_on(1) > node_bytes(1) / 3;
     }
     assert_true(pages_on(0, memory, blocks * MIB) > 0);

@@ -82,19 +82,28 @@ static void a_large_block_goes_back_to_the_kernel_when_freed(void **state)
     make_cold(block, bytes / 2);
     managed_bytes = counter("managed_bytes");
     tier_free(block);
-    assert_int_equal(resident_pages(block, bytes), 0);
+    assert_int_equal(mincore(block, 1, &(unsigned char){0}), -1);
     assert_true(counter("managed_bytes") <= managed_bytes - bytes / 2);
 }
 
-static void a_very_large_block_gives_up_its_addresses(void **state)
+static void a_large_block_keeps_its_cold_pages_as_it_grows(void **state)
 {
-    char *block = tier_malloc(256 * BYTES);
-    unsigned char present;
+    const size_t bytes = 12 * BYTES;
+    char *block = tier_malloc(bytes);
 
     (void)state;
-    assert_int_equal(mincore(block, 1, &present), 0);
+    fill_text(block, bytes, 1);
+    make_cold(block, bytes);
+    for (size_t grown = 2 * bytes; grown < 64 * bytes; grown *= 2) {
+        block = tier_realloc(block, grown);
+        assert_non_null(block);
+        assert_int_equal(resident_pages(block, bytes - page_bytes()), 0);
+    }
+    block = tier_realloc(block, bytes);
+    assert_true(is_text(block, bytes, 1));
+    block = tier_realloc(block, 1000);
+    assert_true(is_text(block, 1000, 1));
     tier_free(block);
-    assert_int_equal(mincore(block, 1, &present), -1);
 }
 
 int main(void)
@@ -104,7 +113,7 @@ int main(void)
         cmocka_unit_test(blocks_go_cold_and_come_back),
         cmocka_unit_test(edges_are_as_in_libc),
         cmocka_unit_test(a_large_block_goes_back_to_the_kernel_when_freed),
-        cmocka_unit_test(a_very_large_block_gives_up_its_addresses),
+        cmocka_unit_test(a_large_block_keeps_its_cold_pages_as_it_grows),
     };
 
     require_engine();

@@ -50,6 +50,14 @@ foreach mechanism : mechanisms
     env: heap_env + {'TIER_HEAP': 'all'}, suite: ['heap', mechanism], timeout: 120)
 endforeach
 
+like_glibc = executable('like_glibc', 'like_glibc.c', '../interpose/harness.c', c_args: heap_args,
+  dependencies: [tier_dep, support_dep, dependency('threads')])
+foreach mechanism : mechanisms
+  test('like-glibc-' + mechanism, under, args: [mechanism, like_glibc], timeout: 120,
+    env: heap_env + {'LD_PRELOAD': heap_library, 'MALLOC_PERTURB_': '0'},
+    suite: ['heap', 'quick', mechanism])
+endforeach
+
 # Where blocks are placed. The engine matters only to the first program, so the others use one.
 placed_heaps = {
   'tier-malloc': [declare_dependency(compile_args: '-DWITH_TIER_MALLOC'), {}],

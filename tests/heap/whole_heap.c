@@ -123,6 +123,49 @@ static void realloc_carries_cold_bytes(void **state)
     free(block);
 }
 
+#if defined(WITH_JEMALLOC) && !defined(OWN_MALLOC)
+static void what_libc_hands_out_is_the_programs_allocators(void **state)
+{
+    char *blocks[] = {realpath("/proc/..", NULL), getcwd(NULL, 0), strdup("/")};
+
+    (void)state;
+    for (size_t at = 0; at < sizeof(blocks) / sizeof(blocks[0]); at++) {
+        assert_true(sallocx(blocks[at], 0) > strlen(blocks[at]));
+        dallocx(blocks[at], 0);
+    }
+    mallctl("thread.tcache.flush", NULL, NULL, NULL, 0);
+}
+
+static extent_hooks_t *usual_hooks;
+static void *freed_in_hook;
+
+static void *allocate_extent(extent_hooks_t *hooks, void *at, size_t bytes, size_t alignment,
+                             bool *zero, bool *commit, unsigned arena)
+{
+    (void)hooks, (void)arena;
+    free(freed_in_hook);
+    freed_in_hook = NULL;
+    return usual_hooks->alloc(usual_hooks, at, bytes, alignment, zero, commit, 0);
+}
+
+/* jemalloc calls the hook with the lock of mallctl taken. */
+static void a_cold_block_is_freed_in_an_extent_hook(void **state)
+{
+    static extent_hooks_t hooks = {.alloc = allocate_extent};
+    extent_hooks_t *given = &hooks;
+    size_t length = sizeof(void *);
+    unsigned arena;
+
+    (void)state;
+    assert_int_equal(mallctl("arena.0.extent_hooks", (void *)&usual_hooks, &length, NULL, 0), 0);
+    freed_in_hook = memset(malloc(2048), 1, 2048);
+    make_cold(freed_in_hook, 2048);
+    length = sizeof(arena);
+    assert_int_equal(mallctl("arenas.create", &arena, &length, (void *)&given, sizeof(void *)), 0);
+    assert_null(freed_in_hook);
+}
+#endif
+
 #ifndef OWN_MALLOC
 static void blocks_of_libc_are_not_managed(void **state)
 {
@@ -240,6 +283,10 @@ int main(void)
 #endif
 #ifdef WITH_JEMALLOC
         cmocka_unit_test(jemalloc_stays_in_charge),
+#endif
+#if defined(WITH_JEMALLOC) && !defined(OWN_MALLOC)
+        cmocka_unit_test(what_libc_hands_out_is_the_programs_allocators),
+        cmocka_unit_test(a_cold_block_is_freed_in_an_extent_hook),
 #endif
     };
 

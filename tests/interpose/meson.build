@@ -39,3 +39,19 @@ foreach mechanism : mechanisms
   test('dlopen-' + mechanism, under, args: [mechanism, late, libtier],
     suite: ['interpose', mechanism], env: 'GLIBC_TUNABLES=glibc.rtld.optional_static_tls=4096')
 endforeach
+
+test('system-calls', find_program('python3'), args: ['-B', files('system_calls.py'), libtier],
+  suite: ['interpose', 'quick'])
+
+deep_bound = shared_module('deep-bound', 'deep_bound.c', c_args: '-fno-builtin')
+lookups = executable('lookups', 'lookups.c', link_with: wrapper_harness, dependencies: wrapper_deps,
+  c_args: ['-fno-builtin', '-DDEEP_BOUND="@0@"'.format(deep_bound.full_path())])
+sandboxes = executable('sandboxes', 'sandboxes.c', link_with: wrapper_harness,
+  include_directories: internal_include, dependencies: wrapper_deps + dependency('libseccomp'))
+foreach mechanism : mechanisms
+  foreach name, program : {'lookups': lookups, 'sandboxes': sandboxes}
+    test(name + '-' + mechanism, under, args: [mechanism, program], depends: deep_bound,
+      env: ['TIER_POLICY=static', 'LD_PRELOAD=' + libtier.full_path()],
+      suite: ['interpose', 'quick', mechanism], timeout: 120)
+  endforeach
+endforeach

@@ -228,7 +228,10 @@ static void the_budget_holds_where_accessed_bits_are_dear(void **state)
     (void)state;
     config.bit_ns = 4700;
     machine = start(&config, "auto");
-    /* What the bits cost shows only after they have all been cleared once. */
+    /*
+     * What the bits cost shows only after they have all been cleared once, which overdraws the
+     * budget. `slowdown` is an average, and a minute is the time in which that debt must be repaid.
+     */
     assert_between(serve(machine, uniform, 1, 60).lost_share, 0, config.slowdown);
     assert_between(serve(machine, uniform, 1, 100).lost_share, 0, config.slowdown / 2);
     idle(machine, 45);

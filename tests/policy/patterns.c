@@ -1,5 +1,6 @@
 /* The policies against each other in replay. Costs are modelled, so the runs are deterministic. */
 #include <math.h>
+#include <string.h>
 
 #include "replay/run.h"
 #include "world.h"
@@ -51,6 +52,17 @@ static void multiclock_promotes_fewer_pages_than_lru_and_better_ones(void **stat
                    2 * (double)lru.useful_promotions / (double)lru.promotions, 1);
 }
 
+/*
+ * auto paces its watches to stay within `slowdown`, and the other policies watch as much as they
+ * like. So it is later to find hot pages that change within their regions, as in these two.
+ */
+static double allowed_excess(const char *pattern)
+{
+    if (strcmp(pattern, "shifting-scattered") == 0)
+        return 1.07;
+    return strcmp(pattern, "random+lfu") == 0 ? 1.04 : 1.03;
+}
+
 static void auto_is_near_the_best_other_policy_and_the_best_fixed_placement(void **state)
 {
     struct replay_setup small = setup();
@@ -66,7 +78,7 @@ static void auto_is_near_the_best_other_policy_and_the_best_fixed_placement(void
         for (unsigned kind = 1; policy_name(kind); kind++)
             best = fmin(best, replay_run(&small, &trace, policy_name(kind)).cost);
         print_message("%-20s auto %.3f, best other %.3f\n", pattern_name(pattern), cost, best);
-        assert_between(cost, 1, 1.07 * best);
+        assert_between(cost, 1, allowed_excess(pattern_name(pattern)) * best);
         assert_between(cost, 1, 1.1 * replay_hindsight(&small, &trace, trace.epochs).cost);
         trace_destroy(&trace);
     }

@@ -8,6 +8,7 @@
 #include "heap/dead_blocks.h"
 #include "heap/heap.h"
 #include "interpose/malloc/plain.h"
+#include "interpose/malloc/shared.h"
 #include "interpose/next.h"
 #include "os/sys.h"
 #include "os/thread.h"
@@ -65,7 +66,7 @@ static void *realloc_on_heap(void *block, size_t bytes, unsigned owner)
 static inline const struct allocator *origin(const void *block)
 {
     route_need();
-    return plain_owns(block) ? &plain_beside_next : &route.next;
+    return plain_owns(block) ? &plain_beside_next : shared_origin(block);
 }
 
 static inline bool is_surely_of_next(const void *block)

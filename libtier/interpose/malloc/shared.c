@@ -1,5 +1,6 @@
 #include "interpose/malloc/shared.h"
 
+#include <malloc.h>
 #include <stdlib.h>
 
 #include "heap/heap.h"
@@ -20,6 +21,8 @@ static void *allocate(void *block, size_t bytes, int flags)
     thread_inside++;
     block = block ? NEXT(rallocx)(block, bytes, flags) : NEXT(mallocx)(bytes, flags);
     thread_inside--;
+    if (block && !*owner_hint(block))
+        *owner_hint(block) = true;
     return heap_result(block);
 }
 
@@ -49,6 +52,26 @@ static void *arena_realloc(void *block, size_t bytes)
                                         : allocate(block, bytes, arena_flags);
 }
 
+/* The block is the program's from now on, and so it may go to one of the program's arenas. */
+static void *realloc_uncached(void *block, size_t bytes)
+{
+    return bytes ? heap_result(NEXT(rallocx)(block, bytes, MALLOCX_TCACHE_NONE))
+                 : route.next.realloc(block, 0);
+}
+
+static size_t usable_size(void *block)
+{
+    return route.next.usable_size(block);
+}
+
+const struct allocator *shared_origin(const void *block)
+{
+    static const struct allocator uncached = {
+        .realloc = realloc_uncached, .free = arena_free, .usable_size = usable_size};
+
+    return arena_flags && *owner_hint(block) && !is_programs(block) ? &uncached : &route.next;
+}
+
 static bool create_arena(void)
 {
     unsigned arena = 0;
@@ -59,7 +82,7 @@ static bool create_arena(void)
     thread_inside++;
     created = NEXT(mallctl)("arenas.create", &arena, &(size_t){sizeof(arena)}, NULL, 0) == 0;
     thread_inside--;
-    arena_flags = MALLOCX_ARENA(arena) | MALLOCX_TCACHE_NONE;
+    arena_flags = created ? MALLOCX_ARENA(arena) | MALLOCX_TCACHE_NONE : 0;
     return created;
 }
 

@@ -11,3 +11,6 @@
 
 /* Only its malloc, calloc, realloc and free are set. Call this once, after route_need(). */
 struct allocator shared_allocator_for_libc(void);
+
+/* How the program resizes and frees a block of the next allocator, which may be one of libc's. */
+const struct allocator *shared_origin(const void *block);
