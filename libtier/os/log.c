@@ -1,13 +1,16 @@
 #include "os/log.h"
 
+#include <errno.h>
 #include <signal.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
+#include <time.h>
 
 #include "os/fd.h"
 #include "os/lock.h"
 #include "os/sys.h"
+#include "os/thread.h"
 
 #define LINE_BYTES 576
 #define MS_PER_DAY 86400000
@@ -24,9 +27,21 @@ static struct relay {
     char line[LINE_BYTES];
 } relay ZEROED_IN_CHILD;
 
+/* A closed pipe or RLIMIT_FSIZE raises a signal, which the program must not get for our line. */
 static void write_line(const char *line, size_t length)
 {
-    sys_certain(SYS_write, 2, line, length);
+    const uint64_t both = SIGNAL_BIT(SIGPIPE) | SIGNAL_BIT(SIGXFSZ);
+    uint64_t saved = 0, pending = 0, raised;
+    long result;
+
+    if (sys_certain(SYS_rt_sigprocmask, SIG_BLOCK, &both, &saved, sizeof(both)) < 0)
+        return;
+    sys_certain(SYS_rt_sigpending, &pending, sizeof(pending));
+    result = sys_certain(SYS_write, 2, line, length);
+    raised = result == -EPIPE ? SIGNAL_BIT(SIGPIPE) : result == -EFBIG ? SIGNAL_BIT(SIGXFSZ) : 0;
+    if (raised & ~pending)
+        sys_certain(SYS_rt_sigtimedwait, &raised, NULL, &(struct timespec){0}, sizeof(raised));
+    sys_certain(SYS_rt_sigprocmask, SIG_SETMASK, &saved, NULL, sizeof(saved));
 }
 
 static void post_line(const char *line, size_t length)

@@ -33,7 +33,7 @@ struct system_call {
 
 /* The calls of the table in docs/failures.md, and those in which our threads sleep. */
 static const struct system_call vital_calls[] = {
-    {SYS_epoll_pwait, {OUR_FD}},
+    {SYS_EPOLL_WAIT, {OUR_FD}},
     {SYS_futex, {0, FUTEX_WAIT_PRIVATE}},
     {SYS_futex, {0, FUTEX_WAKE_PRIVATE}},
     {SYS_getpid, {0}},
@@ -49,7 +49,7 @@ static const struct system_call vital_calls[] = {
     {SYS_mprotect, {0, 0, PROT_READ}},
     {SYS_mremap, {0, 0, 0, MREMAP_MAYMOVE | MREMAP_FIXED}},
     {SYS_nanosleep, {0}},
-    {SYS_ppoll, {0}},
+    {SYS_POLL, {0}},
     {SYS_pread64, {OUR_FD}},
     {SYS_read, {OUR_FD}},
     {SYS_rt_sigprocmask, {SIG_SETMASK}},

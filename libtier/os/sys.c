@@ -34,9 +34,13 @@ long sys_call(long number, long a, long b, long c, long d, long e, long f)
 
 long sys_poll(struct pollfd *files, size_t count, long timeout_ms)
 {
+#ifdef SYS_poll
+    return sys(SYS_poll, files, count, timeout_ms);
+#else
     struct timespec timeout = {timeout_ms / 1000, timeout_ms % 1000 * (long)NS_PER_MS};
 
     return sys(SYS_ppoll, files, count, timeout_ms < 0 ? NULL : &timeout);
+#endif
 }
 
 size_t sys_page_bytes(void)

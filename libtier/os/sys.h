@@ -10,6 +10,18 @@
 
 #include "os/base.h"
 
+/*
+ * Newer CPUs have only the newer form of these calls. The older one is used where it exists, since
+ * that is the one which users' seccomp profiles allow.
+ */
+#ifdef SYS_poll
+#define SYS_POLL SYS_poll
+#define SYS_EPOLL_WAIT SYS_epoll_wait
+#else
+#define SYS_POLL SYS_ppoll
+#define SYS_EPOLL_WAIT SYS_epoll_pwait
+#endif
+
 /* Every call that may fail goes through this one function, where tests inject failures. */
 long sys_call(long number, long a, long b, long c, long d, long e, long f);
 

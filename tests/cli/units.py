@@ -6,9 +6,10 @@ from pathlib import Path
 
 from common import SOURCE, Case, main, run
 
-# The wrappers, and these calls of the core's, only pass on what the program does itself.
+# The wrappers, and these calls of the core's, only pass on or follow what the program does itself.
 OTHER_DIRECTORIES = {"interpose", "cli"}
-PASSED_ON = {"pkey_mprotect", "mseal"}
+PASSED_ON = {"pkey_mprotect", "mseal", "capset", "setgroups", "setresgid", "setresuid",
+             "sched_setscheduler"}
 
 
 def expanded(words):

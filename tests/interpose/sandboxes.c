@@ -11,6 +11,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include <stdio.h>
 #include <tier.h>
 
 #include "arch/cpu.h"
@@ -63,8 +64,8 @@ static void tiering_goes_on_without_the_calls_that_it_can_spare(void)
 
 static void pages_come_back_before_a_vital_call_is_denied(void)
 {
-    static const char *const names[] = {"epoll_pwait", "ioctl",   "madvise",       "mprotect",
-                                        "nanosleep",   "pread64", "rt_sigprocmask"};
+    static const char *const names[] = {"mremap",    "ioctl",   "madvise",       "mprotect",
+                                        "nanosleep", "pread64", "rt_sigprocmask"};
 
     deny_each(names, COUNT(names), false);
 }
@@ -91,6 +92,19 @@ static void under_a_used_up_limit_on_data(void)
             continue;
     assert_true(is_text(text, 8 * TEXT_BYTES, 1));
     memset(text, 0, 8 * TEXT_BYTES);
+}
+
+static void a_warning_that_cannot_be_written_raises_no_signal(void)
+{
+    int ends[2];
+
+    assert_int_equal(pipe(ends), 0);
+    close(ends[0]);
+    assert_int_equal(dup2(ends[1], STDERR_FILENO), STDERR_FILENO);
+    assert_int_equal(tier_set("fast", "plenty"), -EINVAL);
+    assert_int_equal(dup2(fileno(tmpfile()), STDERR_FILENO), STDERR_FILENO);
+    assert_int_equal(setrlimit(RLIMIT_FSIZE, &(struct rlimit){0, 0}), 0);
+    assert_int_equal(tier_set("fast", "plenty"), -EINVAL);
 }
 
 static struct {
@@ -134,6 +148,7 @@ int main(int argc, char **argv)
         SCENARIO(pages_come_back_before_a_vital_call_is_denied),
         SCENARIO(in_strict_mode),
         SCENARIO(under_a_used_up_limit_on_data),
+        SCENARIO(a_warning_that_cannot_be_written_raises_no_signal),
         SCENARIO(where_faults_are_described_differently),
     };
 

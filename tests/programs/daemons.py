@@ -2,9 +2,9 @@
 
 import ftplib
 import io
-import pwd
 import socket
 import struct
+import textwrap
 import zlib
 
 from session import LINE, LINES, NOBODY, PATIENCE_S, program, wait_until
@@ -187,7 +187,8 @@ def application(request, respond):
 
 @program
 def php_fpm(session):
-    session.serve("php-fpm8.2", "-F", "-y", session.write("conf", f"""[global]
+    session.serve("php-fpm8.2", "-F", "-y", session.write("conf", textwrap.dedent(f"""
+        [global]
         error_log = {session.directory}/log
         [pool]
         listen = 127.0.0.1:{session.port}
@@ -195,7 +196,7 @@ def php_fpm(session):
         group = nogroup
         pm = static
         pm.max_children = 3
-        """))
+        """)))
     script = session.write("a.php", f'<?php echo md5(mb_strtoupper(str_repeat("{LINE}", 2000)));')
     pairs = b"".join(bytes([len(name), len(value)]) + name + value for name, value in
                      [(b"SCRIPT_FILENAME", script.encode()), (b"REQUEST_METHOD", b"GET")])
@@ -237,7 +238,7 @@ def vsftpd(session):
     session.write("jail/page", PAGE)
     session.serve("vsftpd", session.write("conf", "\n".join([
         "listen=YES", "listen_address=127.0.0.1", f"listen_port={session.port}",
-        "anonymous_enable=YES", f"ftp_username={pwd.getpwuid(NOBODY).pw_name}",
+        "anonymous_enable=YES", "ftp_username=daemon",
         f"anon_root={session.directory}/jail", f"secure_chroot_dir={session.directory}/jail",
         f"run_as_launching_user={'YES' if session.user else 'NO'}", ""])))
     client, page = ftplib.FTP(timeout=PATIENCE_S), io.BytesIO()

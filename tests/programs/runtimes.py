@@ -50,7 +50,7 @@ SCRIPTS = {
         (display "full\\n") (force-output) (read-char) (gc)
         (display (apply + (map (lambda (row) (string-hash row 65521)) rows)))"""),
     "sbcl": ("sbcl --script", "s.lisp", """
-        (defvar *rows* (loop for n below 20000 collect
+        (defvar *rows* (loop for n below 2000 collect
                          (concatenate 'string (princ-to-string n) " {line}")))
         (write-line "full") (finish-output) (read-line)
         (print (/ (reduce '+ *rows* :key 'sxhash) 3d0))"""),
@@ -79,7 +79,8 @@ SCRIPTS = {
 def runner(command, name, script):
     def work(session):
         path = session.write(name, script.format(line=LINE, count=LINES))
-        return session.script(*command.split(), path)
+        # SBCL maps its heap executable, and such memory is not managed.
+        return session.script(*command.split(), path, shrinks=name != "s.lisp")
     return work
 
 

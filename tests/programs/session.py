@@ -136,12 +136,13 @@ class Session(contextlib.ExitStack):
             return not self.untiered_bytes or self.heap_bytes < MUST_SHRINK_TO * self.untiered_bytes
         wait_until(has_shrunk, "the heap shrinks")
 
-    def script(self, *command):
+    def script(self, *command, shrinks):
         """The script fills its heap, prints a line, reads one, and prints what its heap holds."""
         process = self.start(*command)
         assert select.select([process.stdout], [], [], PATIENCE_S)[0], "the script hangs"
         assert process.stdout.readline().strip() == b"full"
-        self.let_heap_shrink(process)
+        if shrinks:
+            self.let_heap_shrink(process)
         return self.finish(process, b"\n")
 
     def connect(self):

@@ -38,7 +38,7 @@ def check(program, user, library):
     if program.quick and not untiered.heap_bytes:
         assert run_once(program, user, library, {})[0] == expected, "differs with default settings"
     warnings = {line.partition("] ")[2] for line in tiered.errors.splitlines()
-                if line.startswith("libtier: ")}
+                if line.startswith("libtier: ") and "`fast` wins" not in line}
     assert not program.warning or any(program.warning in line for line in warnings), warnings
     lost = f", heap {tiered.heap_bytes / untiered.heap_bytes:.2f}" if untiered.heap_bytes else ""
     return f"same{lost}" + "".join(f"; {line}" for line in sorted(warnings))

@@ -124,7 +124,7 @@ void listener_wait(unsigned number, int timeout_ms)
     struct epoll_event ready;
 
     if (number < MAX_LISTENERS && listeners[number].epoll >= 0 && !listeners[number].polls) {
-        long result = sys(SYS_epoll_pwait, listeners[number].epoll, &ready, 1,
+        long result = sys(SYS_EPOLL_WAIT, listeners[number].epoll, &ready, 1,
                           timeout_ms < 0 && number < WATCHERS && count > 1 ? WATCH_MS : timeout_ms);
 
         if (result >= 0 || result == -EINTR)
