@@ -1,7 +1,7 @@
 /*
  * The least that a fault can cost: catch the access, supply a frame, copy a page in. No libtier.
  *
- *     bare-fault mprotect|uffd|uffd-single MIB [touch PAGES | latency]...
+ *     bare-fault sigsegv|sigbus|uffd|uffd-single MIB [touch PAGES | latency]...
  *
  * `uffd` pins a handler thread to each core. `uffd-single` has one, which is not pinned.
  */
@@ -30,7 +30,7 @@ static uintptr_t page_of(uintptr_t address)
     return address & ~(page_bytes() - 1);
 }
 
-static void serve_signal(int number, siginfo_t *info, void *context)
+static void serve_sigsegv(int number, siginfo_t *info, void *context)
 {
     void *page = (void *)page_of((uintptr_t)info->si_addr);
 
@@ -41,20 +41,29 @@ static void serve_signal(int number, siginfo_t *info, void *context)
         memcpy(page, source, page_bytes());
 }
 
+static int fill_hole(uintptr_t address)
+{
+    struct uffdio_copy copy = {
+        .dst = page_of(address), .src = (uintptr_t)source, .len = page_bytes()};
+
+    return ioctl(uffd, UFFDIO_COPY, &copy);
+}
+
+static void serve_sigbus(int number, siginfo_t *info, void *context)
+{
+    (void)context;
+    if (fill_hole((uintptr_t)info->si_addr))
+        signal(number, SIG_DFL);
+}
+
 static void *serve_uffd(void *unused)
 {
     struct uffd_msg message;
 
     (void)unused;
     while (read(uffd, &message, sizeof(message)) == sizeof(message)) {
-        struct uffdio_copy copy = {
-            .dst = page_of(message.arg.pagefault.address),
-            .src = (uintptr_t)source,
-            .len = page_bytes(),
-        };
-
         /* SIGSTOP makes a waiting thread take its fault a second time. */
-        if (ioctl(uffd, UFFDIO_COPY, &copy) && errno != EEXIST)
+        if (fill_hole(message.arg.pagefault.address) && errno != EEXIST)
             break;
     }
     err(1, "cannot serve a fault");
@@ -69,18 +78,33 @@ static void start_handler(const cpu_set_t *cpus)
         errx(1, "cannot start a handler thread");
 }
 
-static void start_uffd(bool on_each_core)
+static void register_memory(uint64_t features)
 {
-    struct uffdio_api api = {.api = UFFD_API};
+    struct uffdio_api api = {.api = UFFD_API, .features = features};
     struct uffdio_register range = {
         .range = {(uintptr_t)memory, page_count * page_bytes()},
         .mode = UFFDIO_REGISTER_MODE_MISSING,
     };
-    cpu_set_t allowed, one;
 
     uffd = (int)syscall(SYS_userfaultfd, O_CLOEXEC | UFFD_USER_MODE_ONLY);
     if (uffd < 0 || ioctl(uffd, UFFDIO_API, &api) || ioctl(uffd, UFFDIO_REGISTER, &range))
         err(1, "userfaultfd");
+}
+
+static void start_sigbus(void)
+{
+    struct sigaction action = {.sa_sigaction = serve_sigbus, .sa_flags = SA_SIGINFO};
+
+    register_memory(UFFD_FEATURE_SIGBUS);
+    if (sigaction(SIGBUS, &action, NULL))
+        err(1, "sigaction");
+}
+
+static void start_uffd(bool on_each_core)
+{
+    cpu_set_t allowed, one;
+
+    register_memory(0);
     if (sched_getaffinity(0, sizeof(allowed), &allowed))
         err(1, "sched_getaffinity");
     if (!on_each_core) {
@@ -95,9 +119,9 @@ static void start_uffd(bool on_each_core)
     }
 }
 
-static void start_mprotect(void)
+static void start_sigsegv(void)
 {
-    struct sigaction action = {.sa_sigaction = serve_signal, .sa_flags = SA_SIGINFO};
+    struct sigaction action = {.sa_sigaction = serve_sigsegv, .sa_flags = SA_SIGINFO};
 
     /* Written once first, as evicted memory was: the pieces then share one anon_vma. */
     *memory = 1;
@@ -129,14 +153,16 @@ int main(int argc, char **argv)
         {"touch", 1, touch}, {"latency", 0, latency_report}, {0}};
 
     if (argc < 3)
-        errx(2, "usage: bare-fault mprotect|uffd|uffd-single MIB [COMMAND]...");
+        errx(2, "usage: bare-fault sigsegv|sigbus|uffd|uffd-single MIB [COMMAND]...");
     page_count = parse_count(argv[2]) * MIB / page_bytes();
     memory = map_anonymous(page_count * page_bytes());
     madvise(memory, page_count * page_bytes(), MADV_NOHUGEPAGE);
     source = memset(map_anonymous(page_bytes()), FILL_BYTE, page_bytes());
 
-    if (!strcmp(argv[1], "mprotect"))
-        start_mprotect();
+    if (!strcmp(argv[1], "sigsegv") || !strcmp(argv[1], "mprotect"))
+        start_sigsegv();
+    else if (!strcmp(argv[1], "sigbus"))
+        start_sigbus();
     else if (!strcmp(argv[1], "uffd") || !strcmp(argv[1], "uffd-single"))
         start_uffd(!strcmp(argv[1], "uffd"));
     else

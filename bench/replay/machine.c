@@ -22,17 +22,22 @@ const struct machine_tier machine_slow_ram = {{.capacity_pages = CAPACITY_UNLIMI
                                                .fault_ns = 12000,
                                                .move_ns = 3000},
                                               .access_ns = 300};
+
+/*
+ * In a live Redis under `sigbus` a miss costs 45 us with its eviction, and a zstd decode 5 more
+ * than an lz4 one. Half of the evictions need an encode. Caches are cold there, unlike in a loop.
+ */
 const struct machine_tier machine_lz4 = {.terms = {.compressed = true,
                                                    .capacity_pages = CAPACITY_UNLIMITED,
                                                    .ratio = 2.79,
                                                    .price = 1,
-                                                   .fault_ns = 15700,
+                                                   .fault_ns = 35000,
                                                    .move_ns = 9000}};
 const struct machine_tier machine_zstd = {.terms = {.compressed = true,
                                                     .capacity_pages = CAPACITY_UNLIMITED,
                                                     .ratio = 4.31,
                                                     .price = 1,
-                                                    .fault_ns = 19000,
+                                                    .fault_ns = 40000,
                                                     .move_ns = 16000}};
 
 void *must_allocate(size_t bytes)

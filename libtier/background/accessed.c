@@ -55,7 +55,7 @@ bool accessed_read(void)
     if (fd_get(FD_SMAPS) < 0 || sys_now_ns() < scan.next_ns)
         return false;
     for_each_chunk (chunk, 0, ADDRESS_END) {
-        bool has_mapped = chunk_count(chunk, IS_MAPPED | IS_SHADOWED);
+        bool has_mapped = chunk_count(chunk, IS_AT_REST);
 
         scan_state(chunk)->scanned_pages = has_mapped ? REFERENCED_UNKNOWN : 0;
         scan_state(chunk)->scanned_huge = scan_state(chunk)->scanned_shared = false;

@@ -5,7 +5,7 @@
 #include "background/loop.h"
 #include "background/pressure.h"
 #include "background/spill.h"
-#include "move/budget.h"
+#include "move/backpressure.h"
 #include "move/chunk_state.h"
 #include "move/shadow.h"
 #include "os/log.h"
@@ -38,7 +38,7 @@ static void limit_clean_pages(struct mover *mover, struct domain *domain)
 {
     uint64_t *faults_at_limit = &state.faults_at_limit[domain - domains];
 
-    if (!budget_clean_excess_pages(domain))
+    if (!domain_clean_excess_pages(domain))
         return;
     if (domain->counters.faults - *faults_at_limit >
         THRASHING_FAULTS_PER_PAGE * domain_in_use_pages(domain)) {
@@ -47,7 +47,7 @@ static void limit_clean_pages(struct mover *mover, struct domain *domain)
     }
     /* What is left cannot go, so nobody should wait for it. */
     if (!spill_clean(mover, domain,
-                     excess_u64(domain->clean_limit_pages, budget_slack_pages(domain, 0))))
+                     excess_u64(domain->clean_limit_pages, domain_slack_pages(domain, 0))))
         domain->clean_limit_pages = max_u64(domain->clean_limit_pages, domain_clean_pages(domain));
 }
 
@@ -72,13 +72,13 @@ static struct move_result relieve_ram(struct mover *mover, struct domain *domain
     for (unsigned tier = file; tier-- > tiers.ram_count && ram_room_pages() < 0;)
         add(&all, spill(mover, domain, tier, file,
                         POOL_PAGES_PER_FRAME *
-                            ((uint64_t)-ram_room_pages() + budget_slack_pages(domain, 0))));
+                            ((uint64_t)-ram_room_pages() + domain_slack_pages(domain, 0))));
     for (unsigned tier = tiers.ram_count; tier-- > 0;) {
         int64_t room = ram_room_pages() - (int64_t)domain->admitted_pages;
 
         if (room < 0)
             add(&all, spill(mover, domain, tier, tiers.ram_count,
-                            (uint64_t)-room + budget_slack_pages(domain, tier)));
+                            (uint64_t)-room + domain_slack_pages(domain, tier)));
     }
     return all;
 }
@@ -130,7 +130,7 @@ static bool reclaim_domain(struct mover *mover, struct domain *domain)
             room = domain_room_pages(domain, tier);
         if (room < 0)
             add(&all, spill(mover, domain, tier, tier + 1,
-                            (uint64_t)-room + budget_slack_pages(domain, tier)));
+                            (uint64_t)-room + domain_slack_pages(domain, tier)));
     }
     /*
      * Nobody is slowed while it is stuck. An excess that came after the spill proves nothing. Full
@@ -142,11 +142,11 @@ static bool reclaim_domain(struct mover *mover, struct domain *domain)
         *retry_ns = sys_now_ns() + STUCK_REST_NS;
     if (domain->immovable_pages > domain_cap_pages(domain) ||
         (domain->reclaim_stuck &&
-         budget_excess_pages(domain) > CHUNK_PAGES + budget_slack_pages(domain, 0)))
+         domain_excess_pages(domain) > CHUNK_PAGES + domain_slack_pages(domain, 0)))
         log_warn_once("tier 0 is over its size, and no page can leave it: they are incompressible "
                       "or pinned, or the other tiers are full");
-    budget_progress();
-    return all.moved && !domain->reclaim_stuck && budget_excess_pages(domain);
+    backpressure_progress();
+    return all.moved && !domain->reclaim_stuck && domain_excess_pages(domain);
 }
 
 static void end_clean_limit_if_orphaned(void)

@@ -4,10 +4,10 @@
 #include <sys/mman.h>
 #include <time.h>
 
-#include "move/budget.h"
+#include "arch/cpu.h"
+#include "move/backpressure.h"
 #include "move/mover.h"
 #include "move/restore.h"
-#include "move/transaction.h"
 #include "os/log.h"
 #include "os/mem.h"
 #include "os/sys.h"
@@ -60,8 +60,8 @@ static void sample_page(struct sampling *sampling, struct chunk *chunk, unsigned
     if (page.state == PAGE_STORED)
         copy_decode(page, (uintptr_t)run_start(run), sample);
     lock_release(&chunk->lock);
-    if (state_in(page.state, IS_MAPPED | IS_SHADOWED)) {
-        run_copy_live(sample, run);
+    if (state_in(page.state, IS_AT_REST)) {
+        cpu_copy(sample, run_start(run), page_size);
         /* That was no access of the program's. But advice on part of a huge page splits it. */
         if (!chunk->wants_huge)
             sys(SYS_madvise, run_start(run), page_size, MADV_COLD);
@@ -69,8 +69,7 @@ static void sample_page(struct sampling *sampling, struct chunk *chunk, unsigned
     chunk_unclaim(chunk);
     if (watched)
         mover_watch(chunk, &pages);
-    if (state_in(page.state, IS_MAPPED | IS_SHADOWED | IS_STORED) &&
-        !store_page_is_filled(sample, &word))
+    if (state_in(page.state, IS_AT_REST | IS_STORED) && !store_page_is_filled(sample, &word))
         sampling->count++;
 }
 

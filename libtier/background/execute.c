@@ -2,7 +2,7 @@
 
 #include "background/accessed.h"
 #include "background/dictionary.h"
-#include "move/budget.h"
+#include "move/backpressure.h"
 #include "move/sweep.h"
 #include "os/sys.h"
 #include "space/directory.h"
@@ -115,7 +115,7 @@ void execute_sweeps(struct mover *mover)
         if (!sweep_begin_round(domain))
             continue;
         began_ns = sys_thread_cpu_ns();
-        budget_progress();
+        backpressure_progress();
         for_each_chunk (chunk, 0, ADDRESS_END)
             if (chunk->domain == domain && move_state(chunk)->sweep)
                 evict_passed(mover, chunk);

@@ -18,7 +18,7 @@
 #include "engine/trial.h"
 #include "engine/uffd/handlers.h"
 #include "engine/vmas.h"
-#include "move/budget.h"
+#include "move/backpressure.h"
 #include "move/chunk_state.h"
 #include "move/stop.h"
 #include "os/fd.h"
@@ -229,7 +229,7 @@ static void run_mover(void *unused)
     fd_table_make_private();
     vmas_init();
     map_unlock();
-    error = engine->start();
+    error = engine_try(start);
     if (!error && on_start)
         on_start();
     thread_await_starts();
@@ -238,7 +238,7 @@ static void run_mover(void *unused)
         try_faults();
     announce(error);
     if (tiering_is_on()) {
-        log_info("tiering with the %s engine, by %s", engine->name, engine->mechanism);
+        log_info("tiering with the %s engine, by %s", engine_name(), engine_mechanism());
         log_debug("a fault takes %u ns to deliver", trial_delivery_ns());
     }
     lock_release(&background.pass);
@@ -250,7 +250,7 @@ static void run_steward(void *unused)
     int error;
 
     (void)unused;
-    lifeline_hold();
+    lifeline_take();
     if (background.forked)
         event_wait(&background.awaited, 0, EXEC_GRACE_NS);
     error = thread_spawn("tier-mover", run_mover, NULL);
@@ -298,7 +298,7 @@ static long activate(const struct call *call)
     map_lock();
     error = atomic_exchange(&background.started, true);
     if (!error) {
-        engine->prepare();
+        engine_prepare();
         /* Now, before the program can go on to chroot. */
         keep_open(FD_SMAPS, "/proc/self/smaps");
         keep_open(FD_STAT, "/proc/self/stat");

@@ -82,15 +82,13 @@ static void tidy_chunk(struct chunk *chunk, uint64_t now_ns, uint64_t *expiring_
     for (unsigned tier = 1; tier < tiers.count; tier++)
         if (chunk_has_shadows(chunk, tier) && !tiers.shadow && !domain->clean_limit_pages)
             chunk_drop_shadows(chunk, tier, CHUNK_PAGES);
-    if (!chunk_count(chunk, IS_SHADOWED | IS_WATCHED))
-        engine_state(chunk)->copies_unsure = false;
     /*
      * Memory that was freed, or let in and never used, could otherwise be filled without waiting.
      */
     if (domain_is_capped(domain) && domain_room_pages(domain, 0) < (int64_t)domain->pages[0] / 2)
         chunk_gate(chunk);
     if (!chunk_count(chunk, IS_RESTRICTED) && !pageset_is_empty(&engine_state(chunk)->registered))
-        engine->release((struct run){chunk, 0, CHUNK_PAGES});
+        engine_try(release, (struct run){chunk, 0, CHUNK_PAGES});
     chunk_rebuild_huge(chunk);
     chunk_unclaim_locked(chunk);
 }
@@ -127,7 +125,7 @@ static void recompress(struct mover *mover, uint64_t deadline_ns)
     static uintptr_t cursor = ADDRESS_END;
     unsigned last = tiers.count - 1;
 
-    while (tier_is_compressed(last) && store_is_on_device(tiers.list[last].store))
+    while (tier_is_on_device(last))
         last--;
     if (swept_generation != dictionary_generation()) {
         swept_generation = dictionary_generation();

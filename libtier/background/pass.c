@@ -19,7 +19,7 @@
 #include "engine/trial.h"
 #include "engine/uffd/handlers.h"
 #include "engine/vmas.h"
-#include "move/budget.h"
+#include "move/backpressure.h"
 #include "move/sweep.h"
 #include "os/contention.h"
 #include "os/mem.h"

@@ -5,7 +5,7 @@
 #include "background/loop.h"
 #include "background/pass.h"
 #include "background/workers.h"
-#include "move/budget.h"
+#include "move/backpressure.h"
 #include "move/chunk_state.h"
 #include "move/transaction.h"
 #include "os/sys.h"
@@ -300,7 +300,7 @@ static bool lap(struct mover *mover, struct domain *domain, struct spill *job, u
 /* Whether the program's faults wait for this spill, or soon will. */
 static bool is_pressing(const struct domain *domain)
 {
-    return budget_excess_pages(domain) > budget_slack_pages(domain, 0) || ram_room_pages() < 0;
+    return domain_excess_pages(domain) > domain_slack_pages(domain, 0) || ram_room_pages() < 0;
 }
 
 static void run_laps(struct mover *mover, struct domain *domain, struct spill *job)

@@ -24,7 +24,7 @@ void cli_warn(const char *format, ...) __attribute__((format(printf, 1, 2)));
 _Noreturn void cli_exit(int code, const char *format, ...) __attribute__((format(printf, 2, 3)));
 _Noreturn void cli_usage(const char *format, ...) __attribute__((format(printf, 1, 2)));
 
-/* The command whose --help cli_usage() points to. */
+/* The command whose --help cli_usage() points to. main() sets it. */
 extern const char *cli_command_name;
 
 /* These end the program on a bad argument. A missing one is NULL. */

@@ -244,8 +244,12 @@ int client_status(const struct process *process, int timeout_ms, struct reply *r
     int code;
 
     if (!process->control_tid && process_notice(process, reply->text, sizeof(reply->text))) {
-        *status = (struct status){
-            .state = "off", .engine = "none", .policy = "", .choice = "", .cause = reply->text};
+        *status = (struct status){.state = "off",
+                                  .engine = "none",
+                                  .mechanism = "none",
+                                  .policy = "",
+                                  .choice = "",
+                                  .cause = reply->text};
         return EXIT_SUCCESS;
     }
     code = client_ask(process, "stat", timeout_ms, reply);

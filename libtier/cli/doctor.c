@@ -67,7 +67,7 @@ static void print_features(const struct probe *probe)
     print_feature("userfaultfd, all faults", !probe->uffd_error, probe->uffd_error,
                   "the uffd engine");
     print_feature("userfaultfd, user faults", !probe->uffd_user_error, probe->uffd_user_error,
-                  "transactions under mprotect");
+                  "the sigbus mechanism");
     print_feature("userfaultfd write-protect", probe->uffd_write_protect, 0, "detecting writes");
     print_feature("a sound UFFDIO_MOVE", probe->uffd_move, 0, "moves without a copy");
     print_feature("writes to /proc/self/mem", !probe->mem_error, probe->mem_error,
@@ -136,7 +136,7 @@ static void print_uffd_remedies(const struct probe *probe)
 }
 
 /* NULL if none can run. */
-static const char *engine_name(const struct probe *probe, enum engine_choice choice)
+static const char *chosen_engine(const struct probe *probe, enum engine_choice choice)
 {
     if (choice == ENGINE_MPROTECT)
         return "mprotect";
@@ -144,11 +144,22 @@ static const char *engine_name(const struct probe *probe, enum engine_choice cho
                                                                              : probe_engine(probe);
 }
 
+static const char *chosen_mechanism(const struct probe *probe, enum engine_choice choice)
+{
+    const char *name = chosen_engine(probe, choice);
+
+    if (!name || strcmp(name, "uffd") == 0)
+        return name;
+    return !probe->uffd_user_error && probe->uffd_write_protect ? "sigbus" : "sigsegv";
+}
+
 static void print_engine(const struct probe *probe, enum engine_choice choice)
 {
+    const char *mechanism = chosen_mechanism(probe, choice);
     bool has_uffd = strcmp(probe_engine(probe), "uffd") == 0;
     char limit[32];
 
+    printf("\nMechanism: %s", mechanism ? mechanism : "none");
     if (has_uffd && choice != ENGINE_MPROTECT) {
         printf("\nEngine: uffd\n  userfaultfd may serve the kernel's own faults here, so any system"
                " call can use\n  cold memory. There is nothing better to unlock.\n");
@@ -162,7 +173,7 @@ static void print_engine(const struct probe *probe, enum engine_choice choice)
         printf("\nEngine: mprotect\n  userfaultfd may not serve the kernel's own faults here. The "
                "mprotect engine\n  needs no privilege, but does not cover system calls made "
                "without libc.\n");
-    if (choice != ENGINE_UFFD &&
+    if (mechanism && strcmp(mechanism, "sigsegv") == 0 &&
         sys_read_file("/proc/sys/vm/max_map_count", limit, sizeof(limit)) > 0)
         printf("  How finely it can tier a large heap is bounded by vm.max_map_count: %s", limit);
     if (!has_uffd) {
@@ -228,7 +239,8 @@ static void print_json(const struct probe *probe, const struct topology *topolog
     print_json_text(", \"kernel\": ", release);
     printf(", \"uid\": %u", geteuid());
     print_json_text(", \"library\": ", library);
-    print_json_text(", \"engine\": ", engine_name(probe, settings->engine));
+    print_json_text(", \"engine\": ", chosen_engine(probe, settings->engine));
+    print_json_text(", \"mechanism\": ", chosen_mechanism(probe, settings->engine));
     printf(", \"tiers\": [");
     for (unsigned i = 0; i < settings->tier_count; i++)
         print_json_text(i ? ", " : "", settings->tiers[i].name);
@@ -279,7 +291,7 @@ int command_doctor(char **arguments)
 
     library = preload_find_library();
     (json ? print_json : print_report)(&probe, &topology, &settings, system.release, library);
-    fit = library && engine_name(&probe, settings.engine);
+    fit = library && chosen_engine(&probe, settings.engine);
     free(library);
     return fit ? EXIT_SUCCESS : EXIT_FAILURE;
 }

@@ -24,6 +24,7 @@ static void print_json(const struct process *process, const struct status *statu
     cli_print_quoted(",\n  \"process\": ", process->name);
     cli_print_quoted(",\n  \"state\": ", status->state);
     cli_print_quoted(",\n  \"engine\": ", status->engine);
+    cli_print_quoted(",\n  \"mechanism\": ", status->mechanism);
     cli_print_quoted(",\n  \"policy\": ", status->policy);
     cli_print_quoted(",\n  \"choice\": ", status->choice);
     if (status->cause)

@@ -40,7 +40,7 @@ static void add_settings(struct text *reply)
     settings = config.settings;
     map_unlock();
     settings.heap = config.manages_heap ? HEAP_ALL : HEAP_API;
-    settings_set(&settings, "engine", engine->name, NULL, error);
+    settings_set(&settings, "engine", engine_name(), NULL, error);
     for (unsigned node = 0; node < MAX_NODES; node++)
         if (topology->nodes >> node & 1)
             settings.prices[node] = settings_price(&settings, topology, UINT64_C(1) << node);

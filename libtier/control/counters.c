@@ -142,8 +142,9 @@ static const char *or_empty(const char *text)
 
 void status_encode(const struct status *status, struct text *text)
 {
-    text_add(text, "engine %s\npolicy %s\nchoice %s\nstate %s\n", or_empty(status->engine),
-             or_empty(status->policy), or_empty(status->choice), or_empty(status->state));
+    text_add(text, "engine %s\nmechanism %s\npolicy %s\nchoice %s\nstate %s\n",
+             or_empty(status->engine), or_empty(status->mechanism), or_empty(status->policy),
+             or_empty(status->choice), or_empty(status->state));
     for (size_t i = 0; i < ARRAY_SIZE(counters); i++)
         text_add(text, "%s %" PRIu64 "\n", counters[i].name, counter_read(&counters[i], status));
     for (size_t i = 0; i < ARRAY_SIZE(private_fields); i++)
@@ -174,6 +175,8 @@ static void decode_field(const char *name, const char *value, struct status *sta
         text_add(&text, "%s", value);
     } else if (strcmp(name, "engine") == 0) {
         status->engine = value;
+    } else if (strcmp(name, "mechanism") == 0) {
+        status->mechanism = value;
     } else if (strcmp(name, "policy") == 0) {
         status->policy = value;
     } else if (strcmp(name, "choice") == 0) {
@@ -185,7 +188,8 @@ static void decode_field(const char *name, const char *value, struct status *sta
 
 void status_decode(char *lines, struct status *status)
 {
-    *status = (struct status){.engine = "", .policy = "", .choice = "", .state = ""};
+    *status =
+        (struct status){.engine = "", .mechanism = "", .policy = "", .choice = "", .state = ""};
     while (lines) {
         char *value = parse_split(&lines, '\n');
         const char *name = parse_split(&value, ' ');

@@ -193,7 +193,8 @@ static void collect(int domain, bool with_sizes, struct status *status)
     if (with_sizes && domain == STATUS_ALL_DOMAINS)
         add_outlook(slowdown, status);
     latencies_read(&latencies);
-    status->engine = engine ? engine->name : "none";
+    status->engine = engine_name();
+    status->mechanism = engine_mechanism();
     status->choice = pass_choice(described);
     status->state = states[tiers.mode];
     status->page_bytes = page_size;

@@ -29,7 +29,7 @@ struct status_outlook {
 };
 
 struct status {
-    const char *engine; /* static strings */
+    const char *engine, *mechanism; /* static strings */
     const char *policy;
     const char *choice; /* what the policy is doing now */
     const char *state;  /* "on"; "off" by request; "stopped" by a failure */

@@ -151,6 +151,8 @@ static void add_saving(const struct status *status, struct text *text)
         text_add(text, " (%s)", status->choice);
     if (status->fast_bytes)
         text_add(text, ", fast %s", figure_bytes(status->fast_bytes).text);
+    if (status->mechanism && *status->mechanism)
+        text_add(text, "\nmechanism %s", status->mechanism);
     text_add(text, "\nmanaged   %s\nresident  %s", figure_bytes(status->managed_bytes).text,
              figure_bytes(status->resident_bytes).text);
     if (has_file_tier(status))

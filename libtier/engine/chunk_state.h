@@ -6,12 +6,11 @@
 struct engine_state {
     struct pageset registered;   /* with userfaultfd */
     struct pageset maybe_shared; /* copy-on-write after a fork, which UFFDIO_MOVE refuses */
-    struct pageset unsure;       /* write protection has lapsed, so compare the shadow before use */
     char *staging;               /* see engine/staging.h */
-    bool vma_counted;            /* is in the budget of VMAs as one of its own */
+    uint32_t forks_seen;         /* when `maybe_shared` was last filled */
+    bool vma_counted;            /* counts as a VMA of its own: see engine/vmas.h */
     bool huge_denied;            /* we set MADV_NOHUGEPAGE */
-    bool has_placeholders;       /* see engine/mprotect/sigbus.c */
-    bool copies_unsure;          /* the same as `unsure`, for every shadow that the chunk has now */
+    bool has_placeholders;       /* see engine/signals/sigbus.c */
 };
 
 static inline struct engine_state *engine_state(const struct chunk *chunk)

@@ -1,15 +1,17 @@
 #include "engine/engine.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdio.h>
 #include <time.h>
 
+#include "engine/signals/delivery.h"
+#include "engine/signals/sigbus.h"
 #include "engine/uffd/echoes.h"
 #include "engine/userfault.h"
 #include "engine/vmas.h"
 #include "os/fd.h"
 #include "os/log.h"
-#include "os/mem.h"
 #include "os/sys.h"
 
 /* With the pause below, about five seconds: time for the kernel to reclaim memory, or to kill. */
@@ -17,7 +19,13 @@
 #define RETRY_PAUSE_NS 1000000
 
 const struct engine *_Atomic engine;
-const struct fault_service *fault_service;
+
+static fault_server *server;
+
+const char *engine_name(void)
+{
+    return engine_fails_system_calls() ? "mprotect" : engine_mechanism();
+}
 
 const char *engine_mechanism(void)
 {
@@ -40,27 +48,9 @@ bool engine_fails_system_calls(void)
     return running && running->uses_signals;
 }
 
-bool engine_takes_frames(void)
+bool engine_serve(uintptr_t addr, bool write, uint32_t *version)
 {
-    return userfault_can_move() && !engine_splits_vmas();
-}
-
-void engine_note_discard(struct run run)
-{
-    if (engine && engine->discarded)
-        engine->discarded(run);
-}
-
-void engine_exclude_placeholders(struct chunk *chunk, struct pageset *present)
-{
-    if (engine && engine->exclude_placeholders)
-        engine->exclude_placeholders(chunk, present);
-}
-
-void engine_drop_placeholders(struct run run)
-{
-    if (engine && engine->drop_placeholders)
-        engine->drop_placeholders(run);
+    return server(addr, write, version);
 }
 
 static __thread bool reads_locked;
@@ -83,47 +73,81 @@ bool engine_is_reading_locked(void)
     return reads_locked;
 }
 
+static int uffd_open(void)
+{
+    int error = userfault_open(USERFAULT_THREADS);
+
+    if (!error)
+        fd_keep(FD_UFFD_DEVICE, sys(SYS_openat, AT_FDCWD, "/dev/userfaultfd", O_RDWR | O_CLOEXEC));
+    return error;
+}
+
 static int use_uffd(void)
 {
-    int error = engine == &uffd_engine ? 0 : uffd_engine.open();
+    int error = engine == &uffd_engine ? 0 : uffd_open();
 
     if (!error)
         engine = &uffd_engine;
     return error;
 }
 
-static int use_mprotect(void)
+static int use_signals(void)
 {
     int error;
 
     if (engine_fails_system_calls())
         return 0;
-    error = mprotect_engine.open();
+    error = delivery_open();
     if (error)
         return error;
     userfault_close();
     fd_close(FD_UFFD_DEVICE);
-    engine = &mprotect_engine;
+    engine = &sigsegv_engine;
     return 0;
 }
 
-int engine_choose(enum engine_choice choice, const char *unfit_for_signals,
+int engine_choose(enum engine_choice choice, const char *unfit_for_signals, fault_server *serve,
                   char error[SETTINGS_ERROR_BYTES])
 {
     int result = choice == ENGINE_MPROTECT ? -EPERM : use_uffd();
 
+    server = serve;
     if (result && choice == ENGINE_UFFD) {
         snprintf(error, SETTINGS_ERROR_BYTES, "the uffd engine cannot run: %s. See `tier doctor`",
                  sys_error_text(result));
         return result;
     }
     if (result)
-        result = unfit_for_signals ? -ENOTSUP : use_mprotect();
+        result = unfit_for_signals ? -ENOTSUP : use_signals();
     if (result)
         snprintf(error, SETTINGS_ERROR_BYTES,
                  "the mprotect engine cannot run: %s. See `tier doctor`",
                  unfit_for_signals ? unfit_for_signals : sys_error_text(result));
     return result;
+}
+
+void engine_prepare(void)
+{
+    /* A forked child keeps its parent's choice, since it has inherited restricted pages. */
+    static bool chosen;
+    int error;
+
+    if (chosen || engine != &sigsegv_engine)
+        return;
+    chosen = true;
+    error = sigbus_open();
+    if (error) {
+        log_info("cannot have a userfaultfd (%s), so hiding pages splits memory mappings",
+                 sys_error_text(error));
+        return;
+    }
+    fd_close(FD_MEM);
+    engine = &sigbus_engine;
+}
+
+void engine_abandon(void)
+{
+    engine = NULL;
 }
 
 bool engine_must_retry(long result, unsigned *attempts, const char *what)

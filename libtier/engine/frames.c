@@ -5,18 +5,16 @@
 #include <sys/mman.h>
 #include <sys/uio.h>
 
+#include "arch/cpu.h"
 #include "engine/chunk_state.h"
+#include "engine/hazards.h"
 #include "engine/staging.h"
 #include "engine/userfault.h"
 #include "os/mem.h"
 #include "os/numa.h"
 #include "os/sys.h"
 
-/* Stands for the calling thread in place of a pidfd, from Linux 6.15. */
-#define PIDFD_OF_SELF (-10000)
-
-/* As many as a batch of single pages has. */
-#define MAX_DISCARD_RANGES 64
+static atomic_uint forks;
 
 static size_t offset_in(struct run whole, unsigned page)
 {
@@ -30,7 +28,7 @@ static size_t offset_in(struct run whole, unsigned page)
  */
 static void clear_destination(struct run page, char *to)
 {
-    bool protect = page_state(page.chunk, page.first) != PAGE_MAPPED;
+    bool protect = !state_in(page_state(page.chunk, page.first), IS_WRITABLE);
     unsigned attempts = 0;
     int error;
 
@@ -72,95 +70,6 @@ struct pageset frames_take(struct run run, char *to, const char *expected)
         }
     }
     return taken;
-}
-
-static long discard(struct run run)
-{
-    return sys_own(SYS_madvise, run_start(run), run_bytes(run), MADV_DONTNEED);
-}
-
-/* One call, and on recent kernels one flush of the TLB. False if any range may be left. */
-static bool discard_at_once(struct chunk *chunk, const struct pageset *pages)
-{
-    static atomic_bool refused;
-    struct iovec ranges[MAX_DISCARD_RANGES];
-    size_t count = 0;
-    long result;
-
-    for_each_run (run, chunk, pages) {
-        if (refused || count == ARRAY_SIZE(ranges))
-            return false;
-        ranges[count++] = (struct iovec){run_start(run), run_bytes(run)};
-    }
-    if (count < 2)
-        return false;
-    result = sys_own(SYS_process_madvise, PIDFD_OF_SELF, ranges, count, MADV_DONTNEED, 0);
-    if (result == -EBADF || result == -ENOSYS || result == -EPERM)
-        refused = true;
-    return result == (long)(pageset_count(pages) * page_size);
-}
-
-/* Adds the stored pages that lie between two of `pages`. They have no frames to lose. */
-static struct pageset bridge_holes(struct chunk *chunk, const struct pageset *pages)
-{
-    struct pageset bridged = *pages;
-
-    for_each_run (run, chunk, pages) {
-        unsigned end = run_end(run);
-
-        while (end < CHUNK_PAGES && page_state(chunk, end) == PAGE_STORED)
-            end++;
-        if (end < CHUNK_PAGES && pageset_has(pages, end)) {
-            struct pageset gap = pageset_range(run_end(run), end);
-
-            bridged = pageset_union(&bridged, &gap);
-        }
-    }
-    return bridged;
-}
-
-static struct pageset discard_all(struct chunk *chunk, const struct pageset *pages)
-{
-    struct pageset gone = bridge_holes(chunk, pages);
-
-    if (discard_at_once(chunk, &gone))
-        return *pages;
-    for_each_run (run, chunk, &gone) {
-        if (discard(run) == 0)
-            continue;
-        /* Part of the run was locked behind our back, and what lies before it is gone already. */
-        for (unsigned page = run.first; page < run_end(run); page++)
-            if (discard((struct run){chunk, page, 1}) < 0)
-                pageset_remove(&gone, page);
-    }
-    return pageset_common(&gone, pages);
-}
-
-bool frames_drop_by_move(void)
-{
-    /* Where handlers hear of each discard, ours too wait for them, at two thread switches each. */
-    return engine_takes_frames() && !engine_fails_system_calls();
-}
-
-struct pageset frames_drop(struct chunk *chunk, const struct pageset *pages, char *scratch)
-{
-    struct pageset gone = {{0}};
-    struct pageset rest;
-
-    if (!engine_splits_vmas() && !frames_drop_by_move())
-        return discard_all(chunk, pages);
-    for_each_run (run, chunk, pages) {
-        struct pageset part = engine->evict(run, NULL, scratch);
-
-        gone = pageset_union(&gone, &part);
-        scratch += run_bytes(run);
-    }
-    if (engine_splits_vmas())
-        return gone;
-    /* UFFDIO_MOVE refuses the frames that a fork has shared. */
-    rest = pageset_without(pages, &gone);
-    rest = discard_all(chunk, &rest);
-    return pageset_union(&gone, &rest);
 }
 
 static uint64_t nodes_of(unsigned tier)
@@ -223,21 +132,106 @@ void frames_install(struct run run, const void *bytes, unsigned tier, enum acces
         nodes_prefer_range(run_start(run), run_bytes(run), tiers.fast_nodes);
 }
 
+void frames_note_fork(void)
+{
+    forks++;
+}
+
+/* UFFDIO_MOVE refuses a frame that was ever shared by a fork, until it has been written. */
+static void unshare(struct chunk *chunk, const struct pageset *pages)
+{
+    struct engine_state *state = engine_state(chunk);
+    struct pageset shared, shadowed;
+
+    lock_acquire(&chunk->lock);
+    if (state->forks_seen != forks)
+        state->maybe_shared = chunk_select(chunk, NULL, IS_AT_REST);
+    state->forks_seen = forks;
+    shared = pageset_common(pages, &state->maybe_shared);
+    state->maybe_shared = pageset_without(&state->maybe_shared, &shared);
+    shadowed = chunk_select(chunk, &shared, IS_SHADOWED);
+    for_each_run (run, chunk, &shadowed) {
+        engine->relax(run, ACCESS_READ, ACCESS_OPEN);
+        run_set_state(run, PAGE_STALE);
+    }
+    shared = chunk_select(chunk, &shared, IS_WRITABLE);
+    lock_release(&chunk->lock);
+    /* This may fault, which is why the chunk is not locked. */
+    for_each_run (run, chunk, &shared)
+        sys(SYS_madvise, run_start(run), run_bytes(run), MADV_POPULATE_WRITE);
+}
+
+bool frames_prepare(struct chunk *chunk, const struct pageset *pages)
+{
+    if (!hazards_allow(chunk))
+        return false;
+    if (userfault_can_move())
+        unshare(chunk, pages);
+    return true;
+}
+
+/* A thread may unmap the pages without a wrapper, which `uffd` hears of too late for a memcpy. */
+struct pageset frames_read(struct chunk *chunk, const struct pageset *pages, struct batch to)
+{
+    struct iovec sources[BATCH_PAGES], targets[BATCH_PAGES];
+    struct pageset read = *pages;
+    long result = -ENOSYS;
+    size_t count = 0;
+
+    for_each_run (run, chunk, pages) {
+        sources[count] = (struct iovec){run_start(run), run_bytes(run)};
+        targets[count++] = (struct iovec){batch_page(to, run.first), run_bytes(run)};
+    }
+    if (count && !engine->uses_signals)
+        result =
+            sys(SYS_process_vm_readv, sys_certain(SYS_gettid), targets, count, sources, count, 0);
+    if (result < 0 && result != -EFAULT) {
+        for (size_t at = 0; at < count; at++)
+            cpu_copy(targets[at].iov_base, sources[at].iov_base, sources[at].iov_len);
+        return read;
+    }
+    for_each_page (page, pages)
+        if ((result -= (long)page_size) < 0)
+            pageset_remove(&read, page);
+    return read;
+}
+
+struct pageset frames_stage(struct chunk *chunk, const struct pageset *pages,
+                            const struct pageset *shadowed, struct batch to, bool blocking)
+{
+    bool fills_later = blocking && userfault_can_move();
+    struct pageset ready = pageset_without(pages, shadowed);
+
+    for_each_run (run, chunk, &ready)
+        if (run.count > 1 || fills_later)
+            sys(SYS_madvise, batch_page(to, run.first), run_bytes(run), MADV_POPULATE_WRITE);
+    if (!fills_later)
+        ready = frames_read(chunk, &ready, to);
+    /* With UFFDIO_MOVE the swap compares, once no device can write any more. */
+    for_each_page (page, shadowed) {
+        struct run run = {chunk, page, 1};
+
+        if (userfault_can_move() || memcmp(run_start(run), staging_shadow(run), page_size) == 0)
+            pageset_add(&ready, page);
+    }
+    return ready;
+}
+
 static struct pageset swap_by_move(struct run run, const struct swap *swap)
 {
-    char *outgoing = swap->keep_shadow ? staging_shadow(run) : swap->scratch;
-    struct pageset taken = frames_take(run, outgoing, swap->unfilled ? NULL : swap->incoming);
+    bool unfilled = swap->blocking && !swap->from_shadow;
+    char *outgoing =
+        swap->keep_shadow ? staging_shadow(run) : spent_frames_reserve(swap->spent, run.count);
+    struct pageset taken = frames_take(run, outgoing, unfilled ? NULL : swap->incoming);
 
     for_each_run (part, run.chunk, &taken) {
         size_t offset = offset_in(run, part.first);
 
-        if (swap->unfilled)
+        if (unfilled)
             memcpy(swap->incoming + offset, outgoing + offset, run_bytes(part));
         frames_give(part, swap->incoming + offset);
-        /*
-         * A write can slip in before the protection. That is why a shadow is compared before use.
-         */
-        engine->relax(part, ACCESS_COPYING, swap->keep_shadow ? ACCESS_READ : ACCESS_OPEN);
+        /* A write can slip in before the protection, so a shadow is compared before use. */
+        engine->relax(part, ACCESS_READ, swap->keep_shadow ? ACCESS_READ : ACCESS_OPEN);
     }
     return taken;
 }
@@ -307,32 +301,32 @@ static void shadow_by_remap(struct run run, const char *bytes)
  */
 static struct pageset swap_by_copy(struct run run, const struct swap *swap)
 {
-    struct pageset none = {{0}};
-    struct pageset evicted;
+    struct pageset pages = run_pages(run), evicted;
 
     if (swap->from_shadow)
         return remap_from_shadow(run);
     if (!swap->keep_shadow) {
-        evicted = engine->evict(run, swap->incoming, swap->scratch);
+        evicted = engine->evict(run.chunk, &pages, NULL, swap->spent);
         for_each_run (part, run.chunk, &evicted)
             frames_install(part, swap->incoming + offset_in(run, part.first), swap->tier,
                            ACCESS_OPEN);
         return evicted;
     }
-    /* Under mprotect the emptied range would read as zeros, unless it is hidden first. */
+    /* Under `sigsegv` the emptied range would read as zeros, unless it is hidden first. */
     if (engine_splits_vmas()) {
-        evicted = engine->tighten(run, ACCESS_COPYING, ACCESS_HIDDEN);
+        evicted = engine->tighten(run, ACCESS_READ, ACCESS_HIDDEN);
         if (pageset_is_empty(&evicted))
-            return none;
+            return evicted;
     }
     shadow_by_remap(run, swap->incoming);
     sys_own_insist("replace a frame", SYS_madvise, run_start(run), run_bytes(run), MADV_DONTNEED);
     frames_install(run, swap->incoming, swap->tier, ACCESS_READ);
-    return run_pages(run);
+    return pages;
 }
 
-struct pageset frames_swap(struct run run, const struct swap *swap)
+struct pageset frames_swap(struct run run, struct swap *swap)
 {
+    swap->may_stray = !userfault_can_move();
     return userfault_can_move() ? swap_by_move(run, swap) : swap_by_copy(run, swap);
 }
 

@@ -1,7 +1,53 @@
-/* Exchanging the frames behind pages, on either engine. The chunk is locked. */
+/* Reading and exchanging the frames behind pages, on any engine. */
 #pragma once
 
 #include "engine/engine.h"
+
+/* A commit of this many keeps faults in the chunk waiting for some tens of microseconds. */
+#define BATCH_PAGES 64
+
+/* After a fork, parent and child share every frame until one of them writes. */
+void frames_note_fork(void);
+
+/*
+ * Before pages are hidden, evicted or swapped, with the chunk claimed and not locked. False if this
+ * kernel cannot do that safely for this program. Pages that are dropped unread need not be named.
+ */
+bool frames_prepare(struct chunk *chunk, const struct pageset *pages);
+
+/* Copies up to BATCH_PAGES pages that are not hidden, and returns those that it could read. */
+struct pageset frames_read(struct chunk *chunk, const struct pageset *pages, struct batch to);
+
+/*
+ * Gets write-protected pages ready for frames_swap(), and returns those that are. The `shadowed`
+ * ones will go back to their shadows, and the others get new frames in `to`. A blocking migration
+ * unmaps, copies and remaps, as the kernel's own does, where it can.
+ */
+struct pageset frames_stage(struct chunk *chunk, const struct pageset *pages,
+                            const struct pageset *shadowed, struct batch to, bool blocking);
+
+/* The rest needs the chunk's lock. */
+
+struct swap {
+    char *incoming; /* the new frames, which may be used up */
+    struct spent_frames *spent;
+    unsigned tier;
+    bool keep_shadow; /* the old frames go to the chunk's staging area */
+    bool from_shadow; /* `incoming` lies there */
+    bool blocking;
+    bool may_stray; /* the answer: the kernel chose the frames, perhaps on another node */
+};
+
+/*
+ * Replaces the frames of pages in ACCESS_READ. Those returned stay so if they keep a shadow, and
+ * otherwise are open. The others keep their frames, and are still to be relaxed.
+ */
+struct pageset frames_swap(struct run run, struct swap *swap);
+
+/* Like the engine's install, with the new frames on the nodes of `tier`. */
+void frames_install(struct run run, const void *bytes, unsigned tier, enum access to);
+
+void frames_drop_shadows(struct run run);
 
 /*
  * With UFFDIO_MOVE. Takes frames out of the run, to the same offsets from `to`. Leaves those that a
@@ -9,31 +55,3 @@
  */
 struct pageset frames_take(struct run run, char *to, const char *expected);
 void frames_give(struct run run, char *from);
-
-/*
- * From ACCESS_READ to ACCESS_ABSENT without a look at the frames, for pages that nothing can have
- * written. Returns those that went. If frames_drop_by_move(), their frames are left at `scratch`.
- */
-struct pageset frames_drop(struct chunk *chunk, const struct pageset *pages, char *scratch);
-bool frames_drop_by_move(void);
-
-/* Like the engine's install, with the new frames on the nodes of `tier`. */
-void frames_install(struct run run, const void *bytes, unsigned tier, enum access to);
-
-struct swap {
-    char *incoming; /* frames of `tier` with the same contents; may be used up */
-    char *scratch;  /* may receive the old frames */
-    unsigned tier;
-    bool keep_shadow; /* the old frames go to the chunk's staging area instead */
-    bool from_shadow; /* `incoming` lies there */
-    bool unfilled; /* it gets its contents only now, while the pages are unmapped. Needs UFFDIO_MOVE
-                    */
-};
-
-/*
- * Replaces the frames of pages in ACCESS_COPYING. Those returned end in ACCESS_READ if they keep a
- * shadow, and otherwise in ACCESS_OPEN. The others keep their frames, and are still to be relaxed.
- */
-struct pageset frames_swap(struct run run, const struct swap *swap);
-
-void frames_drop_shadows(struct run run);

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/uio.h>
 
 #include "arch/cpu.h"
 #include "engine/chunk_state.h"
@@ -12,6 +13,12 @@
 #include "os/numa.h"
 #include "os/sys.h"
 #include "space/directory.h"
+
+/* Stands for the calling thread in place of a pidfd, from Linux 6.15. */
+#define PIDFD_OF_SELF (-10000)
+
+/* As many as a batch of single pages has. */
+#define MAX_DISCARD_RANGES 64
 
 static const struct pageset none;
 
@@ -51,17 +58,66 @@ static bool protect(struct run run)
     return false;
 }
 
-static struct pageset discard(struct run run)
+static long discard(struct run run)
 {
-    struct pageset gone = run_pages(run);
+    return sys_own(SYS_madvise, run_start(run), run_bytes(run), MADV_DONTNEED);
+}
 
-    if (sys_own(SYS_madvise, run_start(run), run_bytes(run), MADV_DONTNEED) == 0)
-        return gone;
-    /* Part of the run was locked behind our back, and the part before it is gone already. */
-    for_each_page (page, &gone)
-        if (sys_own(SYS_madvise, run.chunk->start + page * page_size, page_size, MADV_DONTNEED) < 0)
-            pageset_remove(&gone, page);
-    return gone;
+/* One call, and on recent kernels one flush of the TLB. False if any range may be left. */
+static bool discard_at_once(struct chunk *chunk, const struct pageset *pages)
+{
+    static atomic_bool refused;
+    struct iovec ranges[MAX_DISCARD_RANGES];
+    size_t count = 0;
+    long result;
+
+    for_each_run (run, chunk, pages) {
+        if (refused || count == ARRAY_SIZE(ranges))
+            return false;
+        ranges[count++] = (struct iovec){run_start(run), run_bytes(run)};
+    }
+    if (count < 2)
+        return false;
+    result = sys_own(SYS_process_madvise, PIDFD_OF_SELF, ranges, count, MADV_DONTNEED, 0);
+    if (result == -EBADF || result == -ENOSYS || result == -EPERM)
+        refused = true;
+    return result == (long)(pageset_count(pages) * page_size);
+}
+
+/* Adds the stored pages that lie between two of `pages`. They have no frames to lose. */
+static struct pageset bridge_holes(struct chunk *chunk, const struct pageset *pages)
+{
+    struct pageset bridged = *pages;
+
+    for_each_run (run, chunk, pages) {
+        unsigned end = run_end(run);
+
+        while (end < CHUNK_PAGES && page_state(chunk, end) == PAGE_STORED)
+            end++;
+        if (end < CHUNK_PAGES && pageset_has(pages, end)) {
+            struct pageset gap = pageset_range(run_end(run), end);
+
+            bridged = pageset_union(&bridged, &gap);
+        }
+    }
+    return bridged;
+}
+
+struct pageset holes_discard(struct chunk *chunk, const struct pageset *pages)
+{
+    struct pageset gone = bridge_holes(chunk, pages);
+
+    if (discard_at_once(chunk, &gone))
+        return *pages;
+    for_each_run (run, chunk, &gone) {
+        if (discard(run) == 0)
+            continue;
+        /* Part of the run was locked behind our back, and what lies before it is gone already. */
+        for (unsigned page = run.first; page < run_end(run); page++)
+            if (discard((struct run){chunk, page, 1}) < 0)
+                pageset_remove(&gone, page);
+    }
+    return pageset_common(&gone, pages);
 }
 
 static void copy_to_staging(void *argument)
@@ -74,18 +130,18 @@ static void copy_to_staging(void *argument)
 static struct pageset hide_by_copy(struct run run, enum access from)
 {
     unsigned tier = page_tier(run.chunk, run.first);
+    struct pageset left = run_pages(run), hidden;
     struct thread_placement saved;
-    struct pageset hidden;
 
     if (from == ACCESS_OPEN && !protect(run))
         return none;
     saved = nodes_prefer_thread(tiers.several_nodes ? tiers.list[tier].nodes : 0);
     engine_read_locked(copy_to_staging, &run);
     nodes_restore_thread(&saved);
-    hidden = discard(run);
-    for (unsigned page = run.first; page < run_end(run) && from == ACCESS_OPEN; page++)
-        if (!pageset_has(&hidden, page))
-            userfault_insist_protect((char *)run.chunk->start + page * page_size, page_size, false);
+    hidden = holes_discard(run.chunk, &left);
+    left = from == ACCESS_OPEN ? pageset_without(&left, &hidden) : none;
+    for_each_run (part, run.chunk, &left)
+        userfault_insist_protect(run_start(part), run_bytes(part), false);
     return hidden;
 }
 
@@ -104,12 +160,9 @@ struct pageset holes_tighten(struct run run, enum access from, enum access to)
 void holes_install(struct run run, const void *bytes, enum access to)
 {
     size_t done_bytes = 0;
-    unsigned attempts = 0;
 
-    while (engine_must_retry(
-        userfault_copy(run_start(run), bytes, run_bytes(run), to != ACCESS_OPEN, &done_bytes),
-        &attempts, "bring a page back"))
-        ;
+    engine_insist("bring a page back", userfault_copy(run_start(run), bytes, run_bytes(run),
+                                                      to != ACCESS_OPEN, &done_bytes));
 }
 
 void holes_relax(struct run run, enum access from, enum access to)
@@ -120,13 +173,8 @@ void holes_relax(struct run run, enum access from, enum access to)
         userfault_insist_protect(run_start(run), run_bytes(run), to != ACCESS_OPEN);
     } else if (to != ACCESS_ABSENT && userfault_can_move()) {
         frames_give(run, staging_hidden(run));
-        if (to != ACCESS_OPEN) {
-            struct pageset pages = run_pages(run);
-
+        if (to != ACCESS_OPEN)
             userfault_insist_protect(run_start(run), run_bytes(run), true);
-            engine_state(run.chunk)->unsure =
-                pageset_union(&engine_state(run.chunk)->unsure, &pages);
-        }
     } else {
         if (to != ACCESS_ABSENT)
             frames_install(run, staging_hidden(run), page_tier(run.chunk, run.first), to);
@@ -134,9 +182,18 @@ void holes_relax(struct run run, enum access from, enum access to)
     }
 }
 
-struct pageset holes_evict(struct run run, const void *expected, void *scratch)
+struct pageset holes_take(struct chunk *chunk, const struct pageset *pages,
+                          const struct batch *expected, struct spent_frames *spent)
 {
-    return userfault_can_move() ? frames_take(run, scratch, expected) : discard(run);
+    struct pageset gone = none;
+
+    for_each_run (run, chunk, pages) {
+        struct pageset taken = frames_take(run, spent_frames_reserve(spent, run.count),
+                                           expected ? batch_page(*expected, run.first) : NULL);
+
+        gone = pageset_union(&gone, &taken);
+    }
+    return gone;
 }
 
 unsigned holes_settle(struct run run, enum access access, bool write)
@@ -171,13 +228,9 @@ void holes_release(struct run run)
     struct pageset pages = run_pages(run);
 
     pages = pageset_common(&pages, &engine_state(run.chunk)->registered);
-    for_each_run (part, run.chunk, &pages) {
-        unsigned attempts = 0;
-
-        while (engine_must_retry(userfault_unregister(run_start(part), run_bytes(part)), &attempts,
-                                 "stop catching faults"))
-            ;
-    }
+    for_each_run (part, run.chunk, &pages)
+        engine_insist("stop catching faults",
+                      userfault_unregister(run_start(part), run_bytes(part)));
     engine_state(run.chunk)->registered =
         pageset_without(&engine_state(run.chunk)->registered, &pages);
 }
@@ -194,9 +247,11 @@ static int rearm(struct chunk *chunk, bool (*arm)(struct chunk *))
     for_each_run (run, chunk, &holes)
         sys_own_insist("protect a child's memory", SYS_madvise, run_start(run), run_bytes(run),
                        MADV_DONTNEED);
-    for_each_run (run, chunk, &shadowed) {
-        engine_state(chunk)->copies_unsure = true;
-        if (!protect(run))
+    /* The child has run without write protection, so a compressed copy may differ by now. */
+    for_each_alike (run, chunk, &shadowed) {
+        if (tier_is_compressed(page_copy_tier(chunk, run.first)))
+            run_set_state(run, PAGE_STALE);
+        else if (!protect(run))
             return -ENOMEM;
     }
     return 0;

@@ -25,10 +25,14 @@ struct pageset holes_tighten(struct run run, enum access from, enum access to);
 
 void holes_relax(struct run run, enum access from, enum access to);
 void holes_install(struct run run, const void *bytes, enum access to);
-struct pageset holes_evict(struct run run, const void *expected, void *scratch);
 unsigned holes_settle(struct run run, enum access access, bool write);
 void holes_release(struct run run);
 void holes_set_trap(char *page);
+
+/* The two ways to evict: by UFFDIO_MOVE, and by a discard that looks at nothing. */
+struct pageset holes_take(struct chunk *chunk, const struct pageset *pages,
+                          const struct batch *expected, struct spent_frames *spent);
+struct pageset holes_discard(struct chunk *chunk, const struct pageset *pages);
 
 /*
  * A child inherits neither registrations nor write protection, and the descriptor is its parent's.

@@ -1,20 +1,5 @@
-core_sources += files(
-  'engine.c',
-  'frames.c',
-  'holes.c',
-  'mprotect/mprotect.c',
-  'mprotect/procmem.c',
-  'mprotect/sigbus.c',
-  'mprotect/signals.c',
-  'mprotect/signals_mask.c',
-  'mprotect/signals_stack.c',
-  'probe.c',
-  'relay.c',
-  'spans.c',
-  'staging.c',
-  'trial.c',
-  'userfault.c',
-  'vmas.c',
-)
-
-subdir('uffd')
+core_sources += files('engine.c', 'frames.c', 'hazards.c', 'holes.c', 'probe.c', 'registration.c',
+  'relay.c', 'staging.c', 'trial.c', 'userfault.c', 'vmas.c',
+  'signals/delivery.c', 'signals/mask.c', 'signals/procmem.c', 'signals/sigbus.c',
+  'signals/signals.c', 'signals/sigsegv.c', 'signals/spare_stack.c',
+  'uffd/echoes.c', 'uffd/events.c', 'uffd/handlers.c', 'uffd/listeners.c', 'uffd/uffd.c')

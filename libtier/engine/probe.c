@@ -3,7 +3,7 @@
 #include <stdatomic.h>
 #include <sys/utsname.h>
 
-#include "engine/mprotect/procmem.h"
+#include "engine/signals/procmem.h"
 #include "engine/userfault.h"
 #include "os/sys.h"
 

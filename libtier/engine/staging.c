@@ -96,3 +96,17 @@ int staging_register(void)
     lock_release(&lock);
     return error;
 }
+
+char *spent_frames_reserve(struct spent_frames *spent, unsigned pages)
+{
+    spent->count += pages;
+    return spent->start + (spent->count - pages) * page_size;
+}
+
+void spent_frames_trim(struct spent_frames *spent)
+{
+    if (spent->count < SPENT_FRAMES_PAGES / 4)
+        return;
+    mem_discard(spent->start, spent->count * page_size);
+    spent->count = 0;
+}

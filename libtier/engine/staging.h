@@ -27,3 +27,16 @@ static inline char *staging_shadow(struct run run)
 
 /* UFFDIO_MOVE needs its destination registered. Call this after opening a new userfaultfd. */
 int staging_register(void);
+
+/* Frames that have left the program, and wait in part of an area to be freed together. */
+struct spent_frames {
+    char *start;
+    unsigned count;
+};
+
+/* The room that they need, for up to half as many pages between two calls of the second. */
+#define SPENT_FRAMES_PAGES 128
+char *spent_frames_reserve(struct spent_frames *spent, unsigned pages);
+
+/* Frees them once they are worth a call. Needs no lock. */
+void spent_frames_trim(struct spent_frames *spent);

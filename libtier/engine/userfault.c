@@ -161,10 +161,8 @@ int userfault_unregister(void *start, size_t bytes)
 void userfault_wake(uintptr_t start, size_t bytes)
 {
     struct uffdio_range range = {start, bytes};
-    unsigned attempts = 0;
 
-    while (engine_must_retry(control(UFFDIO_WAKE, &range), &attempts, "wake a faulting thread"))
-        ;
+    engine_insist("wake a faulting thread", control(UFFDIO_WAKE, &range));
 }
 
 /* What a call is to do with pages that a pending event has touched. */
@@ -206,8 +204,8 @@ static bool event_is_under_way(void)
            -EAGAIN;
 }
 
-/* Needs a hold. -EINPROGRESS asks for the unread events to be read first. */
-static long step_held(struct request request, uintptr_t to, uintptr_t from, size_t bytes)
+/* Needs events_share(). -EINPROGRESS asks for the unread events to be read first. */
+static long step_shared(struct request request, uintptr_t to, uintptr_t from, size_t bytes)
 {
     struct fate fate = events_fate(request.to_staging ? from : to, bytes);
     long result;
@@ -235,9 +233,9 @@ static long step_past_events(struct request request, uintptr_t to, uintptr_t fro
     for (unsigned round = 0;; round++) {
         long result;
 
-        events_hold();
-        result = step_held(request, to, from, bytes);
-        events_unhold();
+        events_share();
+        result = step_shared(request, to, from, bytes);
+        events_unshare();
         if (result != -EINPROGRESS)
             return result;
         events_read_all(false);
@@ -324,19 +322,18 @@ int userfault_zero(char *start, size_t bytes, size_t *done_bytes)
 
 void userfault_insist_protect(char *start, size_t bytes, bool on)
 {
-    unsigned attempts = 0;
     size_t done_bytes = 0;
 
-    while (engine_must_retry(apply(protection(on, REPROTECTING), start, NULL, bytes, &done_bytes),
-                             &attempts, "change a page's write protection"))
-        ;
+    engine_insist("change a page's write protection",
+                  apply(protection(on, REPROTECTING), start, NULL, bytes, &done_bytes));
 }
 
 void userfault_open_stray(uintptr_t page)
 {
-    if (step_held((struct request){UFFDIO_ZEROPAGE, UFFDIO_ZEROPAGE_MODE_DONTWAKE, FILLING, false},
-                  page, 0, page_size) == -EEXIST)
-        step_held(protection(false, FILLING), page, 0, page_size);
+    if (step_shared(
+            (struct request){UFFDIO_ZEROPAGE, UFFDIO_ZEROPAGE_MODE_DONTWAKE, FILLING, false}, page,
+            0, page_size) == -EEXIST)
+        step_shared(protection(false, FILLING), page, 0, page_size);
 }
 
 void userfault_patch_hole(char *page)

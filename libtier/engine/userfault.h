@@ -40,7 +40,7 @@ int userfault_zero(char *start, size_t bytes, size_t *done_bytes);
 /* Like userfault_protect(), but does not return without success. */
 void userfault_insist_protect(char *start, size_t bytes, bool on);
 
-/* Tries once to end a fault on a page that is not ours to tier. Needs events_hold_alone(). */
+/* Tries once to end a fault on a page that is not ours to tier. Needs events_lock(). */
 void userfault_open_stray(uintptr_t page);
 
 /* Tries once to fill a hole with write-protected zeros, whatever events are pending. */
@@ -55,9 +55,4 @@ long userfault_own_call(long number, long a, long b, long c, long d, long e, lon
 
 #define sys_own(...) userfault_own_call(SYS_ARGS(__VA_ARGS__, 0, 0, 0, 0, 0, 0, 0))
 
-#define sys_own_insist(what, ...)                                                                  \
-    do {                                                                                           \
-        unsigned own_attempts = 0;                                                                 \
-        while (engine_must_retry(sys_own(__VA_ARGS__), &own_attempts, what))                       \
-            ;                                                                                      \
-    } while (0)
+#define sys_own_insist(what, ...) engine_insist(what, sys_own(__VA_ARGS__))

@@ -50,8 +50,8 @@ void vmas_init(void)
 static int64_t modelled(void)
 {
     /* Without UFFDIO_MOVE, a shadow gets to its staging area by mremap. */
-    return isolated_chunks + (engine_splits_vmas() ? protection_boundaries : 0) +
-           (userfault_can_move() ? 0 : shadow_boundaries);
+    return isolated_chunks + (engine_splits_vmas() ? chunks_protection_boundaries() : 0) +
+           (userfault_can_move() ? 0 : chunks_shadow_boundaries());
 }
 
 static int64_t left_below(int percent)
@@ -64,7 +64,7 @@ int64_t vmas_spare(void)
     return reserve_was_needed ? -1 : left_below(MOVER_PERCENT);
 }
 
-bool vmas_want_spans(void)
+bool vmas_want_merging(void)
 {
     return left_below(SPAN_PERCENT) <= 0;
 }
@@ -185,4 +185,48 @@ void chunk_forget_isolation(struct chunk *chunk)
     }
     engine_state(chunk)->vma_counted = false;
     chunk->own_vma = false;
+}
+
+bool vmas_allow(const struct chunk *chunk, const struct pageset *pages, enum page_state state)
+{
+    int64_t spare = vmas_spare();
+    int growth;
+
+    if (!engine_splits_vmas() || spare > CHUNK_PAGES)
+        return true;
+    growth = chunk_boundary_growth(chunk, pages, state);
+    if (growth <= 0 || growth <= spare)
+        return true;
+    log_warn_once("short of memory mappings, so less is tiered. Raise vm.max_map_count, or see "
+                  "`tier doctor` about the uffd engine");
+    return false;
+}
+
+bool vmas_widen(struct run *run)
+{
+    enum vma_supply supply = engine_splits_vmas() ? vmas_supply() : VMAS_AMPLE;
+    const struct chunk *chunk = run->chunk;
+    struct run whole;
+    bool open_below, open_above;
+
+    if (supply == VMAS_AMPLE)
+        return false;
+    whole = run_spread(*run, state_in(page_state(chunk, run->first), IS_UNREADABLE) ? IS_UNREADABLE
+                                                                                    : IS_READ_ONLY);
+    open_below = whole.first > 0 && state_in(page_state(chunk, whole.first - 1), IS_WRITABLE);
+    open_above =
+        run_end(whole) < CHUNK_PAGES && state_in(page_state(chunk, run_end(whole)), IS_WRITABLE);
+    if (supply == VMAS_GONE || (!open_below && !open_above))
+        *run = whole;
+    else if (open_below &&
+             (!open_above || run->first - whole.first < run_end(whole) - run_end(*run)))
+        *run = run_head(whole, run_end(*run) - whole.first);
+    else
+        *run = run_after(whole, run->first - whole.first);
+    return true;
+}
+
+bool vmas_gain_from_opening(const struct chunk *chunk)
+{
+    return engine_splits_vmas() && chunk_count(chunk, IS_MANAGED & ~IS_UNREADABLE);
 }

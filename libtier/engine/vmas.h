@@ -1,5 +1,5 @@
 /*
- * The budget of VMAs. The kernel allows a process vm.max_map_count of them, and both the program
+ * The supply of VMAs. The kernel allows a process vm.max_map_count of them, and both the program
  * and our fault path must always find some left.
  */
 #pragma once
@@ -11,8 +11,8 @@ void vmas_init(void);
 /* How many more the mover may create. Negative if it is past its share. */
 int64_t vmas_spare(void);
 
-/* Whether it is time to trade fast first touches for VMAs: see uffd/spans.h. */
-bool vmas_want_spans(void);
+/* Whether it is time to trade fast first touches for VMAs: see engine/registration.h. */
+bool vmas_want_merging(void);
 
 /* Past the mover's share, faults go on splitting VMAs for a while. Then they must stop. */
 enum vma_supply {
@@ -48,3 +48,15 @@ void chunk_forget_isolation(struct chunk *chunk);
  * all its pages on one node. The advice takes a VMA, so a chunk that cannot have one goes without.
  */
 void chunk_deny_huge(struct chunk *chunk);
+
+/* Whether the mover may put `pages` of a locked chunk in `state`. Warns once if not. */
+bool vmas_allow(const struct chunk *chunk, const struct pageset *pages, enum page_state state);
+
+/*
+ * Where VMAs are short, widens a run of restricted pages so that opening it splits none. It must
+ * then be opened for writing too, and this returns true.
+ */
+bool vmas_widen(struct run *run);
+
+/* Whether the chunk would take fewer VMAs with its stored pages back. */
+bool vmas_gain_from_opening(const struct chunk *chunk);

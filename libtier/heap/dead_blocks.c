@@ -124,7 +124,7 @@ RACES_BY_DESIGN static bool is_in(const char *addr, unsigned states)
 
 static bool is_writable(const char *addr)
 {
-    return is_in(addr, IS_MAPPED);
+    return is_in(addr, IS_WRITABLE);
 }
 
 static void add(struct queue *queue, char *block, struct page_record *record)
@@ -286,7 +286,7 @@ static struct queue *queue_of(const struct bin *bin)
 
 static bool take_small(enum heap_kind heap, char *block)
 {
-    bool is_resident = is_in(block, IS_MAPPED | IS_SHADOWED);
+    bool is_resident = is_in(block, IS_AT_REST);
     struct page_record *record;
     struct queue *queue;
     struct bin bin;

@@ -17,6 +17,7 @@ enum {
     OWNER_DEFAULT = OWNER_DOMAINS + DEFAULT_DOMAIN,
 };
 
+/* Written only by the functions below. */
 extern struct bytemap owner_map __attribute__((visibility("hidden")));
 
 static inline unsigned owner_of(const void *block)

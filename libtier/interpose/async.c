@@ -3,8 +3,8 @@
 #include <netdb.h>
 #include <pthread.h>
 
+#include "engine/hazards.h"
 #include "interpose/wrap.h"
-#include "move/hazards.h"
 #include "runtime/switch.h"
 #include "vm/vm.h"
 

@@ -14,7 +14,7 @@
 #include <stdlib.h>
 #include <sys/mman.h>
 
-#include "engine/mprotect/signals_mask.h"
+#include "engine/signals/mask.h"
 #include "interpose/malloc/plain.h"
 #include "interpose/malloc/shared.h"
 #include "interpose/shape.h"

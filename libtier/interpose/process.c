@@ -32,7 +32,7 @@ WRAPPER(long, __register_atfork, long prepare, long parent, long child, long own
 static void begin_libc_fork(void)
 {
     fork_register();
-    thread_hold_starts();
+    thread_pause_starts();
 }
 
 static void end_libc_fork(bool in_child)
@@ -108,7 +108,7 @@ static void prepare_clone(uint64_t flags)
         if (runtime_off(error) < 0)
             log_warn("%s", error);
     }
-    thread_hold_starts();
+    thread_pause_starts();
     fork_prepare();
 }
 

@@ -13,8 +13,8 @@
 #include <sys/socket.h>
 #include <sys/uio.h>
 
+#include "engine/hazards.h"
 #include "interpose/shape.h"
-#include "move/hazards.h"
 #include "vm/vm.h"
 
 /* An ethtool reply gives its size in a way of its own for each command. Tables fit in this. */

@@ -4,7 +4,7 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
-#include "engine/mprotect/signals_mask.h"
+#include "engine/signals/mask.h"
 #include "interpose/requests.h"
 #include "vm/vm.h"
 

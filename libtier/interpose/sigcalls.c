@@ -1,8 +1,8 @@
 /* libc's signal functions, on top of the actions and the mask that the program sees. */
 #include "interpose/sigcalls.h"
 
-#include "engine/mprotect/signals_mask.h"
-#include "engine/mprotect/signals_stack.h"
+#include "engine/signals/mask.h"
+#include "engine/signals/spare_stack.h"
 #include "interpose/shape.h"
 #include "interpose/stacks.h"
 #include "interpose/start_image.h"

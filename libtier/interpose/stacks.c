@@ -4,8 +4,8 @@
 #include <ucontext.h>
 
 #include "arch/trampoline.h"
-#include "engine/mprotect/signals_mask.h"
-#include "engine/mprotect/signals_stack.h"
+#include "engine/signals/mask.h"
+#include "engine/signals/spare_stack.h"
 #include "interpose/user.h"
 #include "interpose/wrap.h"
 #include "vm/vm.h"
@@ -75,7 +75,7 @@ WRAPPER(int, sigaltstack, const stack_t *stack, stack_t *old)
                          : (int)libc_result(stacks_set_alternate(stack, old));
 }
 
-/* The kernel reads and writes a saved mask in place, in calls that no hold could span. */
+/* The kernel reads and writes a saved mask in place, in calls that no hold could cover. */
 static void keep_mask(const sigset_t *mask)
 {
     if (wrap_signals())

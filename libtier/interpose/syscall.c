@@ -2,6 +2,7 @@
 #include <unistd.h>
 
 #include "background/loop.h"
+#include "engine/hazards.h"
 #include "interpose/calls.h"
 #include "interpose/credentials.h"
 #include "interpose/descriptors.h"
@@ -9,7 +10,6 @@
 #include "interpose/mmap.h"
 #include "interpose/process.h"
 #include "interpose/sigcalls.h"
-#include "move/hazards.h"
 #include "runtime/switch.h"
 
 WRAPPER(long, syscall, long number, long a, long b, long c, long d, long e, long f)

@@ -5,8 +5,8 @@
 #include <time.h>
 
 #include "background/loop.h"
-#include "engine/mprotect/signals_mask.h"
-#include "engine/mprotect/signals_stack.h"
+#include "engine/signals/mask.h"
+#include "engine/signals/spare_stack.h"
 #include "interpose/limits.h"
 #include "interpose/shape.h"
 #include "os/mem.h"

@@ -4,7 +4,7 @@
 #include <signal.h>
 #include <string.h>
 
-#include "engine/mprotect/signals.h"
+#include "engine/signals/signals.h"
 #include "interpose/stacks.h"
 #include "os/sys.h"
 

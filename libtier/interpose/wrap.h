@@ -3,7 +3,7 @@
 
 #include <errno.h>
 
-#include "engine/mprotect/signals.h"
+#include "engine/signals/signals.h"
 #include "interpose/next.h"
 #include "os/sys.h"
 #include "os/thread.h"

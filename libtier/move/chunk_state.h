@@ -5,9 +5,7 @@
 #include "move/backoff.h"
 
 struct move_state {
-    bool migrating; /* the transaction under way leads to a `ram` tier */
-    bool split;     /* we have broken up any huge page that it had */
-    uint32_t forks_seen;
+    bool split;            /* we have broken up any huge page that it had */
     struct pageset wanted; /* by TIER_WILLNEED */
     struct backoff busy, incompressible;
     _Atomic uint16_t ahead_first, ahead_end,

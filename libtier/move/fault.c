@@ -2,12 +2,11 @@
 
 #include "engine/trial.h"
 #include "engine/vmas.h"
-#include "move/budget.h"
+#include "move/backpressure.h"
 #include "move/chunk_state.h"
 #include "move/latency.h"
 #include "move/residency.h"
 #include "move/shadow.h"
-#include "move/stale.h"
 #include "move/sweep.h"
 #include "os/sys.h"
 #include "space/directory.h"
@@ -25,6 +24,21 @@
 #define MAX_WRITE_SCORE 8
 #define LOADS_PER_WRITE_CHECK 16
 
+/* What the program is about to do: one faulting access, or a system call on a buffer. */
+struct access_request {
+    uintptr_t start, end;
+    enum want want;
+    bool is_fault;
+};
+
+/* What was found in its way. */
+struct obstacle {
+    enum page_state state; /* PAGE_FOREIGN for nothing */
+    unsigned tier;
+    struct domain *domain; /* NULL if the range has no chunk */
+    uint32_t version;      /* of that chunk, afterwards */
+};
+
 /* A fault that had to wait counts as a slow one, and no more. */
 static void update_mean(_Atomic uint32_t *mean_ns, uint64_t ns)
 {
@@ -32,18 +46,6 @@ static void update_mean(_Atomic uint32_t *mean_ns, uint64_t ns)
 
     mean = mean ? (mean * 63 + min_u64(ns, 3 * mean)) / 64 : min_u64(ns, 50 * NS_PER_US);
     atomic_store_explicit(mean_ns, (uint32_t)mean, memory_order_relaxed);
-}
-
-/* Grows the run both ways over pages in `states`. */
-static struct run spread(struct run run, unsigned states)
-{
-    while (run.first > 0 && state_in(page_state(run.chunk, run.first - 1), states)) {
-        run.first--;
-        run.count++;
-    }
-    while (run_end(run) < CHUNK_PAGES && state_in(page_state(run.chunk, run_end(run)), states))
-        run.count++;
-    return run;
 }
 
 /* Only stored pages are also read downwards: that is how a free list gives out a slab's objects. */
@@ -72,32 +74,9 @@ static struct run read_ahead(struct run run)
     return run;
 }
 
-/* Widens the run so that opening it splits no VMA, where they are short. */
-static struct run spare_vmas(struct run run, enum want *want)
-{
-    enum vma_supply supply = engine_splits_vmas() ? vmas_supply() : VMAS_AMPLE;
-    struct chunk *chunk = run.chunk;
-    struct run whole;
-    bool open_below, open_above;
-
-    if (supply == VMAS_AMPLE)
-        return run;
-    *want = WANT_WRITE;
-    whole = spread(run, state_in(page_state(chunk, run.first), IS_UNREADABLE) ? IS_UNREADABLE
-                                                                              : IS_READ_ONLY);
-    open_below = whole.first > 0 && state_in(page_state(chunk, whole.first - 1), IS_MAPPED);
-    open_above =
-        run_end(whole) < CHUNK_PAGES && state_in(page_state(chunk, run_end(whole)), IS_MAPPED);
-    if (supply == VMAS_GONE || (!open_below && !open_above))
-        return whole;
-    if (open_below && (!open_above || run.first - whole.first < run_end(whole) - run_end(run)))
-        return run_head(whole, run_end(run) - whole.first);
-    return run_after(whole, run.first - whole.first);
-}
-
 static void fill_first_touch(struct run run, bool write)
 {
-    unsigned filled = engine->settle(write ? read_ahead(run) : run, ACCESS_OPEN, write);
+    unsigned filled = engine_try(settle, write ? read_ahead(run) : run, ACCESS_OPEN, write);
 
     run.count = filled;
     if (filled) {
@@ -109,19 +88,19 @@ static void fill_first_touch(struct run run, bool write)
 static void open_gated(struct run run, bool write)
 {
     struct chunk *chunk = run.chunk;
-    struct run gated = spread(run, IS_GATED);
-    enum want want = WANT_WRITE;
+    struct run gated = run_spread(run, IS_GATED), opened = gated;
 
-    run_open(spare_vmas(gated, &want), WANT_WRITE);
+    vmas_widen(&opened);
+    run_open(opened, WANT_WRITE);
     chunk->admitted_pages += (uint16_t)gated.count;
     chunk->domain->admitted_pages += gated.count;
     if (chunk->admitted_pages > CHUNK_PAGES)
         chunk_scan_residency(chunk);
     /* Unregistering wakes the faulting thread, which must not go on to fork while we are here. */
     if (!chunk_count(chunk, IS_RESTRICTED) && !world_stopper())
-        engine->release((struct run){chunk, 0, CHUNK_PAGES});
+        engine_try(release, (struct run){chunk, 0, CHUNK_PAGES});
     else if (page_state(chunk, run.first) == PAGE_EMPTY)
-        fill_first_touch(run, write);
+        fill_first_touch(run_head(run, 1), write);
 }
 
 /* Pages that were hidden together wait for each other's faults, which is not time spent unused. */
@@ -170,59 +149,69 @@ static void note_write(struct run run)
         state->write_score = (uint8_t)min_u64(state->write_score + 2U, MAX_WRITE_SCORE);
 }
 
-static bool is_on_device(unsigned tier)
-{
-    return tier_is_compressed(tier) && store_is_on_device(tiers.list[tier].store);
-}
-
-static void open_in_use(struct run run, uintptr_t addr, enum want want)
+/* The run is WATCHED, SHADOWED, MOVING or STORED. A buffer's pages are wanted, and so they stay. */
+static void open_in_use(struct run run, struct access_request request)
 {
     struct chunk *chunk = run.chunk;
     enum page_state state = page_state(chunk, run.first);
-    bool passing = sweep_is_passing(chunk, run.first);
+    bool passing = request.is_fault && sweep_is_passing(chunk, run.first);
+    enum want want = request.want;
 
-    if (state == PAGE_STORED) {
+    if (state == PAGE_STORED && request.is_fault) {
         run = read_ahead(run);
-        passing = sweep_note_miss(run, addr);
-        if (want == WANT_READ &&
-            (expects_write(chunk) || !(passing || shadows_have_room(chunk->domain))))
-            want = WANT_WRITE;
-    } else if (state == PAGE_SHADOWED) {
+        passing = sweep_note_miss(run, request.start);
+        want = want == WANT_READ && expects_write(chunk) ? WANT_WRITE : want;
+    } else if (state == PAGE_STORED) {
+        sweep_note_return(chunk->domain, run.count);
+    } else if (state == PAGE_SHADOWED && request.is_fault) {
         note_write(run);
     }
     note_fault(run, passing);
-    run = spare_vmas(run, &want);
+    if (vmas_widen(&run) || (state == PAGE_STORED && !passing && !shadows_have_room(chunk->domain)))
+        want = WANT_WRITE;
     /* A crawler writes each page, and leaves it as it was. */
-    if (passing && want == WANT_WRITE && !is_on_device(page_tier(chunk, run.first)))
-        run_open_keeping_copies(run);
-    else
-        run_open_in_fault(run, want);
+    if (passing && want == WANT_WRITE && !tier_is_on_device(page_tier(chunk, run.first)))
+        want = WANT_STALE;
+    run_open_in_fault(run, want);
 }
 
-/* Returns the state that stood in the way, or PAGE_FOREIGN if none did. */
-static enum page_state serve_locked(struct run run, uintptr_t addr, bool write)
+/* Mostly another thread got here first. But the page may be new, or a raw madvise took its frame.
+ */
+static void settle_open_page(struct run run, bool write)
 {
     enum page_state state = page_state(run.chunk, run.first);
 
-    if (state == PAGE_GATED) {
-        open_gated(run, write);
-        return state;
-    }
-    if (state == PAGE_EMPTY) {
+    if (state == PAGE_EMPTY)
         fill_first_touch(run, write);
-        return PAGE_FOREIGN;
-    }
-    if (state_in(state, IS_UNREADABLE) || (write && state_in(state, IS_READ_ONLY))) {
-        open_in_use(run, addr, write ? WANT_WRITE : WANT_READ);
-        return state;
-    }
-    /* Mostly another thread got here first. But a raw madvise may have taken the frame. */
-    if (engine->settle(run, state == PAGE_MOVING ? moving_access(run.chunk) : ACCESS_OPEN, write))
+    else if (engine_try(settle, run, state == PAGE_MOVING ? ACCESS_READ : ACCESS_OPEN, write))
         run_open(run, WANT_WRITE);
-    return PAGE_FOREIGN;
 }
 
-static void admit(uintptr_t addr)
+static void open_in_chunk(struct chunk *chunk, struct access_request request,
+                          struct obstacle *found)
+{
+    const struct run whole = run_within(chunk, request.start, request.end);
+    const struct pageset pages = run_pages(whole);
+    const bool write = request.want == WANT_WRITE;
+
+    for_each_alike (run, chunk, &pages) {
+        enum page_state state = page_state(chunk, run.first);
+
+        if (!state_in(state, write ? IS_RESTRICTED : IS_UNREADABLE))
+            continue;
+        *found = (struct obstacle){.state = state, .tier = page_tier(chunk, run.first)};
+        if (state == PAGE_GATED)
+            open_gated(run, write);
+        else
+            open_in_use(run, request);
+    }
+    if (request.is_fault && found->state == PAGE_FOREIGN)
+        settle_open_page(whole, write);
+    found->domain = chunk->domain;
+    found->version = chunk->changes;
+}
+
+static void wait_for_room(uintptr_t addr)
 {
     enum page_state state = PAGE_FOREIGN;
     struct domain *domain = NULL;
@@ -238,9 +227,9 @@ static void admit(uintptr_t addr)
     }
     chunks_read_unlock();
     if (state_in(state, IS_EMPTY | IS_GATED | IS_STORED))
-        budget_admit(domain, state == PAGE_GATED);
+        backpressure_admit(domain, state == PAGE_GATED);
     if (state == PAGE_STORED)
-        budget_pace_sweep(domain, in_order);
+        backpressure_pace_sweep(domain, in_order);
     /* Before this gate opens: a thread that gets past the last one cannot be slowed any more. */
     if (state == PAGE_GATED && domain_is_capped(domain) && tiering_is_on() && map_lock_in_fault()) {
         residency_gate_around(addr);
@@ -248,81 +237,51 @@ static void admit(uintptr_t addr)
     }
 }
 
-static bool serve(uintptr_t addr, bool write, uint32_t *version)
+static void charge(struct obstacle found, bool is_fault, uint64_t waiting_ns, uint64_t opening_ns)
 {
-    uint64_t began_ns = sys_now_ns();
-    enum page_state state = PAGE_FOREIGN;
-    struct domain *domain = NULL;
-    struct chunk *chunk;
-    unsigned tier = 0;
-    uint64_t admitted_ns, took_ns;
+    uint64_t took_ns = waiting_ns + opening_ns + (is_fault ? trial_delivery_ns() : 0);
 
-    admit(addr);
+    found.domain->counters.lost_ns += !is_fault || tier_is_on_device(found.tier)
+                                          ? took_ns
+                                          : min_u64(took_ns, waiting_ns + MAX_CHARGE_NS);
+    if (is_fault && state_in(found.state, IS_IN_USE)) {
+        latency_record(took_ns);
+        update_mean(&tiers.list[found.tier].fault_ns, took_ns);
+    }
+}
+
+/* The caller shares fault_lock, so no fork is under way, and the tiers stay as they are. */
+static struct obstacle miss(struct access_request request)
+{
+    struct obstacle found = {.state = PAGE_FOREIGN};
+    uint64_t began_ns = sys_now_ns(), admitted_ns;
+
+    wait_for_room(request.start);
     admitted_ns = sys_now_ns();
     chunks_read_lock();
-    chunk = chunk_find(addr);
-    if (chunk && engine) {
+    for_each_chunk (chunk, request.start, engine ? request.end : request.start) {
         lock_acquire(&chunk->lock);
-        tier = page_tier(chunk, page_index(addr));
-        state = serve_locked((struct run){chunk, page_index(addr), 1}, addr, write);
-        *version = chunk->changes;
-        domain = chunk->domain;
+        open_in_chunk(chunk, request, &found);
         lock_release(&chunk->lock);
     }
     chunks_read_unlock();
-    if (!domain)
-        return false;
-    took_ns = sys_now_ns() - began_ns + trial_delivery_ns();
-    domain->counters.lost_ns +=
-        is_on_device(tier) ? took_ns : min_u64(took_ns, admitted_ns - began_ns + MAX_CHARGE_NS);
-    if (state_in(state, IS_IN_USE)) {
-        latency_record(took_ns);
-        update_mean(&tiers.list[tier].fault_ns, took_ns);
-    }
-    return state != PAGE_FOREIGN;
+    if (found.domain)
+        charge(found, request.is_fault, admitted_ns - began_ns, sys_now_ns() - admitted_ns);
+    return found;
 }
 
-const struct fault_service page_faults = {.serve = serve};
-
-static void prefetch_run(struct run run, enum want want)
+bool fault_serve(uintptr_t addr, bool write, uint32_t *version)
 {
-    unsigned closed = want == WANT_READ ? IS_UNREADABLE : IS_RESTRICTED;
-    struct pageset pages = run_pages(run);
+    struct obstacle found =
+        miss((struct access_request){addr, addr + 1, write ? WANT_WRITE : WANT_READ, true});
 
-    pages = chunk_select(run.chunk, &pages, closed);
-    for_each_alike (part, run.chunk, &pages) {
-        enum page_state state = page_state(run.chunk, part.first);
-        struct run opened;
-        enum want granted;
-
-        if (!state_in(state, closed))
-            continue;
-        if (state == PAGE_STORED)
-            sweep_note_return(run.chunk->domain, part.count);
-        if (state != PAGE_GATED)
-            note_fault(part, false);
-        granted = state != PAGE_STORED || shadows_have_room(run.chunk->domain) ? want : WANT_WRITE;
-        opened = spare_vmas(part, &granted);
-        run_open_in_fault(opened, granted);
-    }
+    *version = found.version;
+    return found.state != PAGE_FOREIGN;
 }
 
-void fault_prefetch(uintptr_t start, uintptr_t end, enum want want)
+void fault_open_buffer(uintptr_t start, uintptr_t end, enum want want)
 {
-    uint64_t began_ns = sys_now_ns();
-    struct domain *domain = NULL;
-
-    admit(start);
     fault_lock_share();
-    chunks_read_lock();
-    for_each_chunk (chunk, start, end) {
-        lock_acquire(&chunk->lock);
-        prefetch_run(run_within(chunk, start, end), want);
-        domain = chunk->domain;
-        lock_release(&chunk->lock);
-    }
-    chunks_read_unlock();
+    miss((struct access_request){start, end, want, false});
     fault_lock_unshare();
-    if (domain)
-        domain->counters.lost_ns += sys_now_ns() - began_ns;
 }

@@ -1,9 +1,9 @@
-/* Serving faults, for either engine. */
+/* The one path by which a restricted page is opened for the program. */
 #pragma once
 
 #include "move/restore.h"
 
-extern const struct fault_service page_faults;
+fault_server fault_serve;
 
-/* Opens the managed pages of a range, as faults on each would. Inside guard_call(). */
-void fault_prefetch(uintptr_t start, uintptr_t end, enum want want);
+/* Opens a system call's buffer, as if each of its pages had faulted. Call it with no lock. */
+void fault_open_buffer(uintptr_t start, uintptr_t end, enum want want);

@@ -30,13 +30,13 @@ void chunk_rebuild_huge(struct chunk *chunk)
     bool shadowed;
 
     if (!chunk->wants_huge || !move_state(chunk)->split || !tiering_is_on() ||
-        chunk_count(chunk, IS_MAPPED | IS_SHADOWED) != CHUNK_PAGES ||
+        chunk_count(chunk, IS_AT_REST) != CHUNK_PAGES ||
         chunk->tier_pages[page_tier(chunk, 0)] != CHUNK_PAGES)
         return;
     /* A huge page has one protection. While only some shadows are left, they are worth more. */
     shadowed = chunk_count(chunk, IS_SHADOWED);
     holds_exclude(chunk, &unheld);
-    if (shadowed && (chunk_count(chunk, IS_MAPPED) || pageset_count(&unheld) != CHUNK_PAGES))
+    if (shadowed && (chunk_count(chunk, IS_WRITABLE) || pageset_count(&unheld) != CHUNK_PAGES))
         return;
     move_state(chunk)->split = false;
     if (engine_state(chunk)->huge_denied &&
@@ -46,14 +46,16 @@ void chunk_rebuild_huge(struct chunk *chunk)
     if (shadowed)
         engine->relax(whole, ACCESS_READ, ACCESS_OPEN);
     /* It also wants one VMA, and a chunk may be registered only in part. */
-    engine->release(whole);
+    engine_try(release, whole);
     /* Linux 6.1 also wants one page that is writable without a fault. */
     sys(SYS_madvise, chunk->start, page_size, MADV_POPULATE_WRITE);
     sys(SYS_madvise, chunk->start, chunk_size, ADVICE_COLLAPSE);
     if (!shadowed)
         return;
-    engine_state(chunk)->copies_unsure = true;
-    protected = engine->tighten(whole, ACCESS_OPEN, ACCESS_READ);
+    /* Protection has lapsed. Only shadows in a `ram` tier are compared anyway, and get it back. */
+    for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
+        shadowed = shadowed && !chunk->copy_pages[tier];
+    protected = shadowed ? engine->tighten(whole, ACCESS_OPEN, ACCESS_READ) : (struct pageset){{0}};
     if (pageset_is_empty(&protected))
-        run_open(whole, WANT_WRITE);
+        run_set_state(whole, PAGE_STALE);
 }

@@ -1,16 +1,2 @@
-core_sources += files(
-  'backoff.c',
-  'budget.c',
-  'fault.c',
-  'hazards.c',
-  'huge.c',
-  'latency.c',
-  'mover.c',
-  'residency.c',
-  'restore.c',
-  'shadow.c',
-  'stale.c',
-  'stop.c',
-  'sweep.c',
-  'transaction.c',
-)
+core_sources += files('backoff.c', 'backpressure.c', 'fault.c', 'huge.c', 'latency.c', 'mover.c',
+  'residency.c', 'restore.c', 'shadow.c', 'stop.c', 'sweep.c', 'transaction.c')

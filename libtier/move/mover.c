@@ -1,30 +1,17 @@
 #include "move/mover.h"
 
 #include <errno.h>
-#include <sys/mman.h>
 
-#include "engine/staging.h"
-#include "engine/userfault.h"
 #include "engine/vmas.h"
-#include "move/budget.h"
+#include "move/backpressure.h"
 #include "move/chunk_state.h"
-#include "move/hazards.h"
 #include "move/huge.h"
 #include "move/residency.h"
 #include "move/restore.h"
 #include "move/shadow.h"
 #include "move/transaction.h"
-#include "os/log.h"
 #include "os/numa.h"
-#include "os/sys.h"
 #include "space/hold_table.h"
-
-static atomic_uint forks;
-
-void mover_note_fork(void)
-{
-    forks++;
-}
 
 void mover_finish(struct mover *mover)
 {
@@ -32,48 +19,6 @@ void mover_finish(struct mover *mover)
     staging_free(mover->staging);
     mover_lock_unshare();
     *mover = (struct mover){0};
-}
-
-/*
- * UFFDIO_MOVE refuses a frame that was ever shared by a fork, until it has been written. Faking
- * that write faults, so the chunk is claimed but not locked. Clean pages on their way to `tier`
- * are dropped, and need none of this.
- */
-static void unshare(struct chunk *chunk, const struct pageset *pages, unsigned tier)
-{
-    struct pageset shared, shadowed;
-
-    lock_acquire(&chunk->lock);
-    if (move_state(chunk)->forks_seen != forks) {
-        move_state(chunk)->forks_seen = forks;
-        engine_state(chunk)->maybe_shared = chunk_select(chunk, NULL, IS_MAPPED | IS_SHADOWED);
-    }
-    shared = pageset_common(pages, &engine_state(chunk)->maybe_shared);
-    shadowed = transaction_clean_pages(chunk, &shared, tier);
-    shared = pageset_without(&shared, &shadowed);
-    engine_state(chunk)->maybe_shared =
-        pageset_without(&engine_state(chunk)->maybe_shared, &shared);
-    shadowed = chunk_select(chunk, &shared, IS_SHADOWED);
-    pages_open(chunk, &shadowed, WANT_WRITE, 0);
-    shared = chunk_select(chunk, &shared, IS_MAPPED);
-    lock_release(&chunk->lock);
-    for_each_run (run, chunk, &shared)
-        sys(SYS_madvise, run_start(run), run_bytes(run), MADV_POPULATE_WRITE);
-}
-
-static bool vmas_allow(struct chunk *chunk, const struct pageset *pages, enum page_state state)
-{
-    int64_t spare = vmas_spare();
-    int growth;
-
-    if (!engine_splits_vmas() || spare > CHUNK_PAGES)
-        return true;
-    growth = chunk_boundary_growth(chunk, pages, state);
-    if (growth <= 0 || growth <= spare)
-        return true;
-    log_warn_once("short of memory mappings, so less is tiered. Raise vm.max_map_count, or see "
-                  "`tier doctor` about the uffd engine");
-    return false;
 }
 
 /* Those of `pages` that are elsewhere, and those of them that need a new place in the tier. */
@@ -202,7 +147,6 @@ static void move_resident(struct transaction *tx, struct move_result *result)
 static unsigned move_batch(struct mover *mover, struct chunk *chunk, const struct pageset *asked,
                            unsigned tier, unsigned flags, struct move_result *result)
 {
-    bool by_move = engine_takes_frames() || (userfault_can_move() && !tier_is_compressed(tier));
     struct transaction tx = {.chunk = chunk, .tier = tier, .blocking = !tiers.transactional};
     struct pageset pages, placeless, stored;
     struct move_result batch = {0};
@@ -216,9 +160,11 @@ static unsigned move_batch(struct mover *mover, struct chunk *chunk, const struc
         chunk_unclaim(chunk);
         return 0;
     }
-    safe = hazards_allow(chunk, by_move);
-    if (safe && by_move)
-        unshare(chunk, asked, tier);
+    lock_acquire(&chunk->lock);
+    pages = transaction_clean_pages(chunk, asked, tier);
+    lock_release(&chunk->lock);
+    pages = pageset_without(asked, &pages);
+    safe = frames_prepare(chunk, &pages);
     lock_acquire(&chunk->lock);
     pages = elsewhere(chunk, asked, tier, flags, &placeless);
     if (!tier_is_compressed(tier) && !(tier == 0 && (flags & MOVE_ASKED)))
@@ -228,14 +174,14 @@ static unsigned move_batch(struct mover *mover, struct chunk *chunk, const struc
     stored = chunk_select(chunk, &pages, IS_STORED);
     if (safe)
         tx.pages = pageset_without(&pages, &stored);
-    tx.spent_frames = &mover->spent_frames;
+    mover->spent.start = mover->staging + chunk_size;
+    tx.spent = &mover->spent;
     tx.staging = mover->staging;
     tx.keep_shadows = tiers.shadow && vmas_spare() > BATCH_PAGES;
     move_resident(&tx, &batch);
     stored = chunk_select(chunk, &stored, IS_STORED);
     move_stored(mover, chunk, &stored, tier, flags, &batch);
-    if (batch.moved && !tier_is_compressed(tier) &&
-        (!userfault_can_move() || !pageset_is_empty(&stored))) {
+    if (batch.moved && !tier_is_compressed(tier) && (tx.may_stray || !pageset_is_empty(&stored))) {
         unsigned strays = chunk_recount_strays(chunk, &pages, tier);
 
         batch.moved -= strays;
@@ -286,7 +232,7 @@ struct move_result mover_move(struct mover *mover, struct chunk *chunk, const st
             refused = move_batch(mover, chunk, &batch, tier, flags, &result);
         } while (refused && shadows_reclaim(tier, refused, chunk));
         result.full |= refused;
-        budget_progress();
+        backpressure_progress();
     }
     if (result.moved && !tier_is_compressed(tier)) {
         chunk_claim_locked(chunk);
@@ -296,36 +242,11 @@ struct move_result mover_move(struct mover *mover, struct chunk *chunk, const st
     return result;
 }
 
-/*
- * Without UFFDIO_MOVE a page is hidden by copying it, which would lose what I/O in flight is yet to
- * write. So it is protected first, and the holds are read after that: see holds_select().
- */
-static struct pageset hide_open_by_copy(struct run run)
-{
-    struct pageset protected = engine->tighten(run, ACCESS_OPEN, ACCESS_READ);
-    struct pageset held = holds_select(run.chunk, &protected);
-    struct pageset hidden = {{0}};
-
-    if (!pageset_is_empty(&protected) && pageset_is_empty(&held))
-        hidden = engine->tighten(run, ACCESS_READ, ACCESS_HIDDEN);
-    protected = pageset_without(&protected, &hidden);
-    for_each_run (part, run.chunk, &protected)
-        engine->relax(part, ACCESS_READ, ACCESS_OPEN);
-    return hidden;
-}
-
 static void hide(struct run run)
 {
-    struct engine_state *state = engine_state(run.chunk);
-    bool open = page_state(run.chunk, run.first) == PAGE_MAPPED;
-    struct pageset hidden =
-        open && !engine_fails_system_calls() && !engine_takes_frames()
-            ? hide_open_by_copy(run)
-            : engine->tighten(run, open ? ACCESS_OPEN : ACCESS_READ, ACCESS_HIDDEN);
+    bool open = state_in(page_state(run.chunk, run.first), IS_WRITABLE);
+    struct pageset hidden = engine->tighten(run, open ? ACCESS_OPEN : ACCESS_READ, ACCESS_HIDDEN);
 
-    /* A read will make these SHADOWED, though they were open to writes. */
-    if (open && page_copy_tier(run.chunk, run.first))
-        state->unsure = pageset_union(&state->unsure, &hidden);
     for_each_run (part, run.chunk, &hidden)
         run_set_state(part, PAGE_WATCHED);
     move_state(run.chunk)->split = true;
@@ -337,11 +258,9 @@ void mover_watch(struct chunk *chunk, const struct pageset *pages)
     bool allowed;
 
     chunk_claim(chunk);
-    allowed = tiering_is_on() && hazards_allow(chunk, engine_takes_frames());
-    if (allowed && engine_takes_frames())
-        unshare(chunk, pages, 0);
+    allowed = tiering_is_on() && frames_prepare(chunk, pages);
     lock_acquire(&chunk->lock);
-    wanted = chunk_select(chunk, pages, IS_MAPPED | IS_SHADOWED);
+    wanted = chunk_select(chunk, pages, IS_AT_REST);
     wanted = pageset_without(&wanted, &chunk->pinned);
     holds_exclude(chunk, &wanted);
     if (allowed && tiering_is_on() && vmas_allow(chunk, &wanted, PAGE_WATCHED))

@@ -4,12 +4,12 @@
  */
 #pragma once
 
-#include "space/chunk.h"
+#include "engine/staging.h"
 
 /* One for each thread that moves pages. Starts as all zeroes. */
 struct mover {
     char *staging;
-    unsigned spent_frames; /* wait there to be freed together */
+    struct spent_frames spent; /* in its second half */
 };
 
 void mover_finish(struct mover *mover);
@@ -30,6 +30,3 @@ struct move_result mover_move(struct mover *mover, struct chunk *chunk, const st
 
 void mover_watch(struct chunk *chunk, const struct pageset *pages);
 void mover_unwatch(struct chunk *chunk, const struct pageset *pages);
-
-/* After a fork, parent and child share every frame until one of them writes. */
-void mover_note_fork(void);

@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "engine/spans.h"
+#include "engine/registration.h"
 #include "engine/uffd/events.h"
 #include "engine/vmas.h"
 #include "move/restore.h"
@@ -49,8 +49,7 @@ static void welcome(struct run run)
 
 unsigned chunk_recount_strays(struct chunk *chunk, const struct pageset *pages, unsigned tier)
 {
-    struct pageset mapped =
-        chunk_select(chunk, pages, tiers.bind_mappings ? IS_MAPPED | IS_SHADOWED : 0);
+    struct pageset mapped = chunk_select(chunk, pages, tiers.bind_mappings ? IS_AT_REST : 0);
     unsigned strays = 0;
 
     for_each_run (run, chunk, &mapped) {
@@ -91,7 +90,7 @@ static unsigned count_in(struct chunk *chunk, unsigned states)
                 pageset_add(&found, run.first + at);
     }
     found = chunk_select(chunk, &found, states);
-    engine_exclude_placeholders(chunk, &found);
+    engine_try(exclude_placeholders, chunk, &found);
     for_each_run (run, chunk, &found)
         welcome(run);
     return pageset_count(&found);
@@ -156,7 +155,7 @@ static void discover_batch(uintptr_t start, uintptr_t end)
     }
 }
 
-static uintptr_t discover(uintptr_t start, uintptr_t end, size_t budget_bytes)
+static uintptr_t discover(uintptr_t start, uintptr_t end, size_t most_bytes)
 {
     for_each_mapping (mapping, start, end) {
         uintptr_t addr = mapping.start;
@@ -169,29 +168,29 @@ static uintptr_t discover(uintptr_t start, uintptr_t end, size_t budget_bytes)
                 addr = known->start + chunk_size;
                 continue;
             }
-            if (!budget_bytes)
+            if (!most_bytes)
                 return addr;
             if (known)
                 stop = known->start;
             discover_batch(addr, stop);
-            budget_bytes = excess_u64(budget_bytes, stop - addr);
+            most_bytes = excess_u64(most_bytes, stop - addr);
             addr = stop;
         }
     }
     return end;
 }
 
-uintptr_t residency_discover(uintptr_t start, uintptr_t end, size_t budget_bytes)
+uintptr_t residency_discover(uintptr_t start, uintptr_t end, size_t most_bytes)
 {
-    uintptr_t reached = discover(start, end, budget_bytes);
+    uintptr_t reached = discover(start, end, most_bytes);
 
-    spans_extend();
+    registration_merge_sparse();
     return reached;
 }
 
-void residency_scan_range(uintptr_t start, uintptr_t end, size_t budget_bytes)
+void residency_scan_range(uintptr_t start, uintptr_t end, size_t most_bytes)
 {
-    residency_discover(start, end, budget_bytes);
+    residency_discover(start, end, most_bytes);
     for_each_chunk (chunk, start, end) {
         if (!chunk_count(chunk, IS_EMPTY))
             continue;

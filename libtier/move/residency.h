@@ -20,13 +20,13 @@ unsigned chunk_recount_strays(struct chunk *chunk, const struct pageset *pages, 
 /* The rest needs the map lock. */
 
 /*
- * Makes chunks where mappings in the range have frames. Looks at no more than `budget_bytes` that
+ * Makes chunks where mappings in the range have frames. Looks at no more than `most_bytes` that
  * lie outside chunks, and returns where it stopped.
  */
-uintptr_t residency_discover(uintptr_t start, uintptr_t end, size_t budget_bytes);
+uintptr_t residency_discover(uintptr_t start, uintptr_t end, size_t most_bytes);
 
 /* The same, and then scans each chunk. */
-void residency_scan_range(uintptr_t start, uintptr_t end, size_t budget_bytes);
+void residency_scan_range(uintptr_t start, uintptr_t end, size_t most_bytes);
 
 /* Gates the neighbourhood of `addr`, as far as it has no chunks yet and its domain has a cap. */
 void residency_gate_around(uintptr_t addr);

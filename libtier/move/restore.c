@@ -72,125 +72,128 @@ void run_drop_copies(struct run run, enum page_state state)
     drop_copies(run, state, state_in(state, IS_IN_USE) ? page_tier(run.chunk, run.first) : 0);
 }
 
-static bool keeps_shadow(const struct chunk *chunk, enum want want)
+/* The state in which a page with a compressed copy is opened. */
+static enum page_state state_for(const struct chunk *chunk, enum want want)
 {
-    /* A forked child is dormant until its threads start, and can shed only pages with a shadow. */
-    return want == WANT_READ && (tiering_is_on() || tiers.mode == TIERING_DORMANT) &&
-           (tiers.shadow || chunk->domain->clean_limit_pages);
+    /* A forked child is dormant until its threads start, and can shed only pages with a copy. */
+    bool keeps_copy = (tiering_is_on() || tiers.mode == TIERING_DORMANT) &&
+                      (tiers.shadow || chunk->domain->clean_limit_pages);
+
+    if (want == WANT_WRITE || !keeps_copy)
+        return PAGE_MAPPED;
+    return want == WANT_READ ? PAGE_SHADOWED : PAGE_STALE;
 }
 
-static void install(struct run run, char *bytes, enum want want, unsigned tier)
+static void install(struct run run, const char *bytes, enum page_state state, unsigned tier)
 {
     struct chunk *chunk = run.chunk;
-    bool keep_shadow = keeps_shadow(chunk, want);
 
-    frames_install(run, bytes, tier, keep_shadow ? ACCESS_READ : ACCESS_OPEN);
+    frames_install(run, bytes, tier, state == PAGE_SHADOWED ? ACCESS_READ : ACCESS_OPEN);
     chunk->domain->counters.promotions += run.count;
-    if (!keep_shadow) {
-        drop_copies(run, PAGE_MAPPED, tier);
+    if (state == PAGE_MAPPED) {
+        drop_copies(run, state, tier);
         return;
     }
-    if (!chunk_count(chunk, IS_SHADOWED))
+    if (!chunk_count(chunk, IS_SHADOWED | IS_STALE))
         move_state(chunk)->shadowed_ns = sys_now_ns();
     for (unsigned index = run.first; index < run_end(run); index++) {
         struct page page = page_get(chunk, index);
 
-        page.state = PAGE_SHADOWED;
+        page.state = state;
         page.tier = tier;
         page_set(chunk, index, page);
     }
 }
 
-static struct run first_batch(struct run run)
-{
-    return run_head(run, (unsigned)min_u64(run.count, STORE_BATCH_PAGES));
-}
-
-/* A batch is decoded on the stack. Not inlined, so that its buffer goes when it returns. */
-__attribute__((noinline)) static void load(struct run run, enum want want, unsigned tier)
-{
-    char *bytes = __builtin_alloca(run_bytes(run));
-    struct page pages[STORE_BATCH_PAGES];
-    unsigned at = 0;
-
-    do
-        pages[at] = page_get(run.chunk, run.first + at);
-    while (++at < run.count);
-    decode_copies(pages, run.count, (uintptr_t)run_start(run), bytes);
-    install(run, bytes, want, tier);
-}
-
 /*
- * The same with the chunk unlocked for the read. A held handle is given to no other object, so a
- * page that is stored under it afterwards has the bytes that were read.
+ * Reads from a device with the chunk unlocked, and returns the pages that are unchanged afterwards.
+ * A retained handle is given to no other object, so a page that has it still has those bytes.
  */
-__attribute__((noinline)) static void load_unlocked(struct run run, enum want want)
+static struct pageset decode_unlocked(struct run run, const struct page *pages, char *bytes)
 {
-    struct store *store = tiers.list[page_tier(run.chunk, run.first)].store;
-    char *bytes = __builtin_alloca(run_bytes(run));
-    struct page pages[STORE_BATCH_PAGES] = {0};
+    struct store *store = tiers.list[pages->copy_tier].store;
     struct pageset unchanged = {{0}};
 
-    for (unsigned at = 0; at < run.count; at++) {
-        pages[at] = page_get(run.chunk, run.first + at);
+    for (unsigned at = 0; at < run.count; at++)
         if (!pages[at].filled)
-            store_hold(store, pages[at].handle);
-    }
+            store_retain(store, pages[at].handle);
     lock_release(&run.chunk->lock);
     decode_copies(pages, run.count, (uintptr_t)run_start(run), bytes);
     lock_acquire(&run.chunk->lock);
     for (unsigned at = 0; at < run.count; at++) {
         struct page now = page_get(run.chunk, run.first + at);
 
-        if (now.state == PAGE_STORED && now.copy_tier == pages[at].copy_tier &&
-            now.handle == pages[at].handle && now.filled == pages[at].filled)
+        if (now.state == PAGE_STORED && page_has_copy_of(now, pages[at]))
             pageset_add(&unchanged, run.first + at);
         if (!pages[at].filled)
             store_release(store, pages[at].handle);
     }
-    for_each_run (part, run.chunk, &unchanged)
-        install(part, bytes + (part.first - run.first) * page_size, want, 0);
+    return unchanged;
 }
 
-static void open_stored(struct run run, enum want want, unsigned tier)
+/* Up to STORE_BATCH_PAGES of one tier. Not inlined, so that its buffer goes when it returns. */
+__attribute__((noinline)) static void load(struct run run, enum want want, unsigned tier,
+                                           bool may_unlock)
 {
-    for (; run.count; run = run_after(run, first_batch(run).count))
-        load(first_batch(run), want, tier);
+    char *bytes = __builtin_alloca(run_bytes(run));
+    struct page pages[STORE_BATCH_PAGES] = {0};
+    struct pageset decoded = run_pages(run);
+
+    for (unsigned at = 0; at < run.count; at++)
+        pages[at] = page_get(run.chunk, run.first + at);
+    if (may_unlock && tier_is_on_device(pages->copy_tier))
+        decoded = decode_unlocked(run, pages, bytes);
+    else
+        decode_copies(pages, run.count, (uintptr_t)run_start(run), bytes);
+    for_each_run (part, run.chunk, &decoded)
+        install(part, bytes + (part.first - run.first) * page_size, state_for(run.chunk, want),
+                tier);
 }
 
-static void open_alike(struct run run, enum want want, unsigned tier)
+/* For WATCHED, SHADOWED and MOVING pages. */
+static void open_resident(struct run run, enum want want)
 {
     struct page page = page_get(run.chunk, run.first);
+    enum page_state next = page.copy_tier && want != WANT_WRITE ? PAGE_STALE : PAGE_MAPPED;
 
-    if (page.state == PAGE_STORED) {
-        open_stored(run, want, tier);
-    } else if (page.state == PAGE_GATED) {
-        engine->relax(run, ACCESS_ABSENT, ACCESS_OPEN);
-        run_set_state(run, PAGE_EMPTY);
-    } else if (page.state == PAGE_WATCHED && page.copy_tier && want == WANT_READ) {
-        engine->relax(run, ACCESS_HIDDEN, ACCESS_READ);
-        run_set_state(run, PAGE_SHADOWED);
-    } else if (page.state == PAGE_WATCHED) {
-        engine->relax(run, ACCESS_HIDDEN, ACCESS_OPEN);
-        run_drop_copies(run, PAGE_MAPPED);
-    } else if (want == WANT_WRITE && state_in(page.state, IS_READ_ONLY)) {
-        /* For a MOVING page this is the abort: its mover finds it MAPPED, and commits nothing. */
-        engine->relax(run, page.state == PAGE_MOVING ? moving_access(run.chunk) : ACCESS_READ,
-                      ACCESS_OPEN);
-        run_drop_copies(run, PAGE_MAPPED);
+    if (page.state != PAGE_WATCHED && want == WANT_READ)
+        return;
+    /* This is the abort. The mover may be reading the copy, and frees it when it commits. */
+    if (page.state == PAGE_MOVING)
+        next = page.copy_tier ? PAGE_STALE : PAGE_MAPPED;
+    else if (page.copy_tier && !tier_is_compressed(page.copy_tier))
+        next = want == WANT_READ ? PAGE_SHADOWED : PAGE_MAPPED;
+    engine->relax(run, page.state == PAGE_WATCHED ? ACCESS_HIDDEN : ACCESS_READ,
+                  next == PAGE_SHADOWED ? ACCESS_READ : ACCESS_OPEN);
+    (next == PAGE_MAPPED ? run_drop_copies : run_set_state)(run, next);
+}
+
+/*
+ * Opening the start of a VMA and then the rest needs one VMA more for a moment, which the reserve
+ * covers.
+ */
+static void open_pages(struct chunk *chunk, const struct pageset *pages, enum want want,
+                       unsigned tier, bool may_unlock)
+{
+    for_each_alike (run, chunk, pages) {
+        enum page_state state = page_state(chunk, run.first);
+
+        if (state == PAGE_STORED) {
+            run.count = (unsigned)min_u64(run.count, STORE_BATCH_PAGES);
+            load(run, want, tier, may_unlock);
+        } else if (state == PAGE_GATED) {
+            engine->relax(run, ACCESS_ABSENT, ACCESS_OPEN);
+            run_set_state(run, PAGE_EMPTY);
+        } else if (state_in(state, IS_RESTRICTED)) {
+            open_resident(run, want);
+        }
     }
 }
 
 void pages_open(struct chunk *chunk, const struct pageset *pages, enum want want, unsigned tier)
 {
-    if (!chunk_count(chunk, IS_RESTRICTED))
-        return;
-    /*
-     * Opening the start of a VMA and then the rest needs one VMA more for a moment, which the
-     * reserve covers.
-     */
-    for_each_alike (run, chunk, pages)
-        open_alike(run, want, tier);
+    if (chunk_count(chunk, IS_RESTRICTED))
+        open_pages(chunk, pages, want, tier, false);
 }
 
 void run_open(struct run run, enum want want)
@@ -202,19 +205,12 @@ void run_open(struct run run, enum want want)
 
 void run_open_in_fault(struct run run, enum want want)
 {
-    while (run.count) {
-        struct pageset pages = run_pages(run);
-        struct run part = run_next_alike(run.chunk, &pages, run.first);
+    struct pageset pages = run_pages(run);
 
-        if (page_state(run.chunk, part.first) == PAGE_STORED &&
-            store_is_on_device(tiers.list[page_tier(run.chunk, part.first)].store)) {
-            part = first_batch(part);
-            load_unlocked(part, want);
-        }
-        /* After a read, this is for the pages that changed meanwhile. */
-        run_open(part, want);
-        run = run_after(run, part.count);
-    }
+    open_pages(run.chunk, &pages, want, 0, true);
+    /* Other threads may have changed pages while the chunk was unlocked. */
+    if (tier_is_on_device(tiers.count - 1))
+        pages_open(run.chunk, &pages, want, 0);
 }
 
 void run_bring_home(struct run run)
@@ -238,13 +234,11 @@ void run_release(struct run run)
 
     pages = chunk_select(run.chunk, &pages, IS_MANAGED);
     pages_open(run.chunk, &pages, WANT_WRITE, 0);
-    /* An open page may still have a stale copy, which must not outlive the tiers. */
     for_each_alike (part, run.chunk, &pages)
-        if (page_copy_tier(run.chunk, part.first))
+        if (page_state(run.chunk, part.first) == PAGE_STALE)
             run_drop_copies(part, PAGE_MAPPED);
     for_each_run (part, run.chunk, &pages) {
-        if (engine)
-            engine->release(part);
+        engine_try(release, part);
         run_end_isolation(part);
     }
 }
@@ -257,7 +251,7 @@ void run_discarded(struct run run)
         enum page_state state = page_state(run.chunk, part.first);
 
         if (state == PAGE_SHADOWED)
-            open_alike(part, WANT_WRITE, 0);
+            open_resident(part, WANT_WRITE);
         if (state == PAGE_WATCHED)
             engine->relax(part, ACCESS_HIDDEN, ACCESS_ABSENT);
         /* Pages that fault stay so: opening them could need a VMA, and a discard must not fail. */
@@ -266,7 +260,7 @@ void run_discarded(struct run run)
     }
     move_state(run.chunk)->incompressible.pages =
         pageset_without(&move_state(run.chunk)->incompressible.pages, &pages);
-    engine_note_discard(run);
+    engine_try(discarded, run);
 }
 
 void run_forget(struct run run)

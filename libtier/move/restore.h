@@ -5,8 +5,9 @@
 #include "move/chunk_state.h"
 
 enum want {
-    WANT_READ,  /* a page may keep, or gain, a shadow */
-    WANT_WRITE, /* every page ends open */
+    WANT_READ,  /* a page may keep its copy, write-protected */
+    WANT_WRITE, /* every page ends writable, and a restricted one loses its copy */
+    WANT_STALE, /* every page ends writable, and may keep a compressed copy */
 };
 
 /* Makes the pages accessible. Stored ones go to `tier`, a `ram` tier. Cannot fail. */
@@ -34,12 +35,6 @@ void run_drop_copies(struct run run, enum page_state state);
 
 /* Decodes a compressed copy. Ends the process if it is corrupt. */
 void copy_decode(struct page page, uintptr_t addr, void *bytes);
-
-/* The access that the chunk's MOVING pages have. */
-static inline enum access moving_access(const struct chunk *chunk)
-{
-    return move_state(chunk)->migrating ? ACCESS_COPYING : ACCESS_READ;
-}
 
 /* For a single-threaded child that the engine could not protect: writes the pages in place. */
 void chunk_restore_unprotected(struct chunk *chunk);

@@ -18,7 +18,7 @@ bool shadows_have_room(const struct domain *domain)
 
 unsigned chunk_drop_shadows(struct chunk *chunk, unsigned tier, uint64_t limit)
 {
-    struct pageset candidates = chunk_select(chunk, NULL, IS_MAPPED | IS_SHADOWED | IS_WATCHED);
+    struct pageset candidates = chunk_select(chunk, NULL, IS_AT_REST | IS_WATCHED);
     unsigned dropped = 0;
 
     for_each_alike (found, chunk, &candidates) {

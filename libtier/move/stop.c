@@ -2,9 +2,9 @@
 
 #include <stdio.h>
 
-#include "engine/spans.h"
+#include "engine/hazards.h"
+#include "engine/registration.h"
 #include "engine/vmas.h"
-#include "move/hazards.h"
 #include "move/restore.h"
 #include "os/log.h"
 #include "space/directory.h"
@@ -26,7 +26,7 @@ void tiering_release_all(void)
         release_chunk(chunk);
         chunk_unlock_both(chunk);
     }
-    spans_end(0, ADDRESS_END);
+    registration_end_whole(0, ADDRESS_END);
     for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
         store_trim(tiers.list[tier].store);
 }
@@ -48,8 +48,7 @@ void tiering_yield_vmas(void)
     stop("the process is out of memory mappings (vm.max_map_count) or address space");
     for_each_chunk (chunk, 0, ADDRESS_END) {
         chunk_lock_both(chunk);
-        if (!chunk_count(chunk, IS_STORED) ||
-            (engine_splits_vmas() && chunk_count(chunk, IS_MANAGED & ~IS_UNREADABLE)))
+        if (!chunk_count(chunk, IS_STORED) || vmas_gain_from_opening(chunk))
             release_chunk(chunk);
         chunk_unlock_both(chunk);
     }

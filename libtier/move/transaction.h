@@ -3,12 +3,11 @@
  *
  *   1. Begin: write-protect the pages. They become MOVING.
  *   2. Copy: with the chunk unlocked, copy or compress them. A write meanwhile makes its page
- *      MAPPED again at once, and so aborts the move of that page.
+ *      writable again at once, and so aborts the move of that page.
  *   3. Commit: swap or drop the frames of the pages that are still MOVING.
  *
- * A page that write protection has kept equal to its compressed copy has nothing to do in step 2,
- * and is dropped without being read. A copy that may be stale is compared there, and replaced if it
- * differs.
+ * A SHADOWED page with a compressed copy has nothing to do in step 2, and is dropped without being
+ * read. Any other compressed copy is compared there, and replaced if it differs.
  *
  * The caller has claimed the chunk throughout, so a discard, an unmap or a fork waits for the
  * commit. It holds the chunk's lock for begin and commit; holding it for the copy too makes a
@@ -16,10 +15,7 @@
  */
 #pragma once
 
-#include "space/chunk.h"
-
-/* A commit of this many keeps faults in the chunk waiting for some tens of microseconds. */
-#define BATCH_PAGES 64
+#include "engine/frames.h"
 
 struct transaction {
     struct chunk *chunk;
@@ -27,21 +23,19 @@ struct transaction {
     bool blocking;
     bool placed; /* the thread gets its new frames from the tier's nodes */
     bool keep_shadows;
-    char *staging;          /* the mover's own staging area */
-    unsigned *spent_frames; /* how many old frames earlier transactions have left there */
+    char *staging; /* the mover's own, for two batches */
+    struct spent_frames *spent;
 
     struct pageset pages; /* those asked for, at most BATCH_PAGES; then those that were begun */
-    struct pageset clean; /* have a copy in `tier`, which is current if that is a compressed one */
-    struct pageset doubtful; /* have given a copy that may be stale to `handles` */
-    struct pageset reused;   /* those of them whose copy proved to be current */
-    struct pageset ready;    /* can be committed */
-    struct pageset filled, incompressible;
-    uint8_t slots[CHUNK_PAGES]; /* each page's place in the batch */
-    unsigned slots_used;
-    uint64_t handles[BATCH_PAGES];
+    struct pageset clean; /* go back to their copies in `tier`, with nothing to be copied */
+    struct pageset ready; /* can be committed */
+    struct pageset incompressible;
+    uint8_t slots[CHUNK_PAGES];      /* each other page's place in the batch */
+    struct page copies[BATCH_PAGES]; /* its old compressed copy, and then the one to commit */
 
     unsigned committed;
-    bool full; /* the tier took no more */
+    bool full;      /* the tier took no more */
+    bool may_stray; /* see struct swap */
 };
 
 /* Those of the locked chunk's `pages` that a move to `tier` would drop without reading them. */
@@ -51,9 +45,6 @@ struct pageset transaction_clean_pages(struct chunk *chunk, const struct pageset
 void transaction_begin(struct transaction *tx);
 void transaction_copy(struct transaction *tx);
 void transaction_commit(struct transaction *tx);
-
-/* Copies pages that the program may be writing. Unlike memcpy, no sanitizer objects to that. */
-void run_copy_live(char *to, struct run run);
 
 /* Frees the frames that the commit left over. Needs no lock. */
 void transaction_end(struct transaction *tx);

@@ -91,7 +91,7 @@ uint64_t credentials_begin_change(void)
     uint64_t saved_mask = thread_block_all_but_setxid();
 
     lock_acquire(&changing);
-    thread_hold_starts();
+    thread_pause_starts();
     return saved_mask;
 }
 

@@ -10,15 +10,15 @@
 #define RECHECK_NS 100000000
 
 static struct lifeline {
-    atomic_uint held; /* the kernel clears it, and wakes it as a shared futex */
+    atomic_uint alive; /* the kernel clears it, and wakes it as a shared futex */
     atomic_bool inherited;
     void *_Atomic thread_pointer;
 } line ZEROED_IN_CHILD;
 
-void lifeline_hold(void)
+void lifeline_take(void)
 {
-    line.held = 1;
-    sys_certain(SYS_set_tid_address, &line.held);
+    line.alive = 1;
+    sys_certain(SYS_set_tid_address, &line.alive);
     line.thread_pointer = __builtin_thread_pointer();
 }
 
@@ -39,7 +39,7 @@ void lifeline_forget(void)
 
 bool lifeline_is_cut(void)
 {
-    return line.inherited || (line.thread_pointer && !line.held);
+    return line.inherited || (line.thread_pointer && !line.alive);
 }
 
 bool lifeline_inherit(const atomic_bool *cancelled)
@@ -47,19 +47,19 @@ bool lifeline_inherit(const atomic_bool *cancelled)
     const struct timespec timeout = {0, RECHECK_NS};
 
     while (!*cancelled) {
-        if (!line.held) {
+        if (!line.alive) {
             line.inherited = true;
-            if (!atomic_exchange(&line.held, 1)) {
-                sys_certain(SYS_set_tid_address, &line.held);
+            if (!atomic_exchange(&line.alive, 1)) {
+                sys_certain(SYS_set_tid_address, &line.alive);
                 return true;
             }
         }
-        sys_certain(SYS_futex, &line.held, FUTEX_WAIT, 1, &timeout);
+        sys_certain(SYS_futex, &line.alive, FUTEX_WAIT, 1, &timeout);
     }
     return false;
 }
 
 void lifeline_wake(void)
 {
-    sys_certain(SYS_futex, &line.held, FUTEX_WAKE, INT_MAX);
+    sys_certain(SYS_futex, &line.alive, FUTEX_WAKE, INT_MAX);
 }

@@ -12,7 +12,7 @@
 #include "os/base.h"
 
 /* For a thread of ours that shares the program's descriptors, and that nobody will join. */
-void lifeline_hold(void);
+void lifeline_take(void);
 void lifeline_let_go(void);
 
 /* The holder's thread-local storage, which is free once the line is cut. NULL if there is none. */

@@ -27,7 +27,7 @@ static long futex_wait(atomic_uint *word, unsigned expected, const struct timesp
     return sys_certain(SYS_futex, word, FUTEX_WAIT_PRIVATE, expected, timeout);
 }
 
-static void wait_for_holder(atomic_uint *word, unsigned expected)
+static void wait_for_owner(atomic_uint *word, unsigned expected)
 {
     bool orphaned = lifeline_is_cut();
 
@@ -57,7 +57,7 @@ void lock_acquire(struct lock *lock)
         cpu_relax();
     }
     while (atomic_exchange(&lock->word, CONTENDED) != UNLOCKED)
-        wait_for_holder(&lock->word, CONTENDED);
+        wait_for_owner(&lock->word, CONTENDED);
 }
 
 void lock_release(struct lock *lock)
@@ -92,7 +92,7 @@ bool rwlock_try_share(struct rwlock *lock)
 void rwlock_share(struct rwlock *lock)
 {
     while (!rwlock_try_share(lock))
-        wait_for_holder(&lock->acquired, true);
+        wait_for_owner(&lock->acquired, true);
 }
 
 void rwlock_unshare(struct rwlock *lock)
@@ -108,7 +108,7 @@ void rwlock_acquire(struct rwlock *lock)
     lock->acquired = true;
     for (unsigned shard = 0; shard < SHARDS; shard++)
         for (unsigned readers; (readers = lock->shards[shard].readers);)
-            wait_for_holder(&lock->shards[shard].readers, readers);
+            wait_for_owner(&lock->shards[shard].readers, readers);
 }
 
 void rwlock_release(struct rwlock *lock)

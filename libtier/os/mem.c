@@ -28,7 +28,7 @@ static struct lock lock;
 static void *free_lists[MEM_SMALL_BYTES / GRAIN_BYTES + 1];
 static char *slab_next;
 static size_t slab_left_bytes;
-static atomic_size_t held_bytes;
+static atomic_size_t allocated_bytes;
 
 /* The kernel orders an unmap before the next map of that address. This tells ThreadSanitizer. */
 static atomic_uint remaps;
@@ -213,7 +213,7 @@ static void *cut(size_t bytes)
     }
     slab_next += bytes;
     slab_left_bytes -= bytes;
-    held_bytes += bytes;
+    allocated_bytes += bytes;
     return slab_next - bytes;
 }
 
@@ -226,7 +226,7 @@ void *mem_alloc(size_t bytes)
     if (bytes > MEM_SMALL_BYTES) {
         block = mem_map(bytes);
         if (block)
-            held_bytes += bytes;
+            allocated_bytes += bytes;
         return block;
     }
     list = &free_lists[bytes / GRAIN_BYTES];
@@ -249,7 +249,7 @@ void mem_free(void *block, size_t bytes)
     bytes = align_up(max_u64(bytes, 1), GRAIN_BYTES);
     if (bytes > MEM_SMALL_BYTES) {
         mem_unmap(block, bytes);
-        held_bytes -= bytes;
+        allocated_bytes -= bytes;
         return;
     }
     enter();
@@ -271,12 +271,12 @@ void *mem_grow(void *block, size_t old_bytes, size_t new_bytes)
 
 void mem_count_metadata(int64_t bytes)
 {
-    held_bytes += (size_t)bytes;
+    allocated_bytes += (size_t)bytes;
 }
 
 size_t mem_metadata_bytes(void)
 {
-    return held_bytes;
+    return allocated_bytes;
 }
 
 void mem_before_fork(void)

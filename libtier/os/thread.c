@@ -55,7 +55,7 @@ static struct own_threads {
 } own ZEROED_IN_CHILD;
 
 static __thread struct launch *own_launch;
-static __thread unsigned holding_starts;
+static __thread unsigned pausing_starts;
 
 struct kernel_action {
     signal_handler *handler;
@@ -89,11 +89,11 @@ void thread_await_starts(void)
 }
 
 /* Each side counts itself and then looks at the other. The fork gives way, so no start starves. */
-void thread_hold_starts(void)
+void thread_pause_starts(void)
 {
     uint64_t deadline_ns = sys_now_ns() + START_PATIENCE_NS;
 
-    if (holding_starts++)
+    if (pausing_starts++)
         return;
     for (own.forking++; own.starting; own.forking++) {
         count_down(&own.forking);
@@ -106,7 +106,7 @@ void thread_hold_starts(void)
 
 void thread_allow_starts(bool in_child)
 {
-    if (--holding_starts == 0 && !in_child)
+    if (--pausing_starts == 0 && !in_child)
         count_down(&own.forking);
 }
 
@@ -190,7 +190,7 @@ int thread_spawn(const char *name, void (*function)(void *), void *argument)
                               .argument = argument,
                               .private_table = fd_table_is_private()};
     own.starting++;
-    if (!holding_starts)
+    if (!pausing_starts)
         await_zero(&own.forking, sys_now_ns() + START_PATIENCE_NS);
     thread_inside++;
     pthread_attr_init(&attributes);
@@ -219,7 +219,7 @@ static int bare_main(void *argument)
     struct launch *launch = argument;
 
     enlist(launch);
-    lifeline_hold();
+    lifeline_take();
     count_down(&own.starting);
     launch->bare_function();
     lifeline_let_go();

@@ -74,7 +74,7 @@ void thread_await_starts(void);
  * and one without fork handlers would stay locked in the child. Call the first before any fork
  * handler.
  */
-void thread_hold_starts(void);
+void thread_pause_starts(void);
 void thread_allow_starts(bool in_child);
 
 /*
@@ -96,7 +96,7 @@ void thread_await_end(int tid);
 
 /*
  * Has each of our threads run `function` in a signal handler, and waits for them. One caller at a
- * time, between thread_hold_starts() and thread_allow_starts().
+ * time, between thread_pause_starts() and thread_allow_starts().
  */
 void threads_run_errand(void (*function)(void));
 

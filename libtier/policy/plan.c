@@ -82,7 +82,7 @@ void plan_watches(struct policy *policy,
     /* Starting where the budget last ran out gives every region its turn. */
     for (size_t step = 0; step < count; step++) {
         struct region *region = policy->input->regions[(first + step) % count];
-        struct watch_request request = {.sample_epochs = 3, .hold_epochs = 32};
+        struct watch_request request = {.sample_epochs = 3, .watch_epochs = 32};
         struct watch_plan watches;
 
         if (policy->budget.faults > 0)

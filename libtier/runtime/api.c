@@ -9,9 +9,9 @@
 #include "background/loop.h"
 #include "control/status.h"
 #include "engine/engine.h"
-#include "engine/spans.h"
+#include "engine/registration.h"
 #include "engine/vmas.h"
-#include "move/budget.h"
+#include "move/backpressure.h"
 #include "move/chunk_state.h"
 #include "move/mover.h"
 #include "move/residency.h"
@@ -149,7 +149,7 @@ static unsigned move_run(struct mover *mover, struct run run, unsigned tier)
     pages = run_pages(run);
     if (tier_is_compressed(tier)) {
         chunk_claim_locked(chunk);
-        engine_drop_placeholders(run);
+        engine_try(drop_placeholders, run);
         chunk_unclaim_locked(chunk);
     } else {
         mover_unwatch(chunk, &pages);
@@ -164,7 +164,7 @@ static long move_pages(const struct call *call)
     const uintptr_t end = call->start + call->bytes;
     struct mover mover = {0};
     uint64_t stayed = 0;
-    bool managed, spanned = false;
+    bool managed, merged = false;
 
     map_lock();
     managed = is_managed(call->start, end);
@@ -183,11 +183,11 @@ static long move_pages(const struct call *call)
     for (uintptr_t at = call->start; at < end;) {
         struct chunk *chunk;
 
-        if (!spanned && vmas_supply() != VMAS_AMPLE) {
+        if (!merged && vmas_supply() != VMAS_AMPLE) {
             map_lock();
-            spans_extend();
+            registration_merge_sparse();
             map_unlock();
-            spanned = true;
+            merged = true;
         }
         chunks_read_lock();
         chunk = chunk_next(at, end);
@@ -197,7 +197,7 @@ static long move_pages(const struct call *call)
         chunks_read_unlock();
     }
     mover_finish(&mover);
-    if (budget_excess_pages(&domains[DEFAULT_DOMAIN]))
+    if (domain_excess_pages(&domains[DEFAULT_DOMAIN]))
         event_signal(&background_wanted);
     return (long)min_u64(stayed, INT_MAX);
 }

@@ -7,7 +7,7 @@
 #include "background/loop.h"
 #include "engine/engine.h"
 #include "engine/userfault.h"
-#include "move/budget.h"
+#include "move/backpressure.h"
 #include "move/fault.h"
 #include "move/stop.h"
 #include "os/sys.h"
@@ -75,8 +75,7 @@ int config_apply_engine(enum engine_choice choice, char error[SETTINGS_ERROR_BYT
 {
     int result;
 
-    fault_service = &page_faults;
-    result = engine_choose(choice, unfit_for_signals(), error);
+    result = engine_choose(choice, unfit_for_signals(), fault_serve, error);
     if (result)
         return result;
     hold_mode.opens = engine_fails_system_calls();

@@ -12,9 +12,9 @@
 
 #include "background/capacity.h"
 #include "background/loop.h"
+#include "engine/frames.h"
 #include "engine/uffd/handlers.h"
 #include "engine/vmas.h"
-#include "move/mover.h"
 #include "move/restore.h"
 #include "os/fd.h"
 #include "os/mem.h"
@@ -102,7 +102,7 @@ static long stop_world(const struct call *call)
         open_range(stream->_lock, 2 * sizeof(void *));
     }
     world_stop_faults();
-    mover_note_fork();
+    frames_note_fork();
     stores_before_fork();
     mem_before_fork();
     return 0;
@@ -167,7 +167,7 @@ static void give_up_in_child(int error)
 
     for_each_chunk (chunk, 0, ADDRESS_END)
         chunk_restore_unprotected(chunk);
-    engine = NULL;
+    engine_abandon();
     if (!was_stopped)
         log_warn("a forked child cannot have a userfaultfd (%s), so it runs untiered",
                  sys_error_text(error));

@@ -8,7 +8,7 @@
 #include "control/status.h"
 #include "engine/userfault.h"
 #include "engine/vmas.h"
-#include "move/budget.h"
+#include "move/backpressure.h"
 #include "move/restore.h"
 #include "move/stop.h"
 #include "os/fd.h"

@@ -19,6 +19,7 @@ struct domain_config {
     char name[32];
 };
 
+/* Written by vm/init.c at the start, and from then on by runtime/ and domain_configure(). */
 extern struct config {
     struct settings settings;
     struct domain_config domains[MAX_DOMAINS];

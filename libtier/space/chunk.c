@@ -6,8 +6,8 @@
 
 HOT_DATA size_t page_size;
 HOT_DATA size_t chunk_size;
-_Atomic int64_t protection_boundaries;
-_Atomic int64_t shadow_boundaries;
+
+static _Atomic int64_t protection_boundaries, shadow_boundaries;
 
 struct run run_within(struct chunk *chunk, uintptr_t start, uintptr_t end)
 {
@@ -33,6 +33,17 @@ struct run run_next_alike(struct chunk *chunk, const struct pageset *set, unsign
     while (run_end(run) < CHUNK_PAGES && pageset_has(set, run_end(run)) &&
            chunk->places[run_end(run)] == chunk->places[run.first] &&
            page_copy_tier(chunk, run_end(run)) == page_copy_tier(chunk, run.first))
+        run.count++;
+    return run;
+}
+
+struct run run_spread(struct run run, unsigned states)
+{
+    while (run.first > 0 && state_in(page_state(run.chunk, run.first - 1), states)) {
+        run.first--;
+        run.count++;
+    }
+    while (run_end(run) < CHUNK_PAGES && state_in(page_state(run.chunk, run_end(run)), states))
         run.count++;
     return run;
 }
@@ -110,7 +121,7 @@ void page_set(struct chunk *chunk, unsigned page, struct page next)
 {
     struct page was = page_get(chunk, page);
 
-    if (!state_in(next.state, page_successors(was.state)))
+    if (!state_in(next.state, page_successors(was.state)) || !page_is_consistent(next))
         log_fatal("internal error: the page at %#lx cannot go from state %d to %d",
                   chunk->start + page * page_size, was.state, next.state);
     bump(&chunk->state_pages[was.state], -1);
@@ -185,6 +196,16 @@ void chunk_note_access(struct run run, bool first_use)
             pageset_add(&run.chunk->fresh, page);
     }
     atomic_store_explicit(&run.chunk->touched_ns, sys_now_ns(), memory_order_relaxed);
+}
+
+int64_t chunks_protection_boundaries(void)
+{
+    return protection_boundaries;
+}
+
+int64_t chunks_shadow_boundaries(void)
+{
+    return shadow_boundaries;
 }
 
 int chunk_boundary_growth(const struct chunk *chunk, const struct pageset *pages,

@@ -13,6 +13,7 @@
 /* The directory covers the addresses that mmap gives out unasked. */
 #define ADDRESS_END ((uintptr_t)1 << 47)
 
+/* Set once, by directory_init(). */
 extern size_t page_size;
 extern size_t chunk_size;
 
@@ -88,6 +89,9 @@ static inline struct pageset run_pages(struct run run)
 /* The part of the range that lies in the chunk. */
 struct run run_within(struct chunk *chunk, uintptr_t start, uintptr_t end);
 
+/* Grows the run both ways over pages in `states`. */
+struct run run_spread(struct run run, unsigned states);
+
 /* The first run of members at or after `page`. Its count is 0 if there is none. */
 struct run run_next(struct chunk *chunk, const struct pageset *set, unsigned page);
 
@@ -148,10 +152,10 @@ struct pageset chunk_select(const struct chunk *chunk, const struct pageset *amo
 void chunk_note_access(struct run run, bool first_use);
 
 /* Neighbours that differ in protection, and in having a shadow in a `ram` tier. */
-extern _Atomic int64_t protection_boundaries;
-extern _Atomic int64_t shadow_boundaries;
+int64_t chunks_protection_boundaries(void);
+int64_t chunks_shadow_boundaries(void);
 
-/* By how much protection_boundaries would grow if `pages` were all in `state`. */
+/* By how much the first of those would grow if `pages` were all in `state`. */
 int chunk_boundary_growth(const struct chunk *chunk, const struct pageset *pages,
                           enum page_state state);
 

@@ -11,7 +11,7 @@
 
 #define COLD_MARK_SHIFT 12
 
-/* Visible so that free() can test a mark inline. */
+/* Written only by the functions below. Visible so that free() can test a mark inline. */
 extern struct bytemap cold_marks __attribute__((visibility("hidden")));
 extern atomic_bool cold_marks_used __attribute__((visibility("hidden")));
 

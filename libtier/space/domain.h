@@ -38,6 +38,7 @@ struct domain {
     struct domain_counters counters;
 };
 
+/* runtime/configure.c creates and destroys them. page_set() keeps their counts of pages. */
 extern struct domain domains[MAX_DOMAINS];
 
 /* One more than the highest number that was ever in use. */

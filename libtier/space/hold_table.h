@@ -30,6 +30,7 @@ struct holder {
     uint64_t open[HOLD_OPEN_RANGES];
 };
 
+/* Set by holder_register(). */
 extern __thread struct holder *own_holder;
 
 /* Gives the calling thread its record, inside guard_call(). False without memory. */
@@ -57,6 +58,7 @@ void holders_reap(void);
 /* At start, and in a forked child. */
 void holders_reset(void);
 
+/* config_apply_engine() sets the first two, `sigbus` the third, and hold_table.c the last. */
 extern struct hold_mode {
     atomic_bool needed;
     /*

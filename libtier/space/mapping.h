@@ -23,10 +23,10 @@ enum mapping_flag {
     MAPPING_KERNEL_PINNED = 1 << 6, /* by vm_pin() */
     MAPPING_HOT = 1 << 7,
     MAPPING_COLD = 1 << 8,
-    MAPPING_HUGE = 1 << 9,     /* by MADV_HUGEPAGE */
-    MAPPING_NOHUGE = 1 << 10,  /* by MADV_NOHUGEPAGE */
-    MAPPING_PADDING = 1 << 11, /* fills a domain's last chunk; the program does not know of it */
-    MAPPING_SPANNED = 1 << 12, /* registered as a whole: see engine/spans.h */
+    MAPPING_HUGE = 1 << 9,        /* by MADV_HUGEPAGE */
+    MAPPING_NOHUGE = 1 << 10,     /* by MADV_NOHUGEPAGE */
+    MAPPING_PADDING = 1 << 11,    /* fills a domain's last chunk; the program does not know of it */
+    MAPPING_REGISTERED = 1 << 12, /* registered as a whole: see engine/registration.h */
 };
 
 struct mapping {

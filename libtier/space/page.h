@@ -6,13 +6,18 @@
  *   EMPTY      unknown  open     -             the kernel's to fill; a residency scan finds out
  *   GATED      unknown  faults   -             as EMPTY, but its first use waits for room
  *   MAPPED     yes      open     -             in a `ram` tier
- *   SHADOWED   yes      read     yes           unchanged since it came from a slower tier
- *   WATCHED    hidden   faults   maybe         the next access is reported
- *   MOVING     yes      read     maybe         in a transaction; a write aborts it
+ *   STALE      yes      open     may differ    as MAPPED, and worth comparing with its copy
+ *   SHADOWED   yes      read     equal         unchanged since it came from a slower tier
+ *   WATCHED    hidden   faults   may differ    the next access is reported; it may have no copy
+ *   MOVING     yes      read     as before     in a transaction; a write aborts it
  *   STORED     no       faults   yes           in a compressed tier
  *
  * "Unknown" is never treated as "none": such a page may be swapped out or just written, so only the
  * program's own request discards it.
+ *
+ * A SHADOWED page with a compressed copy is dropped without being read. So wherever its write
+ * protection may have lapsed, it becomes STALE. A copy in a `ram` tier is always compared before it
+ * is used, and its page may stay SHADOWED over such a lapse.
  */
 #pragma once
 
@@ -23,6 +28,7 @@ enum page_state {
     PAGE_EMPTY,
     PAGE_GATED,
     PAGE_MAPPED,
+    PAGE_STALE,
     PAGE_SHADOWED,
     PAGE_WATCHED,
     PAGE_MOVING,
@@ -36,12 +42,15 @@ enum {
     IS_EMPTY = 1 << PAGE_EMPTY,
     IS_GATED = 1 << PAGE_GATED,
     IS_MAPPED = 1 << PAGE_MAPPED,
+    IS_STALE = 1 << PAGE_STALE,
     IS_SHADOWED = 1 << PAGE_SHADOWED,
     IS_WATCHED = 1 << PAGE_WATCHED,
     IS_MOVING = 1 << PAGE_MOVING,
     IS_STORED = 1 << PAGE_STORED,
 
-    IS_RESIDENT = IS_MAPPED | IS_SHADOWED | IS_WATCHED | IS_MOVING,
+    IS_WRITABLE = IS_MAPPED | IS_STALE,
+    IS_AT_REST = IS_WRITABLE | IS_SHADOWED, /* has its frame in place, and is not on its way */
+    IS_RESIDENT = IS_AT_REST | IS_WATCHED | IS_MOVING,
     IS_IN_USE = IS_RESIDENT | IS_STORED,
     IS_MANAGED = IS_IN_USE | IS_EMPTY | IS_GATED,
     IS_UNREADABLE = IS_GATED | IS_WATCHED | IS_STORED,
@@ -66,14 +75,16 @@ static inline unsigned page_successors(enum page_state state)
         [PAGE_GATED] = IS_EMPTY,
         /* a discard; the tracker; the mover */
         [PAGE_MAPPED] = IS_EMPTY | IS_WATCHED | IS_MOVING,
-        /* a write, or the shadow's reclaim; the tracker; the mover */
-        [PAGE_SHADOWED] = IS_MAPPED | IS_WATCHED | IS_MOVING,
+        /* a discard; the copy's reclaim; the tracker; the mover */
+        [PAGE_STALE] = IS_EMPTY | IS_MAPPED | IS_WATCHED | IS_MOVING,
+        /* a write, or the copy's reclaim; a lapse of protection; the tracker; the mover */
+        [PAGE_SHADOWED] = IS_MAPPED | IS_STALE | IS_WATCHED | IS_MOVING,
         /* a discard; a write; a read; the mover */
-        [PAGE_WATCHED] = IS_GATED | IS_MAPPED | IS_SHADOWED | IS_MOVING,
-        /* a commit or an abort */
-        [PAGE_MOVING] = IS_MAPPED | IS_SHADOWED | IS_STORED,
-        /* a discard; a write; a read */
-        [PAGE_STORED] = IS_GATED | IS_MAPPED | IS_SHADOWED,
+        [PAGE_WATCHED] = IS_GATED | IS_MAPPED | IS_STALE | IS_SHADOWED | IS_MOVING,
+        /* an abort or a commit */
+        [PAGE_MOVING] = IS_MAPPED | IS_STALE | IS_SHADOWED | IS_STORED,
+        /* a discard; a miss */
+        [PAGE_STORED] = IS_GATED | IS_MAPPED | IS_STALE | IS_SHADOWED,
     };
 
     return successors[state] | 1U << state | IS_FOREIGN;
@@ -86,3 +97,16 @@ struct page {
     uint64_t handle;    /* of a compressed copy */
     bool filled;        /* the handle is the word that fills the page, and no store has it */
 };
+
+/* Whether the page has a copy if its state needs one, and none if its state allows none. */
+static inline bool page_is_consistent(struct page page)
+{
+    return state_in(page.state, IS_WATCHED | IS_MOVING) ||
+           state_in(page.state, IS_STALE | IS_SHADOWED | IS_STORED) == (page.copy_tier != 0);
+}
+
+static inline bool page_has_copy_of(struct page page, struct page other)
+{
+    return page.copy_tier == other.copy_tier && page.handle == other.handle &&
+           page.filled == other.filled;
+}

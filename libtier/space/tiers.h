@@ -26,7 +26,7 @@ enum tiering_mode {
     TIERING_STOPPED, /* for good */
 };
 
-/* The list changes only under the pass lock, with the world stopped. */
+/* config_apply_tiers() changes the list, under the pass lock, with the world stopped. */
 extern struct tiers {
     struct tier list[MAX_TIERS];
     atomic_uint count;
@@ -54,6 +54,11 @@ extern struct tiers {
 static inline bool tier_is_compressed(unsigned tier)
 {
     return tier >= tiers.ram_count;
+}
+
+static inline bool tier_is_on_device(unsigned tier)
+{
+    return tier_is_compressed(tier) && store_is_on_device(tiers.list[tier].store);
 }
 
 static inline bool tiering_is_on(void)

@@ -31,18 +31,18 @@ unsigned dictionary_current(void)
     return current_id;
 }
 
-unsigned dictionary_hold_current(void)
+unsigned dictionary_retain_current(void)
 {
     unsigned id;
 
     lock_acquire(&current_lock);
     id = current_id;
-    dictionary_hold(id);
+    dictionary_retain(id);
     lock_release(&current_lock);
     return id;
 }
 
-void dictionary_hold(unsigned id)
+void dictionary_retain(unsigned id)
 {
     if (id != NO_DICTIONARY)
         dictionaries[id]->references++;

@@ -11,9 +11,9 @@
 unsigned dictionary_current(void);
 
 /* Returns the current id, with a reference. NO_DICTIONARY is accepted wherever an id is. */
-unsigned dictionary_hold_current(void);
+unsigned dictionary_retain_current(void);
 
 /* For these the caller has a reference already. */
-void dictionary_hold(unsigned id);
+void dictionary_retain(unsigned id);
 void dictionary_release(unsigned id, uint64_t references);
 const struct codec_dictionary *dictionary_get(unsigned id);

@@ -125,38 +125,38 @@ static uint32_t checksum(struct medium *medium, uint64_t place)
 }
 
 /* The part of one segment that holds some objects. */
-struct span {
+struct reading {
     uint32_t segment;
     size_t start, end;
     unsigned count;
 };
 
 /* Takes in the first objects, for as long as they lie within one read. The log is locked. */
-static struct span gather(const struct file_log *log, struct medium_object *objects, unsigned count,
-                          struct medium_scratch scratch)
+static struct reading gather(const struct file_log *log, struct medium_object *objects,
+                             unsigned count, struct medium_scratch scratch)
 {
     const struct segments *segments = &log->segments;
-    struct span span = {segments_entry(segments, objects->place)->segment, .start = SIZE_MAX};
-    const struct segment *segment = &segments->list[span.segment];
+    struct reading reading = {segments_entry(segments, objects->place)->segment, .start = SIZE_MAX};
+    const struct segment *segment = &segments->list[reading.segment];
     size_t sector_bytes = segment->buffer ? 1 : log->files[segment->file].direct.sector_bytes;
 
-    for (; span.count < count; span.count++) {
-        const struct entry *entry = segments_entry(segments, objects[span.count].place);
-        size_t start = min_u64(span.start, align_down(entry->offset, sector_bytes));
-        size_t end = max_u64(span.end, align_up(entry->offset + entry->bytes, sector_bytes));
+    for (; reading.count < count; reading.count++) {
+        const struct entry *entry = segments_entry(segments, objects[reading.count].place);
+        size_t start = min_u64(reading.start, align_down(entry->offset, sector_bytes));
+        size_t end = max_u64(reading.end, align_up(entry->offset + entry->bytes, sector_bytes));
 
-        if (entry->segment != span.segment || end - start > scratch.bytes)
+        if (entry->segment != reading.segment || end - start > scratch.bytes)
             break;
-        span.start = start;
-        span.end = end;
+        reading.start = start;
+        reading.end = end;
     }
-    for (unsigned i = 0; i < span.count; i++) {
+    for (unsigned i = 0; i < reading.count; i++) {
         const struct entry *entry = segments_entry(segments, objects[i].place);
 
         objects[i].checksum = entry->checksum;
-        objects[i].payload = scratch.start + (entry->offset - span.start);
+        objects[i].payload = scratch.start + (entry->offset - reading.start);
     }
-    return span;
+    return reading;
 }
 
 static int read_objects(struct medium *medium, struct medium_object *objects, unsigned count,
@@ -165,28 +165,28 @@ static int read_objects(struct medium *medium, struct medium_object *objects, un
     struct file_log *log = log_of(medium);
     const struct direct_file *file;
     struct segment *segment;
-    struct span span;
+    struct reading reading;
     int error;
 
     lock_acquire(&log->lock);
-    span = gather(log, objects, count, scratch);
-    segment = &log->segments.list[span.segment];
+    reading = gather(log, objects, count, scratch);
+    segment = &log->segments.list[reading.segment];
     if (segment->buffer) {
-        memcpy(scratch.start, segment->buffer + span.start, span.end - span.start);
+        memcpy(scratch.start, segment->buffer + reading.start, reading.end - reading.start);
         lock_release(&log->lock);
-        return (int)span.count;
+        return (int)reading.count;
     }
     file = &log->files[segment->file].direct;
     segment->readers++;
     lock_release(&log->lock);
 
-    error = direct_file_read(file, scratch.start, span.end - span.start,
-                             file_log_offset(log, span.segment) + span.start);
+    error = direct_file_read(file, scratch.start, reading.end - reading.start,
+                             file_log_offset(log, reading.segment) + reading.start);
 
     lock_acquire(&log->lock);
-    log->segments.list[span.segment].readers--;
+    log->segments.list[reading.segment].readers--;
     lock_release(&log->lock);
-    return error ? error : (int)span.count;
+    return error ? error : (int)reading.count;
 }
 
 static void read_stats(struct medium *medium, double mean_bytes, struct store_stats *stats)

@@ -189,7 +189,7 @@ static int insert(struct store *store, const struct medium_object *content, unsi
     if (place < 0)
         return (int)place;
     *handle = pack((struct object){(uint64_t)place, content->bytes, dictionary});
-    dictionary_hold(dictionary);
+    dictionary_retain(dictionary);
     store->objects_by_dictionary[dictionary]++;
     store->objects++;
     store->object_bytes += store_object_bytes(store, *handle);
@@ -201,7 +201,7 @@ static int encode(struct store *store, struct encoder *encoder, const void *page
 {
     const struct codec *codec = store->spec.codec;
     const size_t page_bytes = sys_page_bytes();
-    unsigned dictionary = codec->takes_dictionary ? dictionary_hold_current() : NO_DICTIONARY;
+    unsigned dictionary = codec->takes_dictionary ? dictionary_retain_current() : NO_DICTIONARY;
     uint64_t start_ns = sys_now_ns();
     struct medium_object content = {.checksum = codec_checksum(page), .payload = encoder->object};
     long result = codec->encode(encoder->codec_state, dictionary_get(dictionary), page,
@@ -316,10 +316,10 @@ bool store_matches(struct store *store, uint64_t handle, const void *page)
     return codec_checksum(page) == type_of(store)->checksum(store->medium, unpack(handle).place);
 }
 
-void store_hold(struct store *store, uint64_t handle)
+void store_retain(struct store *store, uint64_t handle)
 {
     type_of(store)->hold(store->medium, unpack(handle).place);
-    dictionary_hold(unpack(handle).dictionary);
+    dictionary_retain(unpack(handle).dictionary);
 }
 
 void store_release(struct store *store, uint64_t handle)

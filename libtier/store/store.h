@@ -79,7 +79,7 @@ bool store_is_on_device(const struct store *store);
  * For such a store. Between these two the holder may get the object, whatever its owner does with
  * it meanwhile, and no other object gets the same handle.
  */
-void store_hold(struct store *store, uint64_t handle);
+void store_retain(struct store *store, uint64_t handle);
 void store_release(struct store *store, uint64_t handle);
 
 /* Whether `page` has the checksum that was stored with the object. Does not decode. */

@@ -161,13 +161,13 @@ static void probe(struct region *region, struct watch_budget *budget, struct wat
 static void release(struct region *region, const struct watch_request *request,
                     struct watch_plan *plan)
 {
-    bool needed = request->needs_pages && region->age_epochs < request->hold_epochs;
+    bool needed = request->needs_pages && region->age_epochs < request->watch_epochs;
 
     if (history_is_blind(region) || needed)
         return;
     for (unsigned page = 0; page < CHUNK_PAGES; page++)
         if ((region->pages[page].flags & INFO_WATCHED) &&
-            history_idle_epochs(region, page) >= request->hold_epochs)
+            history_idle_epochs(region, page) >= request->watch_epochs)
             pageset_add(&plan->unwatch, page);
 }
 

@@ -20,7 +20,7 @@ struct watch_request {
     bool needs_pages;       /* the policy would act on single pages of this region */
     bool mixed;             /* and accessed bits say that they differ */
     unsigned sample_epochs; /* how long a sampled page has to be used */
-    unsigned hold_epochs;   /* how long a watch that is not needed stays */
+    unsigned watch_epochs;  /* how long a watch that is not needed stays */
 };
 
 struct watch_plan {

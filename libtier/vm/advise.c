@@ -5,10 +5,10 @@
 
 #include "background/loop.h"
 #include "engine/chunk_state.h"
-#include "engine/spans.h"
+#include "engine/hazards.h"
+#include "engine/registration.h"
 #include "engine/userfault.h"
-#include "move/budget.h"
-#include "move/hazards.h"
+#include "move/backpressure.h"
 #include "move/restore.h"
 #include "move/shadow.h"
 #include "os/sys.h"
@@ -41,8 +41,8 @@ static long discard_piece(const struct piece *piece, const long *call)
     chunks_unlock_range(piece->start, piece->end);
     if (result == 0 && (piece->flags & MAPPING_KERNEL_PINNED))
         range_flag(piece->start, piece->end, 0, MAPPING_KERNEL_PINNED);
-    if (result == 0 && (piece->flags & MAPPING_SPANNED))
-        spans_prepare_again(piece->start, piece->end);
+    if (result == 0 && (piece->flags & MAPPING_REGISTERED))
+        registration_prepare_again(piece->start, piece->end);
     return result;
 }
 

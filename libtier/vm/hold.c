@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "engine/mprotect/signals.h"
+#include "engine/signals/signals.h"
 #include "move/fault.h"
 #include "move/stop.h"
 #include "os/thread.h"
@@ -87,7 +87,7 @@ RACES_BY_DESIGN __attribute__((noinline)) static bool is_open(uintptr_t start, u
 
 static long prefetch_guarded(const struct call *call)
 {
-    fault_prefetch(call->start, call->start + call->bytes, (enum want)call->arg[0]);
+    fault_open_buffer(call->start, call->start + call->bytes, (enum want)call->arg[0]);
     return 0;
 }
 
@@ -131,7 +131,7 @@ HOT_CODE static void open_range(struct holder *holder, uintptr_t start, uintptr_
                                                    {access == HOLD_READ ? WANT_READ : WANT_WRITE}});
 }
 
-/* The fault on a page that was never used maps the zero page. See engine/mprotect/sigbus.c. */
+/* The fault on a page that was never used maps the zero page. See engine/signals/sigbus.c. */
 __attribute__((noinline)) static void touch(uintptr_t start, uintptr_t end)
 {
     struct mapping mapping;

@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <sys/mman.h>
 
-#include "engine/spans.h"
+#include "engine/registration.h"
 #include "engine/userfault.h"
 #include "engine/vmas.h"
 #include "move/residency.h"
@@ -78,7 +78,7 @@ void range_add(struct mapping mapping)
      * The kernel gave this range out, so anything that we know there was unmapped behind our back.
      */
     range_forget(mapping.start, mapping.end);
-    mapping.flags &= (uint16_t)~MAPPING_SPANNED;
+    mapping.flags &= (uint16_t)~MAPPING_REGISTERED;
     mappings_add(mapping);
     range_place(mapping.start, mapping.end);
     adopt(mapping.start, mapping.end);
@@ -105,7 +105,7 @@ void range_release(uintptr_t start, uintptr_t end)
         run_forget(run);
         chunk_unlock_both(chunk);
     }
-    spans_end(start, end);
+    registration_end_whole(start, end);
 }
 
 static bool yielded_vmas(long result)
@@ -208,5 +208,5 @@ bool range_pin(uintptr_t start, uintptr_t end, unsigned flag)
         run_bring_home(run_within(chunk, start, end));
         chunk_unlock_both(chunk);
     }
-    return flag != MAPPING_KERNEL_PINNED || spans_prepare_again(start, end);
+    return flag != MAPPING_KERNEL_PINNED || registration_prepare_again(start, end);
 }

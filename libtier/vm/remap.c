@@ -8,7 +8,7 @@
 #include <sys/mman.h>
 
 #include "background/loop.h"
-#include "engine/spans.h"
+#include "engine/registration.h"
 #include "engine/userfault.h"
 #include "move/restore.h"
 #include "os/mem.h"
@@ -71,7 +71,7 @@ static struct luggage pack(uintptr_t start, uintptr_t end)
         run_forget(run);
         chunk_unlock_both(chunk);
     }
-    spans_end(start, end);
+    registration_end_whole(start, end);
     return luggage;
 }
 

@@ -25,6 +25,10 @@ class Stat(Case):
         numbers = stat(pid)
         self.assertEqual((numbers["pid"], numbers["engine"], numbers["policy"], numbers["state"]),
                          (pid, os.environ["TIER_ENGINE"], "static", "on"))
+        self.assertEqual(numbers["mechanism"], os.environ["TEST_MECHANISM"])
+        self.assertIn(f"mechanism {numbers['mechanism']}\n", tier("stat", pid).stdout)
+        self.assertEqual(json.loads(tier("doctor", "--json").stdout)["mechanism"],
+                         numbers["mechanism"])
         self.assertGreaterEqual(numbers["managed_bytes"], 48 * MIB)
         self.assertLess(rss_bytes(pid), numbers["managed_bytes"])
         self.assertEqual(sum(entry["pages"] for entry in numbers["tiers"]) * numbers["page_bytes"],

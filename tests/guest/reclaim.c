@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "engine/engine.h"
+#include "engine/userfault.h"
 #include "move/mover.h"
 #include "move/transaction.h"
 #include "os/sys.h"
@@ -114,7 +115,7 @@ static void a_write_to_a_merged_page_is_kept(void **state)
     writes_after_copy = true;
     tier_move(memory, bytes, LZ4);
     if (writes_after_copy) {
-        assert_false(engine_takes_frames());
+        assert_false(userfault_can_move());
         assert_int_equal(resident_pages(memory, bytes), PAGES);
         write_to_each_page();
     }

@@ -15,7 +15,7 @@ WRONG_BYTES = "assertion violated (frame==last_written)"
 EFAULT = "assertion violated  !(efault)"
 
 # The engine, and what the kernel offers it.
-SETUPS = ["UFFD", "UFFD MOVE", "MPROTECT", "MPROTECT USERFAULT", "MPROTECT USERFAULT MOVE"]
+SETUPS = ["UFFD", "UFFD MOVE", "SIGBUS", "SIGBUS MOVE", "SIGSEGV"]
 
 # Each step, a set-up that needs it, and the harm that comes without it.
 STEPS = {
@@ -25,14 +25,16 @@ STEPS = {
     "commit_sees_abort": ("UFFD", WRONG_BYTES),
     "one_mover_at_a_time": ("UFFD", WRONG_BYTES),
     "discard_drops_copy": ("UFFD", WRONG_BYTES),
-    "distrust_after_move": ("UFFD MOVE", WRONG_BYTES),
+    "compare_stale_copy": ("UFFD", WRONG_BYTES),
+    "stale_after_hiding": ("UFFD MOVE", WRONG_BYTES),
     "compare_after_taking": ("UFFD MOVE", WRONG_BYTES),
-    "fill_before_opening": ("MPROTECT", WRONG_BYTES),
-    "hide_before_discarding": ("MPROTECT", WRONG_BYTES),
-    "hide_before_remapping": ("MPROTECT", WRONG_BYTES),
-    "hold_looks_at_lock": ("MPROTECT", EFAULT),
-    "mover_sees_hold": ("MPROTECT", EFAULT),
-    "commit_sees_hold": ("MPROTECT", EFAULT),
+    "fill_before_opening": ("SIGSEGV", WRONG_BYTES),
+    "hide_before_discarding": ("SIGSEGV", WRONG_BYTES),
+    "hide_before_remapping": ("SIGSEGV", WRONG_BYTES),
+    "placeholders": ("SIGBUS", EFAULT),
+    "hold_looks_at_lock": ("SIGSEGV", EFAULT),
+    "mover_sees_hold": ("SIGSEGV", EFAULT),
+    "commit_sees_hold": ("SIGSEGV", EFAULT),
 }
 
 
@@ -52,7 +54,22 @@ def search(work, setup, missing_step, *options):
                           stdout=subprocess.PIPE).stdout
 
 
+def check_manual(states_program):
+    """The last column of the manual's table of states must be what space/page.h allows."""
+    table = subprocess.check_output(states_program, text=True)
+    numbers = {name: int(number) for name, number in re.findall(r"#define (\w+) (\d+)\n", table)}
+    masks = {int(state): int(mask) for state, mask in re.findall(r"== (\d+)\) \* (\d+)", table)}
+    manual = (Path(__file__).parents[2] / "docs/architecture.md").read_text()
+    said = {state: set(re.findall(r"`(\w+)`", row))
+            for state, row in re.findall(r"^\| `([A-Z]+)` \|.*\|(.*)\|$", manual, re.M)}
+    allowed = {state: {name for name in numbers if masks[number] >> numbers[name] & 1}
+               - {state, "FOREIGN"} for state, number in numbers.items()}
+    if said != allowed:
+        sys.exit(f"docs/architecture.md has {said},\nand space/page.h has {allowed}")
+
+
 def main():
+    check_manual(Path(sys.argv[1]).resolve())
     if not shutil.which("spin"):
         print("skipped: spin is not installed")
         return EXIT_SKIP

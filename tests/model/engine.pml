@@ -1,19 +1,17 @@
-/* libtier/engine: uffd.c, mprotect.c and frames.c, call by call. */
+/* libtier/engine: the three engines, holes.c and frames.c, call by call. */
 
-bool uffd;          /* the engine; otherwise mprotect */
-bool has_userfault; /* the mprotect engine may have it too, for migrations */
-bool has_move;      /* UFFDIO_MOVE */
+bool uffd, sigbus; /* the engine; otherwise sigsegv */
+bool has_move;     /* UFFDIO_MOVE */
 
-mtype = { OPEN, READ, COPYING, HIDDEN, ABSENT };
+#define holes (uffd || sigbus)
+
+mtype = { OPEN, READ, HIDDEN, ABSENT };
 
 byte side = NOTHING; /* a hidden frame */
 byte copy = NOTHING; /* the shadow, or the compressed object */
-bool copies_unsure;
 
-#define by_userfault(access) (access == COPYING && has_userfault)
 #define protection_for(access)                                                                     \
-    (access == OPEN || by_userfault(access) -> PROT_WRITE                                          \
-                                            : (access == READ || access == COPYING -> PROT_READ : PROT_NONE))
+    (access == OPEN -> PROT_WRITE : (access == READ -> PROT_READ : PROT_NONE))
 
 inline unregister() {
     write_protected = false;
@@ -22,7 +20,7 @@ inline unregister() {
 
 inline tighten(was_open, to) {
     if
-    :: uffd ->
+    :: holes ->
         registered = true;
         if
         :: to == HIDDEN && has_move -> move_out(side)
@@ -30,64 +28,63 @@ inline tighten(was_open, to) {
             uffd_protect(with(protect_before_hiding) || write_protected);
             side = frame;
             dontneed()
-        :: (to == READ || to == COPYING) && was_open -> uffd_protect(with(protect_before_copying))
+        :: to == READ && was_open -> uffd_protect(with(protect_before_copying))
+        :: to == ABSENT && sigbus -> uffd_protect(true) /* it may be a placeholder */
         :: else
         fi
-    :: !uffd && by_userfault(to) ->
-        registered = true;
-        uffd_protect(true);
-        protection = PROT_WRITE
-    :: else ->
-        protection = protection_for(to);
-        unregister()
+    :: else -> protection = protection_for(to)
     fi
 }
 
 inline install(contents, to) {
     if
-    :: uffd && with(install_protected) -> uffd_copy(contents, to != OPEN)
-    :: uffd && !with(install_protected) -> uffd_copy(contents, false); uffd_protect(to != OPEN)
-    :: !uffd && with(fill_before_opening) -> frame = contents; protection = protection_for(to)
+    :: holes && with(install_protected) -> uffd_copy(contents, to != OPEN)
+    :: holes && !with(install_protected) -> uffd_copy(contents, false); uffd_protect(to != OPEN)
+    :: !holes && with(fill_before_opening) -> frame = contents; protection = protection_for(to)
     :: else -> protection = protection_for(to); frame = contents
     fi
 }
 
-/* From READ and from COPYING the calls are the same. */
-inline relax(from, to) {
-    if
-    :: !uffd ->
-        protection = protection_for(to);
-        unregister()
-    :: uffd && from == ABSENT
-    :: uffd && from == HIDDEN && to == ABSENT -> side = NOTHING
-    :: uffd && from == HIDDEN && to != ABSENT && has_move ->
-        move_in(side);
+/* Under sigbus a system call fails on any hole, so an open page gets the zero page. */
+inline give_placeholder() {
+    d_step {
         if
-        :: to != OPEN -> uffd_protect(true); copies_unsure = with(distrust_after_move)
+        :: sigbus && registered && frame == NOTHING && with(placeholders) -> frame = ZEROS
         :: else
         fi
-    :: uffd && from == HIDDEN && to != ABSENT && !has_move -> uffd_copy(side, to != OPEN); side = NOTHING
+    }
+}
+
+inline relax(from, to) {
+    if
+    :: !holes -> protection = protection_for(to)
+    :: holes && from == ABSENT -> uffd_protect(false); give_placeholder()
+    :: holes && from == HIDDEN && to == ABSENT -> side = NOTHING
+    :: holes && from == HIDDEN && to != ABSENT && has_move -> move_in(side); uffd_protect(to != OPEN)
+    :: holes && from == HIDDEN && to != ABSENT && !has_move -> uffd_copy(side, to != OPEN); side = NOTHING
     :: else -> uffd_protect(to != OPEN)
     fi
 }
 
-/* Takes the frame out, and puts it back if it differs. */
+/* Takes the frame out, and puts it back if it differs. NOTHING is expected of a clean page. */
 inline take(place, expected, taken) {
     move_out(place);
     if
-    :: place != expected && with(compare_after_taking) -> move_in(place); taken = false
+    :: expected != NOTHING && place != expected && with(compare_after_taking) ->
+        move_in(place);
+        taken = false
     :: else -> taken = true
     fi
 }
 
 inline evict(expected, scratch, evicted) {
     if
-    :: uffd && has_move -> take(scratch, expected, evicted)
-    :: uffd && !has_move -> dontneed(); evicted = true
-    :: !uffd ->
+    :: has_move && (uffd || expected != NOTHING) -> take(scratch, expected, evicted)
+    :: holes && !(has_move && (uffd || expected != NOTHING)) -> dontneed(); evicted = true
+    :: !holes ->
         if
-        :: with(hide_before_discarding) -> protection = PROT_NONE; unregister(); dontneed()
-        :: else -> dontneed(); protection = PROT_NONE; unregister()
+        :: with(hide_before_discarding) -> protection = PROT_NONE; dontneed()
+        :: else -> dontneed(); protection = PROT_NONE
         fi;
         evicted = true
     fi
@@ -99,8 +96,8 @@ inline swap(incoming, scratch, from_shadow, keep_shadow, swapped) {
     :: has_move ->
         take(scratch, incoming, swapped);
         if
-        :: swapped && keep_shadow -> move_in(incoming); copy = scratch; relax(COPYING, READ)
-        :: swapped && !keep_shadow -> move_in(incoming); relax(COPYING, OPEN)
+        :: swapped && keep_shadow -> move_in(incoming); copy = scratch; relax(READ, READ)
+        :: swapped && !keep_shadow -> move_in(incoming); relax(READ, OPEN)
         :: else
         fi
     :: !has_move && from_shadow -> remap_in(copy); swapped = true
@@ -109,7 +106,7 @@ inline swap(incoming, scratch, from_shadow, keep_shadow, swapped) {
         install(incoming, OPEN)
     :: else ->
         if
-        :: !uffd && with(hide_before_remapping) -> tighten(false, HIDDEN)
+        :: !holes && with(hide_before_remapping) -> tighten(false, HIDDEN)
         :: else
         fi;
         move_out(copy);

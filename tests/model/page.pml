@@ -5,7 +5,8 @@
  *   - a read sees the last write, or zeros after a discard;
  *   - a system call under a hold never faults;
  *   - every change of state is one that space/page.h allows;
- *   - whenever the chunk is unlocked, the kernel's view matches the state, and no copy is leaked;
+ *   - whenever the chunk is unlocked, the kernel's view matches the state, no copy is leaked, and a
+ *     SHADOWED page equals its compressed copy;
  *   - nothing deadlocks.
  *
  * Tiers 0 and 1 are `ram` and tier 2 is compressed. The checksum is taken to collide always, so
@@ -27,7 +28,6 @@ byte missing_step;
 
 byte state = EMPTY;
 byte tier, copy_tier;
-mtype moving_access;
 bool locked, claimed; /* chunk->lock and chunk->move_lock */
 bool held, efault;
 
@@ -35,6 +35,7 @@ byte last_written = ZEROS;
 
 #define unreadable (state == GATED || state == WATCHED || state == STORED)
 #define read_only (state == SHADOWED || state == MOVING)
+#define writable (state == MAPPED || state == STALE)
 
 inline set_state(next) {
     d_step { invariant((successors(state) >> next) & 1); state = next }
@@ -52,31 +53,40 @@ inline acquire(lock) {
 inline unlock() {
     d_step {
         if
-        :: state == MAPPED -> invariant(!would_fault(true) && copy_tier == 0)
+        :: writable -> invariant(!would_fault(true) && (copy_tier == 0) == (state == MAPPED))
         :: read_only -> invariant(!would_fault(false) && would_fault(true))
         :: state == WATCHED || state == STORED -> invariant(would_fault(false))
         :: else
         fi;
         invariant((copy != NOTHING) == (copy_tier != 0));
-        invariant((side != NOTHING) == (uffd && state == WATCHED));
+        invariant(state != SHADOWED || copy_tier != COMPRESSED || copy == frame);
+        invariant((side != NOTHING) == (holes && state == WATCHED));
         locked = false
     }
 }
 
-/* move/restore.c: open_alike(). A stored page that is only read may or may not keep a shadow. */
+/*
+ * move/restore.c: open_pages(). A stored page may come back with or without its copy. A write to a
+ * MOVING page leaves the copy to the mover.
+ */
 inline open_page(write, to_tier) {
     if
     :: state == STORED && !write -> install(copy, READ); tier = to_tier; set_state(SHADOWED)
+    :: state == STORED -> install(copy, OPEN); tier = to_tier; set_state(STALE)
     :: state == STORED -> install(copy, OPEN); tier = to_tier; drop_copy(MAPPED)
     :: state == GATED -> relax(ABSENT, OPEN); set_state(EMPTY)
-    :: state == WATCHED && copy_tier && !write -> relax(HIDDEN, READ); set_state(SHADOWED)
+    :: state == WATCHED && !write && (copy_tier == 1 || (copy_tier && !with(stale_after_hiding))) ->
+        relax(HIDDEN, READ);
+        set_state(SHADOWED)
+    :: state == WATCHED && copy_tier == COMPRESSED -> relax(HIDDEN, OPEN); set_state(STALE)
     :: state == WATCHED && (!copy_tier || write) -> relax(HIDDEN, OPEN); drop_copy(MAPPED)
-    :: read_only && write -> relax(READ, OPEN); drop_copy(MAPPED)
+    :: read_only && write && copy_tier -> relax(READ, OPEN); set_state(STALE)
+    :: read_only && write && (state == SHADOWED || !copy_tier) -> relax(READ, OPEN); drop_copy(MAPPED)
     :: else
     fi
 }
 
-/* move/fault.c: serve_locked(). The state may have changed since the access faulted. */
+/* move/fault.c: open_in_chunk(). The state may have changed since the access faulted. */
 inline serve(write) {
     acquire(locked);
     open_page(write, 0);
@@ -138,6 +148,11 @@ inline discard() {
         :: else -> drop_copy(EMPTY)
         fi
     fi;
+    if
+    :: state == EMPTY && sigbus && registered && !held -> set_state(GATED)
+    :: state == EMPTY && !(sigbus && registered && !held) -> give_placeholder()
+    :: else
+    fi;
     unlock();
     claimed = false
 }
@@ -154,31 +169,31 @@ proctype program(bool makes_calls) {
 
 /* move/transaction.c. Entered and left with the chunk locked. */
 inline transaction(target) {
-    moving_access = (target == COMPRESSED -> READ : COPYING);
+    clean = copy_tier && copy_tier == target &&
+            (target != COMPRESSED || state == SHADOWED || !with(compare_stale_copy));
     if
     :: state == WATCHED -> relax(HIDDEN, READ)
     :: else
     fi;
-    tighten(state == MAPPED, moving_access);
-    clean = copy_tier && copy_tier == target;
+    tighten(writable, READ);
     if
-    :: clean -> set_state(MOVING)
+    :: copy_tier && copy_tier == target -> set_state(MOVING)
     :: else -> drop_copy(MOVING)
     fi;
 
     unlock();
-    staged = frame;
+    staged = (clean && target == COMPRESSED -> NOTHING : frame);
     acquire(locked);
 
     if
     :: (state == MOVING || !with(commit_sees_abort)) && !(held && with(commit_sees_hold)) &&
-       !(clean && target == COMPRESSED && copies_unsure && copy != staged) &&
        !(clean && target != COMPRESSED && !has_move && copy != staged) ->
         commit(target)
     :: skip /* also when the tier is full, or the page incompressible */
     fi;
     if
     :: state == MOVING -> relax(READ, OPEN); drop_copy(MAPPED)
+    :: state == STALE -> drop_copy(MAPPED)
     :: else
     fi
 }
@@ -212,7 +227,7 @@ inline commit(target) {
     fi
 }
 
-#define resident (state == MAPPED || state == SHADOWED || state == WATCHED || state == MOVING)
+#define resident (writable || state == SHADOWED || state == WATCHED || state == MOVING)
 #define may_restrict !(held && with(mover_sees_hold))
 
 proctype mover() {
@@ -228,14 +243,15 @@ proctype mover() {
         :: state == STORED && to != COMPRESSED -> open_page(false, to)
 
         /* The tracker watches the page, or stops. */
-        :: (state == MAPPED || state == SHADOWED) && may_restrict ->
-            tighten(state == MAPPED, HIDDEN);
+        :: (writable || state == SHADOWED) && may_restrict ->
+            tighten(writable, HIDDEN);
             set_state(WATCHED)
         :: state == WATCHED -> open_page(false, 0)
 
         /* Its shadow is reclaimed. */
         :: state == SHADOWED -> open_page(true, 0)
         :: state == WATCHED -> drop_copy(WATCHED)
+        :: state == STALE -> drop_copy(MAPPED)
 
         /* A census finds it in use, or a cap gates it. */
         :: state == EMPTY && frame != NOTHING -> set_state(MAPPED)
@@ -253,7 +269,7 @@ init {
         c_code {
             now.missing_step = atoi(getenv("MISSING_STEP"));
             now.uffd = getenv("UFFD") != NULL;
-            now.has_userfault = now.uffd || getenv("USERFAULT") != NULL;
+            now.sigbus = getenv("SIGBUS") != NULL;
             now.has_move = getenv("MOVE") != NULL;
         };
         run program(true);

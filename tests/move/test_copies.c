@@ -4,7 +4,7 @@
 
 #include "engine/probe.h"
 #include "move/mover.h"
-#include "move/stale.h"
+#include "move/restore.h"
 #include "move/transaction.h"
 #include "os/thread.h"
 #include "runtime/switch.h"
@@ -68,7 +68,7 @@ static long act_guarded(const struct call *call)
     if (call->arg[0] == OPEN_KEEPING_COPIES) {
         chunk_claim_locked(chunk);
         for_each_run (run, chunk, &pages)
-            run_open_keeping_copies(run);
+            run_open(run, WANT_STALE);
         chunk_unclaim_locked(chunk);
     } else if (call->arg[0] == WATCH) {
         mover_watch(chunk, &pages);

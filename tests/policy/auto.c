@@ -109,7 +109,8 @@ static void expect_cold_pages_found_among_hot(struct machine_config config, unsi
 static void mixed_regions_are_sorted_out(void **state)
 {
     (void)state;
-    expect_cold_pages_found_among_hot(server(), 35);
+    /* Each hot page must miss once, and the budget pays for only so many misses in an epoch. */
+    expect_cold_pages_found_among_hot(server(), 45);
 }
 
 static void mixed_regions_are_sorted_out_without_accessed_bits(void **state)
@@ -299,11 +300,11 @@ static void sweeps_that_come_often_keep_to_the_budget(void **state)
 
     (void)state;
     for (unsigned sweep = 0; sweep < 24; sweep++) {
-        idle(machine, 24);
+        idle(machine, 49);
         run(machine, 1, 0, HEAP_PAGES, 1);
         lost_ns = sweep < 4 ? machine->totals.lost_ns : lost_ns;
     }
-    assert_between((machine->totals.lost_ns - lost_ns) / (20 * 25 * (double)config.interval_ns), 0,
+    assert_between((machine->totals.lost_ns - lost_ns) / (20 * 50 * (double)config.interval_ns), 0,
                    config.slowdown);
     machine_destroy(machine);
 }

@@ -95,7 +95,7 @@ static void a_held_object_outlives_its_drop(void **state)
     put_all();
     held = handles[0];
     fill(expected, seeds[0]);
-    store_hold(store, held);
+    store_retain(store, held);
     put_all();
     reclaim_all();
     assert_int_equal(store_get(store, held, found), 0);

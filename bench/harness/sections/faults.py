@@ -58,13 +58,18 @@ def run_faults(context: Context) -> None:
                 arms[engine] = stack.enter_context(start_tier(context, mib, engine,
                                                               f"{codec}/zsmalloc"))
             moves = evict_in_turns(context, arms, step_mib)
-            for name in context.engines + ["uffd-single"] * ("uffd" in context.engines):
+            mechanisms = {}
+            for engine in context.engines:
+                with arms[engine].turn() as arm:
+                    mechanisms[engine] = counters(arm)["mechanism"]
+            for name in [*mechanisms.values()] + ["uffd-single"] * ("uffd" in context.engines):
                 arms[f"bare {name}"] = start_bare("bare-fault", name, mib)
             times = fault_in_turns(context, arms, step_mib)
 
             decode_ns = times["codec"]["p50_ns"]
             for engine in context.engines:
-                bare_ns, fault_ns = times[f"bare {engine}"]["p50_ns"], times[engine]["p50_ns"]
+                bare_ns = times[f"bare {mechanisms[engine]}"]["p50_ns"]
+                fault_ns = times[engine]["p50_ns"]
                 with arms[engine].turn() as arm:
                     row = times[engine] | compare(moves[engine], moves["codec"]) | {
                         "mechanism_ns": bare_ns, "decode_ns": decode_ns,

@@ -17,14 +17,14 @@
 /* A handler nearly always reads the event first. */
 #define PATIENCE_MS 1
 
-struct span {
+struct range {
     uintptr_t start, end;
 };
 
 struct own_call {
     struct own_call *next;
     bool discards;
-    struct span source, target;
+    struct range source, target;
     bool moved;
     int reader_tid; /* if this is no call, but a read under a chunk's lock */
     /*
@@ -34,27 +34,27 @@ struct own_call {
     struct pageset once, twice;
 };
 
-/* Changed only by a thread that holds alone. */
+/* Changed only by a thread that has the lock. */
 static struct own_call *_Atomic calls ZEROED_IN_CHILD;
 
 static struct event call_began;
 static atomic_bool anywhere;
 
-static struct span span_of(long start, long bytes)
+static struct range range_of(long start, long bytes)
 {
-    return (struct span){(uintptr_t)start, align_up((uintptr_t)start + (size_t)bytes, page_size)};
+    return (struct range){(uintptr_t)start, align_up((uintptr_t)start + (size_t)bytes, page_size)};
 }
 
-static bool lies_in(struct range_event event, struct span span)
+static bool lies_in(struct range_event event, struct range range)
 {
-    return event.start >= span.start && event.end <= span.end;
+    return event.start >= range.start && event.end <= range.end;
 }
 
-RACES_BY_DESIGN static bool may_be_registered(struct span span)
+RACES_BY_DESIGN static bool may_be_registered(struct range range)
 {
-    if (anywhere && span.start < span.end)
+    if (anywhere && range.start < range.end)
         return true;
-    for_each_chunk (chunk, span.start, span.end)
+    for_each_chunk (chunk, range.start, range.end)
         if (!pageset_is_empty(&engine_state(chunk)->registered))
             return true;
     return false;
@@ -68,24 +68,24 @@ static struct own_call describe(long number, const long args[6])
 
     if (number == SYS_munmap || number == SYS_mremap || (number == SYS_madvise && discards) ||
         (number == SYS_mmap && (args[3] & MAP_FIXED)))
-        call.source = span_of(args[0], args[1]);
+        call.source = range_of(args[0], args[1]);
     if (number == SYS_mremap && (args[3] & MREMAP_FIXED))
-        call.target = span_of(args[4], args[2]);
+        call.target = range_of(args[4], args[2]);
     return call;
 }
 
 static void begin(struct own_call *call)
 {
-    events_hold_alone();
+    events_lock();
     call->next = calls;
     calls = call;
-    events_unhold_alone();
+    events_unlock();
     event_signal(&call_began);
 }
 
 static void end(struct own_call *call)
 {
-    events_hold_alone();
+    events_lock();
     if (calls == call)
         calls = call->next;
     for (struct own_call *other = calls; other; other = other->next)
@@ -96,7 +96,7 @@ static void end(struct own_call *call)
 
         events_queue((struct range_event){RANGE_DISCARDED, start, start + page_size, 0});
     }
-    events_unhold_alone();
+    events_unlock();
 }
 
 long echoes_call(long number, const long args[6])

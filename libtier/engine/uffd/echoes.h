@@ -12,13 +12,13 @@ long echoes_call(long number, const long args[6]);
 /* The uffd engine's part of engine_read_locked(). */
 void echoes_read(void (*read)(void *), void *argument);
 
-/* For the reader of messages, who holds alone. Serves a fault of such a read, and no other. */
+/* For the reader of messages, who has the lock. Serves a fault of such a read, and no other. */
 bool echoes_absorb_fault(const struct uffd_msg *fault);
 
 /* From now on a range may be registered although its chunk does not say so. */
 void echoes_expect_anywhere(void);
 
-/* For the reader of messages, who holds alone. True if the event was one of ours. */
+/* For the reader of messages, who has the lock. True if the event was one of ours. */
 bool echoes_absorb(struct range_event event);
 
 bool echoes_are_expected(void);

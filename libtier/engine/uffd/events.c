@@ -15,7 +15,7 @@
 #define FIRST_CAPACITY 4096
 
 /* About as long as one ioctl takes. */
-#define HOLD_SPINS 300
+#define LOCK_SPINS 300
 
 /* Far longer than a runnable thread waits for a CPU, even in a throttled cgroup. */
 #define DISCARD_NS NS_PER_S
@@ -24,12 +24,12 @@
 #define DISCARD_SLOTS 1024
 
 static struct {
-    struct lock entry; /* kept by a thread that holds alone */
+    struct lock entry; /* kept by a thread that has the lock */
     atomic_uint inside;
     struct event emptied;
-} holds;
+} sharers;
 
-/* Changed only by a thread that holds alone. */
+/* Changed only by a thread that has the lock. */
 static struct {
     struct range_event *list;
     size_t first, end, capacity;
@@ -41,7 +41,7 @@ static _Atomic uint64_t discard_ends_ns[DISCARD_SLOTS];
 
 int events_reset(void)
 {
-    memset(&holds, 0, sizeof(holds));
+    memset(&sharers, 0, sizeof(sharers));
     if (!pending.list) {
         pending.list = mem_map(FIRST_CAPACITY * sizeof(*pending.list));
         pending.capacity = FIRST_CAPACITY;
@@ -49,32 +49,32 @@ int events_reset(void)
     return pending.list ? 0 : -ENOMEM;
 }
 
-void events_hold(void)
+void events_share(void)
 {
-    lock_acquire(&holds.entry);
-    holds.inside++;
-    lock_release(&holds.entry);
+    lock_acquire(&sharers.entry);
+    sharers.inside++;
+    lock_release(&sharers.entry);
 }
 
-void events_unhold(void)
+void events_unshare(void)
 {
-    if (--holds.inside == 0)
-        event_signal(&holds.emptied);
+    if (--sharers.inside == 0)
+        event_signal(&sharers.emptied);
 }
 
-void events_hold_alone(void)
+void events_lock(void)
 {
-    lock_acquire(&holds.entry);
-    for (unsigned spin = 0; spin < HOLD_SPINS && holds.inside; spin++)
+    lock_acquire(&sharers.entry);
+    for (unsigned spin = 0; spin < LOCK_SPINS && sharers.inside; spin++)
         cpu_relax();
-    for (unsigned seen = event_read(&holds.emptied); holds.inside;
-         seen = event_read(&holds.emptied))
-        event_wait(&holds.emptied, seen, EVENT_FOREVER);
+    for (unsigned seen = event_read(&sharers.emptied); sharers.inside;
+         seen = event_read(&sharers.emptied))
+        event_wait(&sharers.emptied, seen, EVENT_FOREVER);
 }
 
-void events_unhold_alone(void)
+void events_unlock(void)
 {
-    lock_release(&holds.entry);
+    lock_release(&sharers.entry);
 }
 
 static void grow(void)
@@ -139,9 +139,9 @@ bool events_read(struct uffd_msg *message)
 {
     bool got;
 
-    events_hold_alone();
+    events_lock();
     got = read_alone(message);
-    events_unhold_alone();
+    events_unlock();
     return got && message->event == UFFD_EVENT_PAGEFAULT;
 }
 
@@ -152,7 +152,7 @@ bool events_read_all(bool only_for_echoes)
     struct uffd_msg message;
     bool any = false;
 
-    events_hold_alone();
+    events_lock();
     while ((!only_for_echoes || echoes_are_expected()) && read_alone(&message)) {
         if (message.event == UFFD_EVENT_PAGEFAULT) {
             low = min_u64(low, align_down(message.arg.pagefault.address, page_size));
@@ -161,7 +161,7 @@ bool events_read_all(bool only_for_echoes)
             any = true;
         }
     }
-    events_unhold_alone();
+    events_unlock();
     if (high)
         userfault_wake(low, high - low);
     return any;
@@ -201,9 +201,9 @@ bool events_touch(uintptr_t start, size_t bytes)
 {
     struct fate fate;
 
-    events_hold();
+    events_share();
     fate = events_fate(start, bytes);
-    events_unhold();
+    events_unshare();
     return fate.discarded || fate.displaced || fate.bytes < bytes;
 }
 
@@ -212,20 +212,20 @@ bool events_peek(struct range_event *event)
     bool any;
 
     /* Also waits for a reader whose event's caller has gone on already, and may be this thread. */
-    lock_acquire(&holds.entry);
+    lock_acquire(&sharers.entry);
     any = pending.first < pending.end;
     if (any)
         *event = pending.list[pending.first];
-    lock_release(&holds.entry);
+    lock_release(&sharers.entry);
     return any;
 }
 
 void events_pop(void)
 {
-    events_hold_alone();
+    events_lock();
     if (++pending.first == pending.end)
         pending.first = pending.end = 0;
-    events_unhold_alone();
+    events_unlock();
 }
 
 void events_on_pending(void (*apply)(void))

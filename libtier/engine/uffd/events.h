@@ -41,14 +41,14 @@ bool events_read(struct uffd_msg *message);
 bool events_read_all(bool only_for_echoes);
 
 /* No message is read between these two. Any number of threads may be inside. */
-void events_hold(void);
-void events_unhold(void);
+void events_share(void);
+void events_unshare(void);
 
 /* The same, and no other thread is inside. */
-void events_hold_alone(void);
-void events_unhold_alone(void);
+void events_lock(void);
+void events_unlock(void);
 
-/* For a thread that holds alone. */
+/* For a thread that has the lock. */
 void events_queue(struct range_event event);
 
 /* What the pending events have done to the first `bytes` of a range. They did the same to each. */
@@ -60,7 +60,7 @@ struct fate {
     bool unmapped;  /* they are nowhere */
 };
 
-/* Needs a hold. */
+/* Needs events_share(). */
 struct fate events_fate(uintptr_t start, size_t bytes);
 
 /* Whether a pending event touches the range. */

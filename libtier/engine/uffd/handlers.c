@@ -48,15 +48,16 @@ static bool is_stray(uintptr_t addr)
 }
 
 /*
- * A page without a state is registered if its mapping is spanned, or was grown behind our back. It
- * is filled while no page can be taken away, lest it has gained a state and left since we looked.
+ * A page without a state is registered if its whole mapping is, or if that was grown behind our
+ * back. It is filled while no page can be taken away, lest it has gained a state and left since we
+ * looked.
  */
 static void serve_stray(uintptr_t addr)
 {
-    events_hold_alone();
+    events_lock();
     if (is_stray(addr))
         userfault_open_stray(addr);
-    events_unhold_alone();
+    events_unlock();
     /* With a chunk, the next first touches are served several pages at a time. */
     if (tiering_is_on() && mappings_contain(addr) && map_lock_in_fault()) {
         chunk_obtain(addr);
@@ -72,8 +73,7 @@ static void serve(const struct uffd_msg *message)
 
     if (trial_owns(addr))
         userfault_zero((char *)addr, page_size, &(size_t){0});
-    else if (!fault_service->serve(message->arg.pagefault.address, write, &version) &&
-             is_stray(addr))
+    else if (!engine_serve(message->arg.pagefault.address, write, &version) && is_stray(addr))
         serve_stray(addr);
 }
 

@@ -1,34 +1,18 @@
 /*
- * The uffd engine. Absent and hidden pages are holes in a registered range (holes.h), and handler
+ * The `uffd` engine. Absent and hidden pages are holes in a registered range (holes.h), and handler
  * threads serve their faults.
  */
 #include <errno.h>
-#include <fcntl.h>
 
 #include "engine/chunk_state.h"
 #include "engine/holes.h"
-#include "engine/spans.h"
+#include "engine/registration.h"
 #include "engine/uffd/echoes.h"
 #include "engine/uffd/events.h"
 #include "engine/uffd/handlers.h"
-#include "os/fd.h"
-#include "os/sys.h"
+#include "space/hold_table.h"
 
 static const struct pageset none;
-
-static int open_engine(void)
-{
-    int error = userfault_open(USERFAULT_THREADS);
-
-    if (!error)
-        fd_keep(FD_UFFD_DEVICE, sys(SYS_openat, AT_FDCWD, "/dev/userfaultfd", O_RDWR | O_CLOEXEC));
-    return error;
-}
-
-static void prepare(void)
-{
-    holes_prepare();
-}
 
 static int start(void)
 {
@@ -41,15 +25,51 @@ static bool has_pending_event(struct run run)
     return events_touch((uintptr_t)run_start(run), run_bytes(run));
 }
 
-static struct pageset tighten(struct run run, enum access from, enum access to)
+/*
+ * Without UFFDIO_MOVE a page is hidden by copying it, which would lose what I/O in flight is yet to
+ * write. So it is protected first, and the holds are read after that: see holds_select().
+ */
+static struct pageset hide_open_by_copy(struct run run)
 {
-    return !has_pending_event(run) && spans_register(run.chunk) ? holes_tighten(run, from, to)
-                                                                : none;
+    struct pageset protected = holes_tighten(run, ACCESS_OPEN, ACCESS_READ);
+    struct pageset held = holds_select(run.chunk, &protected);
+    struct pageset hidden = none;
+
+    if (!pageset_is_empty(&protected) && pageset_is_empty(&held))
+        hidden = holes_tighten(run, ACCESS_READ, ACCESS_HIDDEN);
+    protected = pageset_without(&protected, &hidden);
+    for_each_run (part, run.chunk, &protected)
+        holes_relax(part, ACCESS_READ, ACCESS_OPEN);
+    return hidden;
 }
 
-static struct pageset evict(struct run run, const void *expected, void *scratch)
+static struct pageset tighten(struct run run, enum access from, enum access to)
 {
-    return has_pending_event(run) ? none : holes_evict(run, expected, scratch);
+    if (has_pending_event(run) || !registration_add(run.chunk))
+        return none;
+    if (from == ACCESS_OPEN && to == ACCESS_HIDDEN && !userfault_can_move())
+        return hide_open_by_copy(run);
+    return holes_tighten(run, from, to);
+}
+
+/* A discard of ours raises an event too, and waits two thread switches for it. A move does not. */
+static struct pageset evict(struct chunk *chunk, const struct pageset *pages,
+                            const struct batch *expected, struct spent_frames *spent)
+{
+    struct pageset left = *pages, gone = none;
+
+    for_each_run (run, chunk, pages) {
+        struct pageset touched = has_pending_event(run) ? run_pages(run) : none;
+
+        left = pageset_without(&left, &touched);
+    }
+    if (!userfault_can_move())
+        return holes_discard(chunk, &left);
+    gone = holes_take(chunk, &left, expected, spent);
+    /* UFFDIO_MOVE refuses the frames that a fork has shared. Unwritten ones can go all the same. */
+    left = expected ? none : pageset_without(&left, &gone);
+    left = holes_discard(chunk, &left);
+    return pageset_union(&gone, &left);
 }
 
 static unsigned settle(struct run run, enum access access, bool write)
@@ -60,13 +80,13 @@ static unsigned settle(struct run run, enum access access, bool write)
         return holes_settle(run, access, write);
     if (userfault_zero(run_start(run), page_size, &(size_t){0}) < 0)
         return 0;
-    /* It lies in a spanned mapping. */
+    /* It lies in a wholly registered mapping. */
     if (!registered)
         holes_register(run.chunk);
     return 1;
 }
 
-static bool prepare_span(const struct mapping *mapping)
+static bool prepare_whole(const struct mapping *mapping)
 {
     (void)mapping;
     echoes_expect_anywhere();
@@ -79,7 +99,7 @@ static int begin_in_child(void)
     int error = handlers_start_interim();
 
     if (!error)
-        spans_after_fork();
+        registration_after_fork();
     return error;
 }
 
@@ -89,10 +109,7 @@ static int after_fork(void)
 }
 
 const struct engine uffd_engine = {
-    .name = "uffd",
     .mechanism = "uffd",
-    .open = open_engine,
-    .prepare = prepare,
     .start = start,
     .after_fork = after_fork,
     .tighten = tighten,
@@ -100,7 +117,7 @@ const struct engine uffd_engine = {
     .install = holes_install,
     .evict = evict,
     .settle = settle,
-    .prepare_span = prepare_span,
-    .release = spans_release,
+    .prepare_whole = prepare_whole,
+    .release = registration_release,
     .set_trap = holes_set_trap,
 };

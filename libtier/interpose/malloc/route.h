@@ -39,6 +39,7 @@ struct route {
     struct allocator next, glibc;
 };
 
+/* Written by route_find(), and by the constructor in start.c. */
 extern struct route route __attribute__((visibility("hidden")));
 
 /* Fills in all of `route` but heap_open, for good. Keeps errno. */

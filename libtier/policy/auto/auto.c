@@ -16,7 +16,7 @@ static void describe(const struct policy *policy, const struct region *region,
     request->needs_pages = state->placing;
     request->whole_regions = !region->huge || (!state->placing && !reclaim_cheapest_tier(policy));
     request->sample_epochs = state->placing ? request->sample_epochs : WINDOW_EPOCHS;
-    request->hold_epochs += WINDOW_EPOCHS;
+    request->watch_epochs += WINDOW_EPOCHS;
 }
 
 static void plan_faults(struct policy *policy, struct auto_state *state)

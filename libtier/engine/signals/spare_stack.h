@@ -8,7 +8,7 @@
  */
 #pragma once
 
-#include "engine/mprotect/signals.h"
+#include "engine/signals/signals.h"
 
 /* For the calling thread. It is released when the thread ends. */
 void spare_stack_provide(void);

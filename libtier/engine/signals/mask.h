@@ -9,7 +9,7 @@
  */
 #pragma once
 
-#include "engine/mprotect/signals.h"
+#include "engine/signals/signals.h"
 
 #define MASK_FAULTS (signals_bit(SIGSEGV) | signals_bit(SIGBUS))
 #define MASK_MARKER signals_bit(SIGSTKFLT)

@@ -3,27 +3,27 @@
 
 #include "space/chunk.h"
 
-/* Wakes the background thread. */
+/* Any thread may signal it. Only the background thread waits for it. */
 extern struct event background_wanted;
 
-/* How far a domain is over its budget for tier 0, and over its limit on clean pages. */
-uint64_t budget_excess_pages(const struct domain *domain);
-uint64_t budget_clean_excess_pages(const struct domain *domain);
+/* How far a domain is over its size of tier 0, and over its limit on clean pages. */
+uint64_t domain_excess_pages(const struct domain *domain);
+uint64_t domain_clean_excess_pages(const struct domain *domain);
 
 /* Reclaim frees this much more than it must, and threads wait only beyond this much excess. */
-uint64_t budget_slack_pages(const struct domain *domain, unsigned tier);
+uint64_t domain_slack_pages(const struct domain *domain, unsigned tier);
 
 /*
  * Call with no lock but fault_lock, before the domain gets more frames. Waits while reclaim is
  * behind and making progress. `many` says that up to a chunk's worth will follow.
  */
-void budget_admit(struct domain *domain, bool many);
+void backpressure_admit(struct domain *domain, bool many);
 
 /*
  * The same before a miss, while a sweep's pages come faster than they leave. A reader that goes
  * `in_order` waits first, so that a crawler is held up and the threads beside it are not.
  */
-void budget_pace_sweep(struct domain *domain, bool in_order);
+void backpressure_pace_sweep(struct domain *domain, bool in_order);
 
 /* Whenever pages have been moved, or reclaim has given up. */
-void budget_progress(void);
+void backpressure_progress(void);

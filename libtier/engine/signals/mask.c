@@ -1,4 +1,4 @@
-#include "engine/mprotect/signals_mask.h"
+#include "engine/signals/mask.h"
 
 #include "os/sys.h"
 

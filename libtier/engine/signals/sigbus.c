@@ -1,17 +1,18 @@
 /*
- * Restricted pages are holes or write-protected, as under the uffd engine, but the userfaultfd
- * needs no privilege: it raises SIGBUS, and the faulting thread serves itself. Registered chunks
- * merge with their neighbours, so neither a page nor a chunk costs a VMA.
+ * The `sigbus` engine. Restricted pages are holes or write-protected, as under `uffd`, but the
+ * userfaultfd needs no privilege: it raises SIGBUS, and the faulting thread serves itself.
+ * Registered chunks merge with their neighbours, so neither a page nor a chunk costs a VMA.
  *
  * Such a userfaultfd fails a system call on any hole in a registered range, even one that the
  * program has simply not used yet. So every open page there is kept mapped: one without a frame
  * gets the kernel's zero page as a placeholder. That takes no memory, and the kernel serves the
  * first write by itself.
  *
- * In a spanned mapping, placeholders for all would take too many page tables. There only what the
- * kernel may use has them: pinned pages get theirs here, and a hold reads each page of its range.
+ * In a mapping that is registered whole, placeholders for all would take too many page tables.
+ * There only what the kernel may use has them: pinned pages get theirs here, and a hold reads each
+ * page of its range.
  */
-#include "engine/mprotect/sigbus.h"
+#include "engine/signals/sigbus.h"
 
 #include <errno.h>
 #include <string.h>
@@ -19,9 +20,9 @@
 
 #include "engine/chunk_state.h"
 #include "engine/holes.h"
-#include "engine/mprotect/signals.h"
+#include "engine/registration.h"
 #include "engine/relay.h"
-#include "engine/spans.h"
+#include "engine/signals/signals.h"
 #include "engine/staging.h"
 #include "os/mem.h"
 #include "os/numa.h"
@@ -39,9 +40,8 @@ static void insist_zero_pages(char *start, size_t bytes)
 {
     size_t done_bytes = 0;
     unsigned attempts = 0;
-    int error;
 
-    while ((error = userfault_zero(start, bytes, &done_bytes)) < 0) {
+    for (int error; (error = userfault_zero(start, bytes, &done_bytes)) < 0;) {
         if (error == -EEXIST)
             done_bytes += page_size;
         else
@@ -65,7 +65,7 @@ static bool register_chunk(struct chunk *chunk)
         lock_acquire(&stray_lock);
         lock_release(&stray_lock);
     }
-    return spans_register(chunk);
+    return registration_add(chunk);
 }
 
 /* For those of `pages` that have no known frame, whether they are registered or not. */
@@ -94,7 +94,8 @@ static bool arm_sparing(struct chunk *chunk, const struct pageset *spared)
 
     unused = pageset_without(&unused, &engine_state(chunk)->registered);
     unused = pageset_without(&unused, spared);
-    return (pageset_is_empty(&unused) || spans_contain((struct run){chunk, 0, CHUNK_PAGES}) ||
+    return (pageset_is_empty(&unused) ||
+            registration_is_whole((struct run){chunk, 0, CHUNK_PAGES}) ||
             give_placeholders(chunk, unused)) &&
            register_chunk(chunk);
 }
@@ -126,7 +127,7 @@ static bool keep_hold_mapped(uintptr_t start, uintptr_t end)
     return end - start <= HOLD_MOST_USED_BYTES && keep_mapped(start, end);
 }
 
-static bool prepare_span(const struct mapping *mapping)
+static bool prepare_whole(const struct mapping *mapping)
 {
     hold_mode.touches = true;
     if (mapping->flags & MAPPING_KERNEL_PINNED)
@@ -167,9 +168,17 @@ static void relax(struct run run, enum access from, enum access to)
         holes_relax(part, ACCESS_READ, ACCESS_OPEN);
     /* A growing heap opens whole chunks, which are better off without placeholders. */
     if (chunk_count(run.chunk, IS_RESTRICTED) == run.count)
-        spans_release((struct run){run.chunk, 0, CHUNK_PAGES});
+        registration_release((struct run){run.chunk, 0, CHUNK_PAGES});
     else
         fill_holes(run.chunk, registered);
+}
+
+/* Only UFFDIO_MOVE can tell more about a page than its protection and the holds did. */
+static struct pageset evict(struct chunk *chunk, const struct pageset *pages,
+                            const struct batch *expected, struct spent_frames *spent)
+{
+    return expected && userfault_can_move() ? holes_take(chunk, pages, expected, spent)
+                                            : holes_discard(chunk, pages);
 }
 
 /* Those pages of a registered run that have no known frame, and that may be made to fault. */
@@ -262,7 +271,8 @@ static void drop_placeholders(struct run run)
     }
 }
 
-/* An open page is a hole only in a spanned mapping, or after a discard that passed no wrapper. */
+/* An open page is a hole only in a wholly registered mapping, or after a discard that passed no
+ * wrapper. */
 static unsigned settle(struct run run, enum access access, bool write)
 {
     unsigned filled = holes_settle(run, access, write);
@@ -283,13 +293,9 @@ static void set_trap(char *page)
     holes_set_trap(page);
 }
 
-static void prepare(void)
-{
-}
-
 static int begin_in_child(void)
 {
-    spans_after_fork();
+    registration_after_fork();
     return 0;
 }
 
@@ -298,37 +304,36 @@ static int after_fork(void)
     return holes_after_fork(USERFAULT_SIGBUS, begin_in_child, arm);
 }
 
-static const struct engine sigbus_engine = {
-    .name = "mprotect",
+const struct engine sigbus_engine = {
     .mechanism = "sigbus",
     .uses_signals = true,
-    .prepare = prepare,
     .start = relay_start,
     .after_fork = after_fork,
     .tighten = tighten,
     .relax = relax,
     .install = holes_install,
-    .evict = holes_evict,
+    .evict = evict,
     .settle = settle,
     .discarded = discarded,
     .exclude_placeholders = exclude_placeholders,
     .drop_placeholders = drop_placeholders,
-    .prepare_span = prepare_span,
-    .release = spans_release,
+    .prepare_whole = prepare_whole,
+    .release = registration_release,
     .set_trap = set_trap,
 };
 
-const struct engine *sigbus_open(int *error)
+int sigbus_open(void)
 {
     /* With no length, the kernel only says whether it knows the advice (Linux 5.14). */
-    *error = (int)sys(SYS_madvise, 0, 0, MADV_POPULATE_READ);
-    if (!*error)
-        *error = userfault_open(USERFAULT_SIGBUS);
-    if (!*error)
-        *error = holes_prepare() ? staging_register() : -ENOMEM;
-    if (*error)
+    int error = (int)sys(SYS_madvise, 0, 0, MADV_POPULATE_READ);
+
+    if (!error)
+        error = userfault_open(USERFAULT_SIGBUS);
+    if (!error)
+        error = holes_prepare() ? staging_register() : -ENOMEM;
+    if (error)
         userfault_close();
-    return *error ? NULL : &sigbus_engine;
+    return error;
 }
 
 bool sigbus_fill_stray(uintptr_t addr)
@@ -346,9 +351,4 @@ bool sigbus_fill_stray(uintptr_t addr)
     lock_release(&stray_lock);
     chunks_read_unlock();
     return error == 0 || error == -ENOMEM;
-}
-
-void sigbus_clear_trap(char *page)
-{
-    insist_zero_pages(page, page_size);
 }

@@ -20,8 +20,8 @@ void hazards_note_advice(int advice);
 /* For one that was found after the fact. Takes no lock. */
 void hazards_found(unsigned hazards);
 
-/* Whether pages of the claimed chunk may be moved or hidden. `by_move`: with UFFDIO_MOVE. */
-bool hazards_allow(const struct chunk *chunk, bool by_move);
+/* Whether pages of the claimed chunk may be moved or hidden. */
+bool hazards_allow(const struct chunk *chunk);
 
 /* Whether a page that has been write-protected since it was filled can be dropped unseen. */
 bool hazards_spare_shadows(void);

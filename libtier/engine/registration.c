@@ -1,4 +1,4 @@
-#include "engine/spans.h"
+#include "engine/registration.h"
 
 #include "engine/chunk_state.h"
 #include "engine/holes.h"
@@ -18,19 +18,19 @@ static void add_islands(int64_t count)
     vmas_note_extra(2 * count);
 }
 
-bool spans_contain(struct run run)
+bool registration_is_whole(struct run run)
 {
     struct mapping mapping;
 
     return mappings_find((uintptr_t)run_start(run), &mapping) &&
-           (mapping.flags & MAPPING_SPANNED) &&
+           (mapping.flags & MAPPING_REGISTERED) &&
            mapping.end >= (uintptr_t)run_start(run) + run_bytes(run);
 }
 
 /* How many more islands there are with the chunk registered than without. */
 static int islands_added_by(struct chunk *chunk)
 {
-    if (chunk->own_vma || spans_contain((struct run){chunk, 0, CHUNK_PAGES}))
+    if (chunk->own_vma || registration_is_whole((struct run){chunk, 0, CHUNK_PAGES}))
         return 0;
     return 1 - holes_are_registered_at(chunk->start - chunk_size) -
            holes_are_registered_at(chunk->start + chunk_size);
@@ -42,7 +42,7 @@ static bool overlaps_private_memory(uintptr_t start, uintptr_t end)
     return mem_is_ours(start) || mem_next_boundary(start, end) < end;
 }
 
-bool spans_register(struct chunk *chunk)
+bool registration_add(struct chunk *chunk)
 {
     const struct pageset *registered = &engine_state(chunk)->registered;
     struct pageset missing;
@@ -63,7 +63,7 @@ bool spans_register(struct chunk *chunk)
     return true;
 }
 
-void spans_release(struct run run)
+void registration_release(struct run run)
 {
     struct pageset *registered = &engine_state(run.chunk)->registered;
     struct pageset pages = run_pages(run);
@@ -72,7 +72,7 @@ void spans_release(struct run run)
     for_each_run (part, run.chunk, &pages) {
         struct pageset kept = run_pages(part);
 
-        if (spans_contain(part))
+        if (registration_is_whole(part))
             *registered = pageset_without(registered, &kept);
         else
             holes_release(part);
@@ -96,29 +96,29 @@ static int64_t count_islands(const struct mapping *mapping, bool only_registered
     return count;
 }
 
-static bool span(const struct mapping *mapping)
+static bool register_whole(const struct mapping *mapping)
 {
     return userfault_register((void *)mapping->start, mapping->end - mapping->start, true) == 0;
 }
 
-void spans_extend(void)
+void registration_merge_sparse(void)
 {
     int64_t left = 0;
 
-    if (!engine || !engine->prepare_span || !tiering_is_on() || !vmas_want_spans())
+    if (!engine || !engine->prepare_whole || !tiering_is_on() || !vmas_want_merging())
         return;
     for_each_mapping (mapping, 0, ADDRESS_END) {
         int64_t count;
 
-        if (!mapping_is_tierable(&mapping) || (mapping.flags & MAPPING_SPANNED))
+        if (!mapping_is_tierable(&mapping) || (mapping.flags & MAPPING_REGISTERED))
             continue;
         count = count_islands(&mapping, true);
         if ((count >= MIN_ISLANDS || count_islands(&mapping, false) >= MIN_ISLANDS) &&
             !overlaps_private_memory(mapping.start, mapping.end) && mappings_reserve(1) &&
-            engine->prepare_span(&mapping)) {
+            engine->prepare_whole(&mapping)) {
             /* Flagged even after a failure, which may have left a part registered. */
-            mappings_flag(mapping.start, mapping.end, MAPPING_SPANNED, 0);
-            if (span(&mapping))
+            mappings_flag(mapping.start, mapping.end, MAPPING_REGISTERED, 0);
+            if (register_whole(&mapping))
                 continue;
         }
         left += count;
@@ -126,20 +126,16 @@ void spans_extend(void)
     add_islands(left - islands);
 }
 
-void spans_end(uintptr_t start, uintptr_t end)
+void registration_end_whole(uintptr_t start, uintptr_t end)
 {
     for_each_mapping (mapping, start, end) {
-        unsigned attempts = 0;
-
-        if (!(mapping.flags & MAPPING_SPANNED))
+        if (!(mapping.flags & MAPPING_REGISTERED))
             continue;
-        while (userfault_is_open() &&
-               engine_must_retry(
-                   userfault_unregister((void *)mapping.start, mapping.end - mapping.start),
-                   &attempts, "stop catching faults"))
-            ;
+        if (userfault_is_open())
+            engine_insist("stop catching faults",
+                          userfault_unregister((void *)mapping.start, mapping.end - mapping.start));
         if (mappings_reserve(1))
-            mappings_flag(mapping.start, mapping.end, 0, MAPPING_SPANNED);
+            mappings_flag(mapping.start, mapping.end, 0, MAPPING_REGISTERED);
         /* A first touch may have registered a chunk since it was released. */
         for_each_chunk (chunk, mapping.start, mapping.end) {
             lock_acquire(&chunk->lock);
@@ -149,19 +145,19 @@ void spans_end(uintptr_t start, uintptr_t end)
     }
 }
 
-bool spans_prepare_again(uintptr_t start, uintptr_t end)
+bool registration_prepare_again(uintptr_t start, uintptr_t end)
 {
     bool ready = true;
 
     for_each_mapping (mapping, start, end)
-        if ((mapping.flags & MAPPING_SPANNED) && engine && engine->prepare_span)
-            ready = engine->prepare_span(&mapping) && ready;
+        if ((mapping.flags & MAPPING_REGISTERED) && engine && engine->prepare_whole)
+            ready = engine->prepare_whole(&mapping) && ready;
     return ready;
 }
 
-void spans_after_fork(void)
+void registration_after_fork(void)
 {
     for_each_mapping (mapping, 0, ADDRESS_END)
-        if ((mapping.flags & MAPPING_SPANNED) && engine->prepare_span(&mapping))
-            span(&mapping);
+        if ((mapping.flags & MAPPING_REGISTERED) && engine->prepare_whole(&mapping))
+            register_whole(&mapping);
 }

@@ -1,4 +1,4 @@
-#include "move/budget.h"
+#include "move/backpressure.h"
 
 #include "move/sweep.h"
 #include "os/sys.h"
@@ -27,31 +27,31 @@ static struct event progress;
 /* One more than the count of `progress` at which a waiter last gave up. */
 static atomic_uint stalled_at;
 
-uint64_t budget_excess_pages(const struct domain *domain)
+uint64_t domain_excess_pages(const struct domain *domain)
 {
     int64_t room = domain_room_pages(domain, 0) - (int64_t)domain->admitted_pages;
 
     return room < 0 ? (uint64_t)-room : 0;
 }
 
-uint64_t budget_clean_excess_pages(const struct domain *domain)
+uint64_t domain_clean_excess_pages(const struct domain *domain)
 {
     uint64_t limit = domain->clean_limit_pages;
 
     return limit ? excess_u64(domain_clean_pages(domain), limit) : 0;
 }
 
-uint64_t budget_slack_pages(const struct domain *domain, unsigned tier)
+uint64_t domain_slack_pages(const struct domain *domain, unsigned tier)
 {
     return min_u64(max_u64(domain->pages[tier] / SLACK_DIVISOR, MIN_SLACK_PAGES), MAX_SLACK_PAGES);
 }
 
 static uint64_t excess_pages(const struct domain *domain)
 {
-    return max_u64(budget_excess_pages(domain), budget_clean_excess_pages(domain));
+    return max_u64(domain_excess_pages(domain), domain_clean_excess_pages(domain));
 }
 
-void budget_admit(struct domain *domain, bool many)
+void backpressure_admit(struct domain *domain, bool many)
 {
     uint64_t began_ns = 0;
     uint64_t progress_ns = 0;
@@ -62,7 +62,7 @@ void budget_admit(struct domain *domain, bool many)
         uint64_t now_ns = sys_now_ns();
 
         event_signal(&background_wanted);
-        if (excess_pages(domain) <= budget_slack_pages(domain, 0) || world_stopper() ||
+        if (excess_pages(domain) <= domain_slack_pages(domain, 0) || world_stopper() ||
             (!many && !dire && stalled_at == seen + 1))
             return;
         if (!began_ns)
@@ -79,7 +79,7 @@ void budget_admit(struct domain *domain, bool many)
     }
 }
 
-void budget_pace_sweep(struct domain *domain, bool in_order)
+void backpressure_pace_sweep(struct domain *domain, bool in_order)
 {
     uint64_t began_ns = 0;
 
@@ -94,7 +94,7 @@ void budget_pace_sweep(struct domain *domain, bool in_order)
     }
 }
 
-void budget_progress(void)
+void backpressure_progress(void)
 {
     event_signal(&progress);
 }

@@ -1,4 +1,4 @@
-#include "move/hazards.h"
+#include "engine/hazards.h"
 
 #include <fcntl.h>
 #include <linux/magic.h>
@@ -129,7 +129,7 @@ bool hazards_file_pins(int fd)
     struct statfs system;
 
     /* Network file systems have no device, and would ask their server for fstatfs. */
-    if (!engine || !engine_takes_frames() ||
+    if (!userfault_can_move() ||
         sys(SYS_statx, fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_TYPE, &file) < 0)
         return false;
     return S_ISBLK(file.stx_mode) ||
@@ -186,9 +186,10 @@ static bool move_may_spin(const struct chunk *chunk)
            (may_be_huge || recent(&small_huge_pages, has_small_huge_pages));
 }
 
-bool hazards_allow(const struct chunk *chunk, bool by_move)
+bool hazards_allow(const struct chunk *chunk)
 {
     static struct answer mounts;
+    const bool by_move = userfault_can_move();
 
     /* With UFFDIO_MOVE the commit compares, and so finds a write that was not reported. */
     if (!by_move && userfault_is_open() && !kernel_has_fix(FIX_MERGE_PROTECTION) && is_merging()) {

@@ -1,4 +1,4 @@
-#include "engine/mprotect/signals_stack.h"
+#include "engine/signals/spare_stack.h"
 
 #include <errno.h>
 #include <pthread.h>

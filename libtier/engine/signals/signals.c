@@ -1,11 +1,11 @@
-#include "engine/mprotect/signals.h"
+#include "engine/signals/signals.h"
 
 #include <errno.h>
 #include <stdatomic.h>
 #include <string.h>
 
-#include "engine/mprotect/signals_mask.h"
-#include "engine/mprotect/signals_stack.h"
+#include "engine/signals/mask.h"
+#include "engine/signals/spare_stack.h"
 #include "os/sys.h"
 #include "os/thread.h"
 #include "space/mapping.h"

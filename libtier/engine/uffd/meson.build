@@ -1,7 +1,0 @@
-core_sources += files(
-  'echoes.c',
-  'events.c',
-  'handlers.c',
-  'listeners.c',
-  'uffd.c',
-)
