@@ -23,13 +23,14 @@ unsigned chunk_drop_shadows(struct chunk *chunk, unsigned tier, uint64_t limit)
 
     for_each_alike (found, chunk, &candidates) {
         struct run run = run_head(found, (unsigned)min_u64(found.count, limit - dropped));
+        enum page_state state = page_state(chunk, run.first);
 
         if (page_copy_tier(chunk, run.first) != tier || !run.count)
             continue;
-        if (page_state(chunk, run.first) == PAGE_SHADOWED)
+        if (state == PAGE_SHADOWED)
             run_open(run, WANT_WRITE);
         else
-            run_drop_copies(run, page_state(chunk, run.first));
+            run_drop_copies(run, state == PAGE_STALE ? PAGE_MAPPED : state);
         dropped += run.count;
     }
     return dropped;

@@ -5,6 +5,7 @@
 #include "engine/probe.h"
 #include "move/mover.h"
 #include "move/restore.h"
+#include "move/shadow.h"
 #include "move/transaction.h"
 #include "os/thread.h"
 #include "runtime/switch.h"
@@ -52,6 +53,7 @@ void begin(struct transaction *tx)
 
 enum action {
     OPEN_KEEPING_COPIES,
+    RECLAIM,
     WATCH,
     EVICT
 };
@@ -70,6 +72,8 @@ static long act_guarded(const struct call *call)
         for_each_run (run, chunk, &pages)
             run_open(run, WANT_STALE);
         chunk_unclaim_locked(chunk);
+    } else if (call->arg[0] == RECLAIM) {
+        moved = (long)shadows_reclaim(LZ4, CHUNK_PAGES, NULL);
     } else if (call->arg[0] == WATCH) {
         mover_watch(chunk, &pages);
     } else {
@@ -201,6 +205,16 @@ static void stale_copies_go_when_tiering_is_turned_off(void **state)
     assert_int_equal(runtime_on((char[SETTINGS_ERROR_BYTES]){0}), 0);
 }
 
+static void a_full_tier_reclaims_stale_copies(void **state)
+{
+    (void)state;
+    act(OPEN_KEEPING_COPIES);
+    flip(SCATTERED);
+    assert_int_equal(act(RECLAIM), SCATTERED);
+    assert_int_equal(counter("shadow_bytes"), 0);
+    flip(SCATTERED);
+}
+
 static void fixes_are_told_from_the_release(void **state)
 {
     (void)state;
@@ -225,6 +239,7 @@ int main(void)
                                         teardown),
         cmocka_unit_test_setup_teardown(stale_copies_go_when_tiering_is_turned_off, setup,
                                         teardown),
+        cmocka_unit_test_setup_teardown(a_full_tier_reclaims_stale_copies, setup, teardown),
         cmocka_unit_test(fixes_are_told_from_the_release),
     };
 
