@@ -21,7 +21,7 @@ if not meson.is_subproject()
   # What the tests need beyond the library's own dependencies.
   missing_for_tests = []
   if get_option('tests') != 'false'
-    foreach name : ['cmocka', 'liburing', 'libseccomp']
+    foreach name : ['cmocka', 'liburing', 'libseccomp', 'numa']
       if not dependency(name, method: 'pkg-config', required: false).found()
         missing_for_tests += name
       endif

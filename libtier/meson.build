@@ -5,7 +5,6 @@ layers = ['arch', 'os', 'store', 'track', 'policy', 'settings', 'space', 'engine
 internal_include = [public_include, include_directories('.')]
 library_deps = [
   dependency('threads'),
-  dependency('numa'),
   dependency('liblz4'),
   dependency('libzstd'),
   dependency('libdeflate'),

@@ -1,7 +1,5 @@
-# These libraries stay shared even under -Bstatic: libm is part of the dynamic libc, and the
-# constructor of libnuma must run before ours.
-static_flags = ['-pthread', '-Wl,-z,now',
-                '-Wl,--push-state,-Bdynamic,-lnuma,-lm,--pop-state']
+# libm stays shared even under -Bstatic, as it is part of the dynamic libc.
+static_flags = ['-pthread', '-Wl,-z,now', '-Wl,--push-state,-Bdynamic,-lm,--pop-state']
 
 import('pkgconfig').generate(
   name: 'tier',

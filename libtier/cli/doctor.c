@@ -1,7 +1,6 @@
 /* tier doctor: what a program started from here would get, and how to get more. */
 #include <errno.h>
-#include <numa.h>
-#include <numaif.h>
+#include <linux/mempolicy.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/utsname.h>
@@ -32,12 +31,13 @@ static void print_nodes(const struct topology *topology, const struct settings *
 
         if (!(topology->nodes & bit))
             continue;
-        printf("  node %d: %s", node, topology->cpu_nodes & bit ? "fast (CPUs)" : "slow (no CPUs)");
+        printf("  node %d: %s (%s)", node, topology_fast_nodes(topology) & bit ? "fast" : "slow",
+               topology->cpu_nodes & bit ? "CPUs" : "no CPUs");
         if (nodes_capacity(bit, &available_bytes, &total_bytes) == 0)
             printf(", %s, %s available", figure_bytes(total_bytes).text,
                    figure_bytes(available_bytes).text);
         if (!(topology->cpu_nodes & bit))
-            printf(", distance %d", numa_distance(__builtin_ctzll(topology->cpu_nodes), node));
+            printf(", distance %u", topology_distance(topology, node));
         putchar('\n');
     }
     printf("  tiers:  ");

@@ -8,12 +8,20 @@
 struct topology {
     uint64_t nodes;                /* have memory, and the cpuset allows them */
     uint64_t cpu_nodes;            /* those of them that have CPUs; never empty */
-    unsigned slow_count;           /* the others, ... */
+    unsigned slow_count;           /* those without CPUs that are slower than local memory, ... */
     uint8_t slow_nodes[MAX_NODES]; /* ... nearest to the CPUs first */
 };
 
-/* May call malloc on a machine with several nodes. */
 void topology_read(struct topology *topology);
+
+/* For tests: the same, with /proc and /sys looked up in the directory `root`. */
+void topology_read_under(const char *root, struct topology *topology);
+
+/* All but the slow nodes: those with CPUs, and those without that are as fast, such as HBM. */
+uint64_t topology_fast_nodes(const struct topology *topology);
+
+/* From the nearest CPUs, on the firmware's scale where local memory is at 10. */
+unsigned topology_distance(const struct topology *topology, int node);
 
 /*
  * These only state a preference, so that a full node never invokes the OOM killer. Where the kernel

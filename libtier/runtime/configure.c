@@ -53,7 +53,7 @@ int config_apply_tiers(const struct settings *settings)
     }
     tiers.count = settings->tier_count;
     tiers.ram_count = ram_count;
-    tiers.fast_nodes = fast_nodes ? fast_nodes : config.topology.cpu_nodes;
+    tiers.fast_nodes = fast_nodes ? fast_nodes : topology_fast_nodes(&config.topology);
     tiers.fast_nodes_filling = false;
     tiers.bind_mappings = config.topology.cpu_nodes & ~tiers.fast_nodes;
     for (unsigned tier = 1; tier < ram_count; tier++)

@@ -180,7 +180,7 @@ void parse_tiers_default(const struct topology *topology, struct settings *setti
     memset(settings->tiers, 0, sizeof(settings->tiers));
     settings->tier_count = 0;
     /* With no slow node to keep away from, the program's own NUMA policy stays in charge. */
-    add_default_ram(settings, topology->slow_count ? topology->cpu_nodes : 0);
+    add_default_ram(settings, topology->slow_count ? topology_fast_nodes(topology) : 0);
     for (unsigned i = 0; i < min_u64(topology->slow_count, most_slow); i++)
         add_default_ram(settings, UINT64_C(1) << topology->slow_nodes[i]);
     for (size_t i = 0; i < ARRAY_SIZE(default_compressed); i++) {

@@ -260,8 +260,8 @@ static const struct row {
     {{"tiers",
       "a comma-separated list of ram[@NODE][:SIZE], then CODEC[-LEVEL][/POOL][@NODE][:SIZE], then "
       "CODEC[-LEVEL]/file@DIRECTORY[:SIZE]",
-      "the nodes with CPUs, each node without, lz4/zsmalloc, zstd-3/zsmalloc",
-      "The tiers, fastest first.", SCOPE_PROCESS},
+      "the fast nodes, each slow node, lz4/zsmalloc, zstd-3/zsmalloc", "The tiers, fastest first.",
+      SCOPE_PROCESS},
      .read = read_tiers,
      .show = show_tiers,
      .has_sizes = true,
@@ -287,7 +287,7 @@ static const struct row {
      .read = read_alpha,
      .show = show_alpha},
     {{"prices", "a comma-separated list of NODE=PRICE, such as 0=1,1=0.33",
-      "1 for a node with CPUs, a third for one without",
+      "1 for a fast node, a third for a slow one",
       "What a byte costs on each node, for the policies that weigh cost.", SCOPE_PROCESS},
      .read = read_prices,
      .show = show_prices,
@@ -566,7 +566,7 @@ double settings_price(const struct settings *settings, const struct topology *to
     if (!nodes)
         nodes = topology->cpu_nodes;
     for (unsigned node = 0; node < MAX_NODES; node++) {
-        double usual = topology->cpu_nodes >> node & 1 ? 1 : SLOW_NODE_PRICE;
+        double usual = topology_fast_nodes(topology) >> node & 1 ? 1 : SLOW_NODE_PRICE;
 
         if (nodes >> node & 1)
             sum += settings->prices[node] > 0 ? settings->prices[node] : usual;

@@ -7,6 +7,7 @@
 #include <sys/stat.h>
 
 #include "os/headroom.h"
+#include "os/numa.h"
 #include "support/cold.h"
 
 #define TEMPLATE "/tmp/tier-headroom-XXXXXX"
@@ -151,6 +152,51 @@ static void the_fullest_task_limit_counts(void **state)
     assert_true(headroom_task_share_under(root, 2) == 0.5);
 }
 
+#define NODES "sys/devices/system/node/"
+
+static void assert_nodes(uint64_t fast_nodes, const char *slow_nodes)
+{
+    char found[MAX_NODES + 1] = "";
+    struct topology topology;
+
+    topology_read_under(root, &topology);
+    for (unsigned at = 0; at < topology.slow_count; at++)
+        found[at] = (char)('0' + topology.slow_nodes[at]);
+    assert_int_equal(topology_fast_nodes(&topology), fast_nodes);
+    assert_string_equal(found, slow_nodes);
+}
+
+/* Two sockets, HBM as node 3, and CXL memory as nodes 4 and 5. Node 2 is offline. */
+static void nodes_are_ranked_by_distance(void **state)
+{
+    (void)state;
+    assert_nodes(0x1, "");
+    put(NODES "online", "0-1,3-5\n");
+    put(NODES "has_memory", "0-1,3-5\n");
+    put(NODES "has_cpu", "0-1\n");
+    put(NODES "node0/distance", "10 21 13 30 24\n");
+    put(NODES "node3/distance", "13 23 10 40 40\n");
+    put(NODES "node4/distance", "30 40 40 10 40\n");
+    put(NODES "node5/distance", "24 14 40 40 10\n");
+    assert_nodes(0x3, "354");
+
+    put(NODES "node0/access0/initiators/read_latency", "110\n");
+    put(NODES "node0/access0/initiators/read_bandwidth", "250000\n");
+    put(NODES "node3/access0/initiators/read_latency", "130\n");
+    put(NODES "node3/access0/initiators/read_bandwidth", "700000\n");
+    put(NODES "node4/access0/initiators/read_latency", "250\n");
+    put(NODES "node4/access0/initiators/read_bandwidth", "60000\n");
+    assert_nodes(0xb, "54");
+    put(NODES "node5/access0/initiators/read_latency", "400\n");
+    put(NODES "node5/access0/initiators/read_bandwidth", "30000\n");
+    assert_nodes(0xb, "45");
+
+    put("proc/self/status", "Mems_allowed:\t21\nMems_allowed_list:\t0,5\n");
+    assert_nodes(0x1, "5");
+    put("proc/self/status", "Mems_allowed_list:\t4-5\n");
+    assert_nodes(0x30, "");
+}
+
 #define IN_NEW_ROOT(test) cmocka_unit_test_setup_teardown(test, make_root, remove_root)
 
 int main(void)
@@ -159,6 +205,7 @@ int main(void)
         IN_NEW_ROOT(what_the_kernel_can_drop_is_not_in_use),
         IN_NEW_ROOT(the_nearest_limit_counts),
         IN_NEW_ROOT(version_1),
+        IN_NEW_ROOT(nodes_are_ranked_by_distance),
         IN_NEW_ROOT(a_parent_that_a_container_cannot_see),
         IN_NEW_ROOT(the_least_cpu_quota_counts),
         IN_NEW_ROOT(a_cpu_quota_in_version_1),
