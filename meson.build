@@ -5,6 +5,13 @@ project('libtier', 'c',
   default_options: ['c_std=gnu11', 'warning_level=2', 'buildtype=debugoptimized'])
 
 cc = meson.get_compiler('c')
+if host_machine.cpu_family() not in ['x86_64', 'aarch64'] or host_machine.endian() != 'little'
+  error('libtier runs on x86-64 and little-endian arm64 only')
+endif
+if cc.get_define('__GLIBC__', prefix: '#include <limits.h>') == ''
+  error('libtier needs glibc, and cannot be built for musl or another C library')
+endif
+
 add_project_arguments('-D_GNU_SOURCE', '-DTIER_VERSION="@0@"'.format(meson.project_version()),
   cc.get_supported_arguments(
     '-Wshadow', '-Wstrict-prototypes', '-Wmissing-prototypes', '-Wformat=2', '-Wundef', '-Wvla',

@@ -14,6 +14,8 @@ library_deps = [
 # Any other TLS model may call malloc at a thread's first access, which a fault handler must not.
 library_args = ['-ftls-model=initial-exec']
 
+objcopy = find_program('objcopy')
+
 core_sources = []
 # What only a program that is tiered gets: the heap and the wrappers.
 outer_sources = []
@@ -38,20 +40,23 @@ outer = static_library('tier-outer', outer_sources,
   gnu_symbol_visibility: 'hidden', pic: true)
 
 soversion = '0'
-symbol_map = files('libtier.map')
+symbol_map = files('libtier.map', glibc_map)
+symbol_args = ['-Wl,--version-script=' + meson.current_source_dir() / 'libtier.map',
+               '-Wl,--version-script=' + glibc_map]
 versioned_sources = files('interpose/old_versions.c', 'interpose/weak_atfork.c')
 
 # -z now: the lazy binder must never run inside a fault. -z nodelete: threads and handlers stay.
 libtier = shared_library('tier', outer_objects, versioned_sources,
   c_args: library_args, include_directories: internal_include,
   link_whole: [core, outer], dependencies: library_deps,
-  link_args: ['-Wl,-z,now', '-Wl,-z,nodelete', '-Wl,--gc-sections',
-              '-Wl,--version-script=' + meson.current_source_dir() / 'libtier.map'],
+  link_args: ['-Wl,-z,now', '-Wl,-z,nodelete', '-Wl,--gc-sections', symbol_args],
   link_depends: symbol_map, version: meson.project_version(), soversion: soversion, install: true)
 
 libtier_archive = custom_target('libtier.a',
   input: [core, outer, outer_objects], output: 'libtier.a',
-  command: [find_program('prelink.sh'), '@OUTPUT@', '@INPUT@'], env: {'CC': ' '.join(cc.cmd_array())},
+  command: [find_program('prelink.sh'), '@OUTPUT@', '@INPUT@'],
+  env: {'CC': ' '.join(cc.cmd_array()), 'NM': find_program('nm').full_path(),
+        'OBJCOPY': objcopy.full_path()},
   install: true, install_dir: get_option('libdir'), install_mode: 'rw-r--r--')
 
 tier_dep = declare_dependency(link_with: libtier, include_directories: public_include)

@@ -14,9 +14,9 @@ object=$scratch/libtier.o
 
 # shellcheck disable=SC2086 # CC may be a command with arguments
 ${CC:-cc} -r -nostdlib -Wl,--force-group-allocation -Wl,--whole-archive "$@" -o "$object"
-objcopy --wildcard --localize-hidden --localize-symbol='jemalloc_own_*' "$object"
-nm --defined-only --extern-only --format=just-symbols "$object" |
+"$OBJCOPY" --wildcard --localize-hidden --localize-symbol='jemalloc_own_*' "$object"
+"$NM" --defined-only --extern-only --format=just-symbols "$object" |
     sed '/^tier_/d' >"$scratch/wrappers"
-[ ! -s "$scratch/wrappers" ] || objcopy --weaken-symbols="$scratch/wrappers" "$object"
+[ ! -s "$scratch/wrappers" ] || "$OBJCOPY" --weaken-symbols="$scratch/wrappers" "$object"
 rm -f "$archive"
 ar rcsD "$archive" "$object"

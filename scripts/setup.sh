@@ -6,10 +6,10 @@ build_dir=${BUILD_DIR:-$root/build}
 
 declare -A packages=(
     [build]="gcc g++ libc6-dev binutils meson ninja-build pkgconf python3 libjemalloc-dev
-             libnuma-dev liblz4-dev libzstd-dev libdeflate-dev"
+             liblz4-dev libzstd-dev libdeflate-dev"
     [demo]="redis-server"
-    [test]="libcmocka-dev libglpk-dev liburing-dev libaio-dev libseccomp-dev liburcu-dev spin
-            redis-server memcached sqlite3 git xz-utils clang libclang-rt-dev
+    [test]="libcmocka-dev libglpk-dev liburing-dev libaio-dev libseccomp-dev liburcu-dev
+            libnuma-dev spin redis-server memcached sqlite3 git xz-utils clang libclang-rt-dev
             qemu-system-x86 busybox-static cpio kmod e2fsprogs
             build-essential debhelper fakeroot cmake libfaketime
             nodejs default-jdk-headless golang-go varnish mariadb-server libgoogle-perftools-dev
@@ -18,6 +18,11 @@ declare -A packages=(
                 lighttpd lua5.4 luajit man-db mosquitto nginx openssh-client openssh-server openssl
                 php-fpm postgresql-15 pypy3 rsync ruby socat strace tcl unbound uwsgi-core
                 uwsgi-plugin-python3 vsftpd zstd"
+    [cross]="gcc-aarch64-linux-gnu g++-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
+             qemu-system-arm cpio"
+    [arm64]="libc6-dev libjemalloc-dev libnuma-dev liblz4-dev libzstd-dev libdeflate-dev
+             libcmocka-dev libglpk-dev liburing-dev libaio-dev libseccomp-dev liburcu-dev
+             redis-tools busybox-static"
     [lint]="clang-format clang-tidy shellcheck flake8 mypy git"
     [bench]="redis-server memcached liblinear-tools libmemkind-dev python3-matplotlib
              qemu-system-x86 busybox-static cpio kmod xz-utils"

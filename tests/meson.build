@@ -4,7 +4,8 @@ cmocka_dep = dependency('cmocka')
 support = static_library('tier-test-support', 'support/cold.c',
   include_directories: public_include, dependencies: cmocka_dep)
 support_dep = declare_dependency(
-  link_with: support, include_directories: include_directories('.'), dependencies: cmocka_dep)
+  link_with: support, include_directories: include_directories('.', '../libtier'),
+  dependencies: cmocka_dep)
 
 # The library without its wrappers, under a kernel that can be made to fail or to lack features.
 fixture = static_library('tier-test-fixture', 'support/fixture.c', 'support/host.c',

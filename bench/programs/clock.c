@@ -54,6 +54,12 @@ int clock_gettime(clockid_t clock, struct timespec *time)
     return 0;
 }
 
+#ifdef __x86_64__
+#define CLOCK_NAME "__vdso_clock_gettime"
+#else
+#define CLOCK_NAME "__kernel_clock_gettime"
+#endif
+
 /*
  * libtier looks its clock up in the vDSO, where a library that fakes the time cannot reach it. So
  * it is shown an image whose one symbol is the function above.
@@ -62,14 +68,14 @@ static const struct image {
     Elf64_Ehdr header;
     Elf64_Shdr names_section, symbols_section;
     Elf64_Sym symbol;
-    char names[sizeof("__vdso_clock_gettime")];
+    char names[sizeof(CLOCK_NAME)];
 } image_template = {
     .header = {.e_shoff = offsetof(struct image, names_section), .e_shnum = 2},
     .names_section = {.sh_type = SHT_STRTAB, .sh_offset = offsetof(struct image, names)},
     .symbols_section = {.sh_type = SHT_DYNSYM,
                         .sh_offset = offsetof(struct image, symbol),
                         .sh_size = sizeof(Elf64_Sym)},
-    .names = "__vdso_clock_gettime",
+    .names = CLOCK_NAME,
 };
 
 unsigned long real_getauxval(unsigned long type) __asm__("__getauxval");

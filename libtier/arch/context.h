@@ -6,29 +6,25 @@
 #include <stdint.h>
 #include <ucontext.h>
 
-/* In the processor's page-fault error code. */
-#define PAGE_FAULT_WRITE 0x2
-#define PAGE_FAULT_FETCH 0x10
+#include "arch/cpu.h"
 
-/* What a function may use below the stack pointer. */
+/*
+ * RED_ZONE_BYTES is what a function may use below the stack pointer. MIN_SIGNAL_STACK_BYTES is the
+ * least that the kernel's sigaltstack accepts; libc has made MINSIGSTKSZ a larger variable.
+ */
+#ifdef __x86_64__
 #define RED_ZONE_BYTES 128
+#define MIN_SIGNAL_STACK_BYTES 2048
+#else
+#define RED_ZONE_BYTES 0
+#define MIN_SIGNAL_STACK_BYTES 5120
+#endif
 
 typedef void signal_handler(int number, siginfo_t *info, void *context);
 
-static inline uintptr_t context_stack_pointer(const ucontext_t *context)
-{
-    return (uintptr_t)context->uc_mcontext.gregs[REG_RSP];
-}
-
-static inline bool context_fault_is_write(const ucontext_t *context)
-{
-    return context->uc_mcontext.gregs[REG_ERR] & PAGE_FAULT_WRITE;
-}
-
-static inline bool context_fault_is_fetch(const ucontext_t *context)
-{
-    return context->uc_mcontext.gregs[REG_ERR] & PAGE_FAULT_FETCH;
-}
+uintptr_t context_stack_pointer(const ucontext_t *context);
+bool context_fault_is_write(const ucontext_t *context);
+bool context_fault_is_fetch(const ucontext_t *context);
 
 /* Reads a byte. Returns false if that faults and the handler calls context_fail_read(). */
 bool context_try_read(const void *address);

@@ -136,8 +136,15 @@ static void print_uffd_remedies(const struct probe *probe)
 }
 
 /* NULL if none can run. */
+static bool pages_are_tiered(void)
+{
+    return sys_page_bytes() == BASE_PAGE_BYTES;
+}
+
 static const char *chosen_engine(const struct probe *probe, enum engine_choice choice)
 {
+    if (!pages_are_tiered())
+        return NULL;
     if (choice == ENGINE_MPROTECT)
         return "mprotect";
     return choice == ENGINE_UFFD && strcmp(probe_engine(probe), "uffd") != 0 ? NULL
@@ -237,7 +244,7 @@ static void print_json(const struct probe *probe, const struct topology *topolog
     cli_use_utf8();
     print_json_text("{\"version\": ", TIER_VERSION);
     print_json_text(", \"kernel\": ", release);
-    printf(", \"uid\": %u", geteuid());
+    printf(", \"uid\": %u, \"page_bytes\": %zu", geteuid(), sys_page_bytes());
     print_json_text(", \"library\": ", library);
     print_json_text(", \"engine\": ", chosen_engine(probe, settings->engine));
     print_json_text(", \"mechanism\": ", chosen_mechanism(probe, settings->engine));
@@ -259,6 +266,12 @@ static void print_report(const struct probe *probe, const struct topology *topol
     printf("libtier " TIER_VERSION " on Linux %s, as user %u\n", release, geteuid());
     printf("Library: %s\n", library ? library : "not found; install it together with this command");
     print_nodes(topology, settings);
+    if (!pages_are_tiered()) {
+        printf("\nMechanism: none\n  This kernel's pages are of %zu KiB, and libtier tiers only "
+               "pages of %zu KiB.\n  Programs run untiered and unharmed.\n",
+               sys_page_bytes() / KIB, BASE_PAGE_BYTES / KIB);
+        return;
+    }
     print_features(probe);
     print_faults(probe);
     print_engine(probe, settings->engine);

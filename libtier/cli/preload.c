@@ -143,8 +143,8 @@ static const char *elf_obstacle(int fd)
     if (pread(fd, &header, sizeof(header), 0) != sizeof(header) ||
         memcmp(header.e_ident, ELFMAG, SELFMAG) != 0)
         return NULL;
-    if (header.e_ident[EI_CLASS] != ELFCLASS64 || header.e_machine != EM_X86_64)
-        return "is not an x86-64 program";
+    if (header.e_ident[EI_CLASS] != ELFCLASS64 || header.e_machine != CPU_ELF_MACHINE)
+        return "is not an " CPU_NAME " program";
     for (unsigned i = 0; i < header.e_phnum; i++) {
         off_t offset = (off_t)(header.e_phoff + i * sizeof(segment));
         char loader[PATH_MAX] = "";

@@ -71,7 +71,7 @@ static void *_Atomic arena_queues[HEAP_KINDS][MAX_ARENAS];
 
 static char *page_of(const char *addr)
 {
-    return (char *)align_down((uintptr_t)addr, HEAP_PAGE_BYTES);
+    return (char *)align_down((uintptr_t)addr, BASE_PAGE_BYTES);
 }
 
 static struct page_record *record_of(const char *addr)
@@ -92,7 +92,7 @@ static char *first_on_page(const struct queue *queue, char *block)
 
 static char *last_on_page(const struct queue *queue, char *block)
 {
-    size_t rest_bytes = (size_t)(page_of(block) + HEAP_PAGE_BYTES - 1 - block);
+    size_t rest_bytes = (size_t)(page_of(block) + BASE_PAGE_BYTES - 1 - block);
 
     return block + rest_bytes / queue->block_bytes * queue->block_bytes;
 }
@@ -200,7 +200,7 @@ static bool is_all_dead(const struct queue *queue, char *first)
 static void discard(char *first)
 {
     if (!is_writable(first))
-        vm_advise(page_of(first), HEAP_PAGE_BYTES, MADV_DONTNEED);
+        vm_advise(page_of(first), BASE_PAGE_BYTES, MADV_DONTNEED);
     cold_mark_clear(first);
 }
 
@@ -224,9 +224,9 @@ static void wipe(const struct queue *queue, char *first)
 
     if (!is_writable(page))
         return;
-    for (char *at = start; at < page + HEAP_PAGE_BYTES; at += queue->block_bytes) {
+    for (char *at = start; at < page + BASE_PAGE_BYTES; at += queue->block_bytes) {
         char *from = at < page ? page : at;
-        size_t to_bytes = min_u64((size_t)(at + queue->block_bytes - page), HEAP_PAGE_BYTES);
+        size_t to_bytes = min_u64((size_t)(at + queue->block_bytes - page), BASE_PAGE_BYTES);
 
         if (is_dead(queue, at))
             explicit_bzero(from, (size_t)(page + to_bytes - from));
@@ -268,7 +268,7 @@ static size_t allowance(const struct queue *queue, const struct bin *bin)
 
 static bool can_stay_dead(size_t block_bytes)
 {
-    return block_bytes >= DEAD_MIN_BYTES && block_bytes < HEAP_PAGE_BYTES;
+    return block_bytes >= DEAD_MIN_BYTES && block_bytes < BASE_PAGE_BYTES;
 }
 
 static struct queue *queue_of(const struct bin *bin)
@@ -318,11 +318,11 @@ static bool take_small(enum heap_kind heap, char *block)
 /* The next user of a large block's whole pages would otherwise have them decoded. */
 static void discard_inside(char *block, size_t block_bytes)
 {
-    char *start = page_of(block + HEAP_PAGE_BYTES - 1);
+    char *start = page_of(block + BASE_PAGE_BYTES - 1);
     char *end = page_of(block + block_bytes);
 
     while (start < end && is_writable(start))
-        start += HEAP_PAGE_BYTES;
+        start += BASE_PAGE_BYTES;
     if (start < end)
         vm_advise(start, (size_t)(end - start), MADV_DONTNEED);
 }
@@ -330,11 +330,11 @@ static void discard_inside(char *block, size_t block_bytes)
 bool dead_blocks_take(enum heap_kind heap, void *block)
 {
     int saved_errno = errno;
-    bool possible = !thread_inside && page_size == HEAP_PAGE_BYTES;
+    bool possible = !thread_inside && page_size == BASE_PAGE_BYTES;
     size_t block_bytes = possible ? bins_block_bytes(heap, block) : 0;
     bool taken = can_stay_dead(block_bytes) && take_small(heap, block);
 
-    if (block_bytes >= HEAP_PAGE_BYTES)
+    if (block_bytes >= BASE_PAGE_BYTES)
         discard_inside(block, block_bytes);
     /* The block will soon be reused, and the page is then hot. */
     if (!taken)

@@ -138,8 +138,9 @@ struct heap_use heap_measure(void)
     large_totals(&use.large_blocks, &use.large_bytes);
     if (!refresh_statistics())
         return use;
-    use.arena_bytes = statistic("stats.active") +
-                      statistic(OF_ALL_ARENAS("stats.arenas.", ".pdirty")) * sys_page_bytes();
+    use.arena_bytes =
+        statistic("stats.active") +
+        statistic(OF_ALL_ARENAS("stats.arenas.", ".pdirty")) * statistic("arenas.page");
     use.used_bytes = excess_u64(statistic("stats.allocated"), dead_blocks_bytes(HEAP_PRIVATE));
     return use;
 }

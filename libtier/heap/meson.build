@@ -26,7 +26,7 @@ foreach name : jemalloc_imports
   jemalloc_edits += ['--redefine-sym', '@0@=jemalloc_@1@'.format(name, name.strip('_').to_lower())]
 endforeach
 outer_objects += custom_target(input: jemalloc_linked, output: 'jemalloc-private.o',
-  command: [find_program('objcopy'), jemalloc_edits, '@INPUT@', '@OUTPUT@'])
+  command: [objcopy, jemalloc_edits, '@INPUT@', '@OUTPUT@'])
 
 outer_sources += files('arena.c', 'bins.c', 'dead_blocks.c', 'domain.c', 'heap.c', 'jemalloc.c',
                        'large.c', 'owner.c', 'page_table.c', 'should_move.c')

@@ -3,7 +3,7 @@
 #include "os/mem.h"
 #include "os/thread.h"
 
-#define LEAF_SPAN_BYTES (CHUNK_PAGES * HEAP_PAGE_BYTES)
+#define LEAF_SPAN_BYTES (CHUNK_PAGES * BASE_PAGE_BYTES)
 #define DIRECTORY_SPAN_BYTES (PAGE_TABLE_FANOUT * LEAF_SPAN_BYTES)
 
 static long allocate_guarded(const struct call *call)
@@ -30,7 +30,7 @@ static inline void *walk(struct page_table *table, uintptr_t addr, size_t record
     void *_Atomic *directory;
     char *leaf;
 
-    if (addr / DIRECTORY_SPAN_BYTES >= PAGE_TABLE_FANOUT)
+    if (addr >= ADDRESS_END)
         return NULL;
     slot = &table->directories[addr / DIRECTORY_SPAN_BYTES];
     directory = make ? metadata_obtain(slot, PAGE_TABLE_FANOUT * sizeof(*slot)) : *slot;
@@ -38,7 +38,7 @@ static inline void *walk(struct page_table *table, uintptr_t addr, size_t record
         return NULL;
     slot = &directory[addr / LEAF_SPAN_BYTES % PAGE_TABLE_FANOUT];
     leaf = make ? metadata_obtain(slot, CHUNK_PAGES * record_bytes) : *slot;
-    return leaf ? leaf + addr / HEAP_PAGE_BYTES % CHUNK_PAGES * record_bytes : NULL;
+    return leaf ? leaf + addr / BASE_PAGE_BYTES % CHUNK_PAGES * record_bytes : NULL;
 }
 
 void *page_table_find(struct page_table *table, const void *addr, size_t record_bytes)

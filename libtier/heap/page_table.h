@@ -8,13 +8,11 @@
 
 #include "os/base.h"
 
-/* The heap's records are for pages of this size, as jemalloc's slabs are on x86-64. */
-#define HEAP_PAGE_BYTES ((size_t)4096)
-
 #define PAGE_TABLE_FANOUT 8192
+#define PAGE_TABLE_DIRECTORIES (ADDRESS_END / BASE_PAGE_BYTES / CHUNK_PAGES / PAGE_TABLE_FANOUT)
 
 struct page_table {
-    void *_Atomic directories[PAGE_TABLE_FANOUT];
+    void *_Atomic directories[PAGE_TABLE_DIRECTORIES];
 };
 
 /* A table is always used with the same `record_bytes`. NULL if the page has no record yet. */

@@ -58,14 +58,14 @@ static void end_window(struct page_uses *uses, size_t block_bytes, uint64_t now)
     size_t used_bytes = (size_t)__builtin_popcountll(uses->used) * block_bytes;
     uint64_t heap_bytes = domain_in_use_pages(&domains[DEFAULT_DOMAIN]) * page_size;
 
-    uses->movers = used_bytes < HEAP_PAGE_BYTES / 2 ? uses->reused : 0;
+    uses->movers = used_bytes < BASE_PAGE_BYTES / 2 ? uses->reused : 0;
     uses->used = uses->reused = 0;
     uses->window_end = now + max_u64(WINDOW_USES * heap_bytes / block_bytes, CLOCK_BATCH);
 }
 
 static bool should_move(enum heap_kind heap, void *block)
 {
-    uint64_t bit = UINT64_C(1) << (uintptr_t)block % HEAP_PAGE_BYTES / DEAD_MIN_BYTES;
+    uint64_t bit = UINT64_C(1) << (uintptr_t)block % BASE_PAGE_BYTES / DEAD_MIN_BYTES;
     struct page_uses *uses = page_table_find(&records, block, sizeof(*uses));
     uint64_t now = tick();
 
@@ -75,7 +75,7 @@ static bool should_move(enum heap_kind heap, void *block)
         size_t block_bytes = bins_block_bytes(heap, block);
 
         /* A larger block is half of its page by itself. */
-        if (block_bytes < DEAD_MIN_BYTES || block_bytes >= HEAP_PAGE_BYTES / 2)
+        if (block_bytes < DEAD_MIN_BYTES || block_bytes >= BASE_PAGE_BYTES / 2)
             return false;
         uses = page_table_make(&records, block, sizeof(*uses));
         if (!uses)

@@ -15,6 +15,8 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+#include "arch/calls.h"
+
 /* Newer than the headers of Debian 12. Calls as recent as these have one number on every CPU. */
 #ifndef SYS_statmount
 #define SYS_statmount 457

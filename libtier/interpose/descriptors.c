@@ -4,6 +4,7 @@
 #include <linux/close_range.h>
 #include <unistd.h>
 
+#include "arch/calls.h"
 #include "interpose/shape.h"
 #include "os/fd.h"
 #include "runtime/switch.h"

@@ -91,7 +91,8 @@ static long advise_process(const long args[6])
 
 bool mmap_dispatch(long number, const long args[6], long *result)
 {
-    void *addr = (void *)args[0];
+    /* The kernel ignores a tag in the address of memory that exists already. */
+    void *addr = (void *)(number == SYS_mmap ? (uintptr_t)args[0] : cpu_untag((void *)args[0]));
     size_t bytes = (size_t)args[1];
 
     switch (number) {

@@ -107,12 +107,13 @@ static void *find_in(const struct link_map *object, const char *name)
 {
     const struct symbols symbols = symbols_of(object);
     const Elf64_Sym *found = find_symbol(&symbols, name);
-    void *address;
+    uintptr_t address;
 
     if (!found)
         return NULL;
-    address = (void *)(object->l_addr + true_value(found));
-    return ELF64_ST_TYPE(found->st_info) == STT_GNU_IFUNC ? ((void *(*)(void))address)() : address;
+    address = object->l_addr + true_value(found);
+    return ELF64_ST_TYPE(found->st_info) == STT_GNU_IFUNC ? cpu_resolve_indirect(address)
+                                                          : (void *)address;
 }
 
 static void *find_between(const struct link_map *first, const struct link_map *end,

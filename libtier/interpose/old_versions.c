@@ -1,17 +1,16 @@
 /*
  * glibc has changed the arguments or the meaning of a few functions that we wrap, and keeps the old
  * function under an old version of the symbol. Each version needs a wrapper that calls its own.
- * libtier.map gives the usual wrappers of these names the default version. A program that links
+ * arch/ has a glibc.map that gives the usual wrappers the default version. A program that links
  * libtier.a is new, so only the shared library has this file.
  */
 #include <dlfcn.h>
 #include <pthread.h>
 
+#include "arch/cpu.h"
 #include "interpose/async.h"
 #include "interpose/shape.h"
 #include "interpose/threads.h"
-
-#ifdef __x86_64__ /* the versions are those of this port */
 
 #define VERSIONED(function, version, c_name)                                                       \
     EXPORT long c_name(long a, long b, long c, long d, long e, long f);                            \
@@ -44,7 +43,13 @@
         return default_##function(a, b, c, d, e, f);                                               \
     }
 
-#define FIRST "GLIBC_2.2.5"
+#define FIRST CPU_FIRST_GLIBC
+
+WRAP_OLD(glob, FIRST, PATH(0))
+WRAP_OLD(glob64, FIRST, PATH(0))
+
+/* The others changed before glibc 2.17. */
+#if CPU_FIRST_GLIBC_MINOR < 17
 
 /* The old condition variable is a pointer to a new one, which libc allocates. */
 WRAP_OLD(pthread_cond_broadcast, FIRST, NOTHING)
@@ -53,8 +58,6 @@ WRAP_OLD(pthread_cond_signal, FIRST, NOTHING)
 WRAP_OLD(pthread_cond_timedwait, FIRST, OUT_ONE(1, pthread_mutex_t), IN(2))
 WRAP_OLD(pthread_cond_wait, FIRST, OUT_ONE(1, pthread_mutex_t))
 
-WRAP_OLD(glob, FIRST, PATH(0))
-WRAP_OLD(glob64, FIRST, PATH(0))
 WRAP_OLD(realpath, FIRST, PATH(0), ANY(1))
 WRAP_OLD(posix_spawn, FIRST, PATH(1), SPAWN_ACTIONS(2), IN(3), STRINGS(4), STRINGS(5), OUT(0), EXEC,
          SPAWN)

@@ -8,6 +8,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "arch/calls.h"
 #include "background/loop.h"
 #include "interpose/limits.h"
 #include "interpose/shape.h"
@@ -295,7 +296,8 @@ bool process_dispatch(long number, const long args[CALL_ARGS], long *result)
         return dispatch_clone3((const void *)args[0], (size_t)args[1], result);
     if (number == SYS_clone) {
         pin_stack_below((uintptr_t)args[1]);
-        pin_ids((uint64_t)args[0], (void *)args[2], (void *)args[2], (void *)args[3]);
+        pin_ids((uint64_t)args[0], (void *)args[2], (void *)args[2],
+                (void *)args[CPU_CLONE_CHILD_ID_ARG]);
         if (args[1] || (args[0] & CLONE_VM))
             return false;
     } else if (number != SYS_fork) {

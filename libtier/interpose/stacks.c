@@ -1,6 +1,7 @@
 #include "interpose/stacks.h"
 
 #include <setjmp.h>
+#include <sys/auxv.h>
 #include <ucontext.h>
 
 #include "arch/trampoline.h"
@@ -10,9 +11,9 @@
 #include "interpose/wrap.h"
 #include "vm/vm.h"
 
-/* Room for a signal frame, and for the buffers that libc's functions hand to the kernel. */
-#define BELOW_BYTES (32 * KIB)
-#define STEP_BYTES (4 * KIB)
+/* Room for the buffers that libc's functions hand to the kernel. */
+#define BUFFER_BYTES (24 * KIB)
+#define STEP_BYTES BASE_PAGE_BYTES
 
 static void pin_if_managed(const void *start, size_t bytes)
 {
@@ -24,8 +25,12 @@ static void pin_around(uintptr_t stack_pointer)
 {
     uintptr_t step = align_down(stack_pointer, STEP_BYTES);
 
-    if (hold_is_managed((void *)stack_pointer))
-        vm_pin((void *)(step - BELOW_BYTES), BELOW_BYTES + STEP_BYTES);
+    if (hold_is_managed((void *)stack_pointer)) {
+        /* A signal frame grows with the CPU's vector registers. */
+        size_t below_bytes = BUFFER_BYTES + max_u64(getauxval(AT_MINSIGSTKSZ), 8 * KIB);
+
+        vm_pin((void *)(step - below_bytes), below_bytes + STEP_BYTES);
+    }
 }
 
 HOT_CODE void stacks_keep(uintptr_t stack_pointer)

@@ -21,7 +21,7 @@
     EXPORT extern __typeof__(wrap_##target) wrap_##name __asm__(#name)                             \
         __attribute__((alias(#target)))
 
-/* On x86-64 this type can call any function of up to six integers or pointers. */
+/* On x86-64 and arm64 this type can call any function of up to six integers or pointers. */
 #define CALL_ARGS 6
 typedef long any_function(long, ...);
 

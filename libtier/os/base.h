@@ -5,6 +5,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "arch/cpu.h"
+
 #define KIB ((size_t)1 << 10)
 #define MIB ((size_t)1 << 20)
 #define GIB ((size_t)1 << 30)
@@ -23,7 +25,11 @@
 #define MAX_DOMAINS 64
 
 /* The only size of page that is tiered. */
-#define BASE_PAGE_BYTES (4 * KIB)
+#define BASE_PAGE_SHIFT 12
+#define BASE_PAGE_BYTES ((size_t)1 << BASE_PAGE_SHIFT)
+
+/* Memory at a higher address, which a program gets only if it asks, is never managed. */
+#define ADDRESS_END ((uintptr_t)1 << CPU_ADDRESS_BITS)
 
 /* What one page table maps, and so one huge page: 2 MiB of 4 KiB pages. */
 #define CHUNK_PAGES 512

@@ -69,7 +69,7 @@ long guard_call_masked(long (*function)(const struct call *), struct call call)
 {
     struct guard_stack *stack = SWITCH_STACKS && !guarded ? borrow_stack() : NULL;
     bool was_guarded = guarded;
-    unsigned floats = cpu_reset_floats();
+    uint64_t floats = cpu_reset_floats();
     int saved_errno = errno;
     long result;
 

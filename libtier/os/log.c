@@ -5,6 +5,7 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/socket.h>
 #include <time.h>
 
 #include "os/fd.h"
@@ -27,6 +28,15 @@ static struct relay {
     char line[LINE_BYTES];
 } relay ZEROED_IN_CHILD;
 
+/* A server may make a client's connection its standard error, as vsftpd and inetd do. */
+static bool leads_to_a_client(void)
+{
+    sa_family_t family = AF_UNIX;
+
+    sys(SYS_getsockname, 2, &family, &(socklen_t){sizeof(family)});
+    return family != AF_UNIX;
+}
+
 /* A closed pipe or RLIMIT_FSIZE raises a signal, which the program must not get for our line. */
 static void write_line(const char *line, size_t length)
 {
@@ -34,7 +44,8 @@ static void write_line(const char *line, size_t length)
     uint64_t saved = 0, pending = 0, raised;
     long result;
 
-    if (sys_certain(SYS_rt_sigprocmask, SIG_BLOCK, &both, &saved, sizeof(both)) < 0)
+    if (leads_to_a_client() ||
+        sys_certain(SYS_rt_sigprocmask, SIG_BLOCK, &both, &saved, sizeof(both)) < 0)
         return;
     sys_certain(SYS_rt_sigpending, &pending, sizeof(pending));
     result = sys_certain(SYS_write, 2, line, length);

@@ -15,13 +15,12 @@
 #define GRAIN_BYTES 16
 #define SLAB_BYTES (1 * MIB)
 
-#define BIT_BYTES (4 * KIB)
+#define BIT_BYTES BASE_PAGE_BYTES
 #define WORD_BYTES (64 * BIT_BYTES)
 #define LEAF_WORDS ((size_t)1 << 16)
 #define LEAF_BYTES (LEAF_WORDS * WORD_BYTES)
-#define MARKED_END ((uintptr_t)1 << 47)
 
-static _Atomic uint64_t *_Atomic leaves[MARKED_END / LEAF_BYTES];
+static _Atomic uint64_t *_Atomic leaves[ADDRESS_END / LEAF_BYTES];
 static atomic_bool future_is_locked;
 
 static struct lock lock;
@@ -76,7 +75,7 @@ static void *map_unmarked(size_t bytes)
 
 static _Atomic uint64_t *word_of(uintptr_t addr)
 {
-    _Atomic uint64_t *leaf = addr < MARKED_END ? leaves[addr / LEAF_BYTES] : NULL;
+    _Atomic uint64_t *leaf = addr < ADDRESS_END ? leaves[addr / LEAF_BYTES] : NULL;
 
     return leaf ? leaf + addr % LEAF_BYTES / WORD_BYTES : NULL;
 }
@@ -102,7 +101,7 @@ static void mark(uintptr_t start, uintptr_t end)
 {
     const size_t bytes = LEAF_WORDS * sizeof(uint64_t);
 
-    for (uintptr_t at = start; at < min_u64(end, MARKED_END); at = align_up(at + 1, LEAF_BYTES)) {
+    for (uintptr_t at = start; at < min_u64(end, ADDRESS_END); at = align_up(at + 1, LEAF_BYTES)) {
         _Atomic uint64_t *leaf = word_of(at) ? NULL : map_unmarked(bytes);
         _Atomic uint64_t *none = NULL;
 
@@ -140,7 +139,7 @@ uintptr_t mem_next_boundary(uintptr_t addr, uintptr_t end)
 
         if (others)
             return min_u64(addr + (unsigned)__builtin_ctzll(others) * BIT_BYTES, end);
-        if (addr >= MARKED_END)
+        if (addr >= ADDRESS_END)
             break;
         addr = align_up(addr + 1, word ? WORD_BYTES : LEAF_BYTES);
     }
@@ -154,8 +153,8 @@ void mem_note_future_locks(bool on)
 
 void mem_unlock_all(void)
 {
-    for (uintptr_t at = 0, end; at < MARKED_END; at = end) {
-        end = mem_next_boundary(at, MARKED_END);
+    for (uintptr_t at = 0, end; at < ADDRESS_END; at = end) {
+        end = mem_next_boundary(at, ADDRESS_END);
         if (mem_is_ours(at))
             sys(SYS_munlock, at, end - at);
     }

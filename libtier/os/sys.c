@@ -89,7 +89,7 @@ static uint64_t clock_ns(clockid_t clock)
     struct timespec now = {0};
 
     if (!reader) {
-        clock_reader *found = (clock_reader *)find_in_vdso("__vdso_clock_gettime");
+        clock_reader *found = (clock_reader *)find_in_vdso(CPU_VDSO_CLOCK);
 
         atomic_compare_exchange_strong(&read_clock, &reader, found ? found : read_clock_in_kernel);
         reader = read_clock;

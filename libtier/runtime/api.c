@@ -44,7 +44,7 @@ void *tier_map(size_t length)
 static int on_pages(long (*function)(const struct call *), const void *addr, size_t length,
                     long arg)
 {
-    uintptr_t start = (uintptr_t)addr;
+    uintptr_t start = cpu_untag(addr);
 
     if (length >= ADDRESS_END || !mappings_contain(start))
         return -EINVAL;

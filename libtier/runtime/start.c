@@ -80,7 +80,7 @@ static long report_guarded(const struct call *call)
 
     (void)call;
     if (sys(SYS_fcntl, 2, F_GETFD) < 0)
-        sys(SYS_dup2, fd_get(FD_REPORT), 2);
+        sys(SYS_dup3, fd_get(FD_REPORT), 2, 0);
     status_collect(STATUS_ALL_DOMAINS, &status);
     status_report(&status);
     return 0;

@@ -8,9 +8,9 @@
 
 #include "os/base.h"
 
-/* Linux hands out no address above 2^47 unless it is asked to. A leaf covers 32 GiB. */
+/* A leaf covers 32 GiB. */
 #define BYTEMAP_LEAF_SHIFT 35
-#define BYTEMAP_LEAVES ((size_t)1 << (47 - BYTEMAP_LEAF_SHIFT))
+#define BYTEMAP_LEAVES (ADDRESS_END >> BYTEMAP_LEAF_SHIFT)
 
 struct bytemap {
     atomic_uchar *_Atomic leaves[BYTEMAP_LEAVES];

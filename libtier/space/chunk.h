@@ -11,7 +11,6 @@
 #include "space/page.h"
 
 /* The directory covers the addresses that mmap gives out unasked. */
-#define ADDRESS_END ((uintptr_t)1 << 47)
 
 /* Set once, by directory_init(). */
 extern size_t page_size;

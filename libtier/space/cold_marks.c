@@ -10,7 +10,7 @@ HOT_DATA atomic_bool cold_marks_used;
 
 void cold_mark_set(const void *addr)
 {
-    atomic_uchar *mark = bytemap_make(&cold_marks, (uintptr_t)addr, COLD_MARK_SHIFT);
+    atomic_uchar *mark = bytemap_make(&cold_marks, (uintptr_t)addr, BASE_PAGE_SHIFT);
 
     if (!mark)
         return;
@@ -22,7 +22,7 @@ void cold_mark_set(const void *addr)
 
 void cold_mark_clear(const void *addr)
 {
-    atomic_uchar *mark = bytemap_find(&cold_marks, (uintptr_t)addr, COLD_MARK_SHIFT);
+    atomic_uchar *mark = bytemap_find(&cold_marks, (uintptr_t)addr, BASE_PAGE_SHIFT);
 
     /* Writing a zero over a zero would give the map a frame, or copy one that a fork shares. */
     if (mark && atomic_load_explicit(mark, memory_order_relaxed))
@@ -31,7 +31,7 @@ void cold_mark_clear(const void *addr)
 
 static bool change(const void *addr, unsigned char from, unsigned char to)
 {
-    atomic_uchar *mark = bytemap_find(&cold_marks, (uintptr_t)addr, COLD_MARK_SHIFT);
+    atomic_uchar *mark = bytemap_find(&cold_marks, (uintptr_t)addr, BASE_PAGE_SHIFT);
 
     return mark && *mark == from && atomic_compare_exchange_strong(mark, &from, to);
 }

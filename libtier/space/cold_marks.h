@@ -9,8 +9,6 @@
 
 #include "space/bytemap.h"
 
-#define COLD_MARK_SHIFT 12
-
 /* Written only by the functions below. Visible so that free() can test a mark inline. */
 extern struct bytemap cold_marks __attribute__((visibility("hidden")));
 extern atomic_bool cold_marks_used __attribute__((visibility("hidden")));
@@ -18,7 +16,7 @@ extern atomic_bool cold_marks_used __attribute__((visibility("hidden")));
 static inline bool cold_mark_get(const void *addr)
 {
     return atomic_load_explicit(&cold_marks_used, memory_order_relaxed) &&
-           bytemap_get(&cold_marks, (uintptr_t)addr, COLD_MARK_SHIFT);
+           bytemap_get(&cold_marks, (uintptr_t)addr, BASE_PAGE_SHIFT);
 }
 
 /* These take no lock. Without memory for the mark, the page stays unmarked. */

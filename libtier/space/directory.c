@@ -4,7 +4,7 @@
 #include "os/sys.h"
 
 #define LEAF_CHUNKS 4096 /* 8 GiB */
-#define SMALLEST_CHUNK_BYTES (4 * KIB * CHUNK_PAGES)
+#define SMALLEST_CHUNK_BYTES (BASE_PAGE_BYTES * CHUNK_PAGES)
 
 typedef struct chunk *_Atomic chunk_slot;
 

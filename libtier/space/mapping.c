@@ -9,6 +9,14 @@
 /* The table grows this early, so that a process out of memory can still unmap some. */
 #define SPARE_ENTRIES 32
 
+/*
+ * Writers have the map lock. mappings_find() has none, and relies on three orders:
+ * - A change makes `version` odd before its first store, and even after its last. A reader loads
+ *   `version` before and after all else, so one that saw part of a change sees two versions.
+ * - A larger table is filled before its address is stored, and the old one is never freed.
+ * - That address is stored before the change that needs the room, and a reader loads `count`
+ *   before the address. So even a reader that must try again stays inside a table.
+ */
 static struct mapping *table;
 static size_t count, capacity;
 static atomic_size_t tierable_bytes;
@@ -26,6 +34,7 @@ bool mappings_reserve(unsigned changes)
         /* The old table stays, for mappings_contain(). Together they are less than the new one. */
         if (table)
             memcpy(grown, table, count * sizeof(*table));
+        cpu_order_stores();
         table = grown;
         capacity = wanted;
     }
@@ -33,22 +42,35 @@ bool mappings_reserve(unsigned changes)
 }
 
 /* The first entry that ends after `addr`. */
-RACES_BY_DESIGN static size_t search(uintptr_t addr)
+RACES_BY_DESIGN static size_t search_in(const struct mapping *entries, size_t high, uintptr_t addr)
 {
     size_t low = 0;
-    size_t high = count;
 
-    /* The table only grows, and does so before the count. */
-    atomic_signal_fence(memory_order_acquire);
     while (low < high) {
         size_t middle = (low + high) / 2;
 
-        if (table[middle].end <= addr)
+        if (entries[middle].end <= addr)
             low = middle + 1;
         else
             high = middle;
     }
     return low;
+}
+
+static size_t search(uintptr_t addr)
+{
+    return search_in(table, count, addr);
+}
+
+static void begin_change(void)
+{
+    version++;
+    cpu_order_stores();
+}
+
+static void end_change(void)
+{
+    version++;
 }
 
 static size_t tierable_size(const struct mapping *mapping)
@@ -104,23 +126,23 @@ void mappings_remove(uintptr_t start, uintptr_t end)
 {
     size_t first, last;
 
-    version++;
+    begin_change();
     first = split(start);
     last = split(end);
     for (size_t at = first; at < last; at++)
         tierable_bytes -= tierable_size(&table[at]);
     delete_between(first, last);
-    version++;
+    end_change();
 }
 
 void mappings_add(struct mapping mapping)
 {
     size_t at = search(mapping.start);
 
-    version++;
+    begin_change();
     insert_at(at, mapping);
     merge(at, at + 1);
-    version++;
+    end_change();
     tierable_bytes += tierable_size(&mapping);
     lowest = min_u64(lowest, mapping.start);
     highest = max_u64(highest, mapping.end);
@@ -130,7 +152,7 @@ void mappings_flag(uintptr_t start, uintptr_t end, unsigned set, unsigned clear)
 {
     size_t first, last;
 
-    version++;
+    begin_change();
     first = split(start);
     last = split(end);
     for (size_t at = first; at < last; at++) {
@@ -139,7 +161,7 @@ void mappings_flag(uintptr_t start, uintptr_t end, unsigned set, unsigned clear)
         tierable_bytes += tierable_size(&table[at]);
     }
     merge(first, last);
-    version++;
+    end_change();
 }
 
 bool mappings_next(uintptr_t start, uintptr_t end, struct mapping *found)
@@ -178,12 +200,18 @@ RACES_BY_DESIGN bool mappings_find(uintptr_t addr, struct mapping *found)
 {
     while (mappings_may_overlap(addr, addr + 1)) {
         unsigned before = version;
-        size_t at = search(addr);
-        bool managed = at < count && table[at].start <= addr;
+        size_t known = count, at;
+        const struct mapping *entries;
+        bool managed;
 
+        cpu_order_loads();
+        entries = table;
+        cpu_order_loads();
+        at = search_in(entries, known, addr);
+        managed = at < known && entries[at].start <= addr;
         if (managed)
-            *found = table[at];
-        atomic_signal_fence(memory_order_acquire);
+            *found = entries[at];
+        cpu_order_loads();
         if (before % 2 == 0 && before == version)
             return managed;
         sys_certain(SYS_sched_yield);

@@ -62,6 +62,11 @@ HOT_CODE static void publish(struct holder *holder, const struct hold *hold, uin
     }
     atomic_store_explicit(&range->start, start, memory_order_relaxed);
     atomic_exchange(&range->end, end);
+    /*
+     * We publish and then look at the pages; a mover locks their chunk and then reads the holds.
+     * With a full fence between the two steps on both sides, one of us sees the other.
+     */
+    cpu_order_after_exchange();
 }
 
 /*
@@ -97,16 +102,16 @@ static long prefetch_guarded(const struct call *call)
  * one word that a signal handler cannot tear. A mover counts the epoch up before it reads the
  * holds. Whoever has published a range and still sees the old epoch is therefore seen by it.
  */
-#define UNIT_BITS 12
 #define LENGTH_BITS 6
-#define EPOCH_BITS 22
+#define EPOCH_BITS (64 - (CPU_ADDRESS_BITS - BASE_PAGE_SHIFT) - LENGTH_BITS - 1)
 
 /* 0 for a range that is too long to remember. */
 static uint64_t describe(uintptr_t start, uintptr_t end, enum hold_access access)
 {
-    uint64_t units = ((end - 1) >> UNIT_BITS) - (start >> UNIT_BITS) + 1;
+    uint64_t units = ((end - 1) >> BASE_PAGE_SHIFT) - (start >> BASE_PAGE_SHIFT) + 1;
 
-    return units >> LENGTH_BITS ? 0 : ((start >> UNIT_BITS) << LENGTH_BITS | units) << 1 | access;
+    return units >> LENGTH_BITS ? 0
+                                : ((start >> BASE_PAGE_SHIFT) << LENGTH_BITS | units) << 1 | access;
 }
 
 HOT_CODE static void open_range(struct holder *holder, uintptr_t start, uintptr_t end,
@@ -145,7 +150,7 @@ __attribute__((noinline)) static void touch(uintptr_t start, uintptr_t end)
 HOT_CODE void hold_range(struct hold *hold, const void *start, size_t bytes,
                          enum hold_access access)
 {
-    uintptr_t from = (uintptr_t)start;
+    uintptr_t from = cpu_untag(start);
     uintptr_t end = from + min_u64(bytes, ADDRESS_END);
     bool needed = hold_is_needed() || hold->kind == HOLD_OPEN ||
                   (hold->kind == HOLD_IN_PLACE && access == HOLD_WRITE);
@@ -163,5 +168,5 @@ HOT_CODE void hold_range(struct hold *hold, const void *start, size_t bytes,
 
 bool hold_is_managed(const void *addr)
 {
-    return mappings_contain((uintptr_t)addr);
+    return mappings_contain(cpu_untag(addr));
 }

@@ -23,7 +23,7 @@
 /* With any other flag, a mapping is a stack, a device's, or something that we do not know. */
 #define MANAGEABLE_FLAGS                                                                           \
     (MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED | MAP_FIXED_NOREPLACE | MAP_NORESERVE |               \
-     MAP_POPULATE | MAP_LOCKED | MAP_32BIT | MAP_NONBLOCK)
+     MAP_POPULATE | MAP_LOCKED | CPU_MAP_LOW | MAP_NONBLOCK)
 
 static unsigned flags_at_birth(long prot, long flags)
 {
@@ -268,6 +268,8 @@ static long pin_guarded(const struct call *call)
 
 void vm_pin(const void *addr, size_t bytes)
 {
-    if (vm_concerns_us(addr, bytes))
-        guard_call(pin_guarded, (struct call){.start = (uintptr_t)addr, .bytes = bytes});
+    uintptr_t start = cpu_untag(addr);
+
+    if (vm_concerns_us((void *)start, bytes))
+        guard_call(pin_guarded, (struct call){.start = start, .bytes = bytes});
 }

@@ -167,7 +167,7 @@ static void unwrapped_close_of_every_descriptor(void)
     /* The same numbers are now the program's files. */
     null = open("/dev/null", O_RDONLY);
     for (int fd = null + 1; fd < 1024; fd++)
-        unwrapped(SYS_dup2, null, fd, 0);
+        unwrapped(SYS_dup3, null, fd, 0);
     assert_true(is_text(second, DATA_BYTES, 2));
     memset(second, 0, DATA_BYTES);
 }

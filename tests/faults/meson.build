@@ -8,7 +8,7 @@ faults_library = shared_library('tier-failing', 'inject.c', outer_objects,
   c_args: library_args, include_directories: internal_include, dependencies: library_deps,
   gnu_symbol_visibility: 'hidden', link_depends: symbol_map,
   link_args: [faults_intercepted, '-static-libgcc', '-Wl,-z,now', '-Wl,--gc-sections',
-              '-Wl,--version-script=' + meson.project_source_root() / 'libtier/libtier.map'])
+              symbol_args])
 faults_life = executable('life', 'life.c', link_with: faults_library,
   include_directories: public_include, dependencies: [support_dep, dependency('threads')])
 

@@ -37,6 +37,14 @@ def placement(build, mechanism, work):
     return (HERE / "placement.sh").read_text(), dict(files=files, fast_mib=192, slow_mib=64)
 
 
+def write_records(records):
+    if subprocess.run([sys.executable, RECORDS_SCRIPT, records]).returncode:
+        raise Unavailable("there is no package index to take records from")
+    with records.open("rb") as file:
+        lines = file.readlines(RECORDS_BYTES)
+    records.write_bytes(b"".join(lines))
+
+
 def server_script(name, records, library):
     return (f"RECORDS={shlex.quote(str(records))} LIBTIER={shlex.quote(str(library))}\n"
             + (HERE / "server.sh").read_text() + (HERE / name).read_text())
@@ -44,11 +52,7 @@ def server_script(name, records, library):
 
 def redis(build, mechanism, work):
     records = work / "records"
-    if subprocess.run([sys.executable, RECORDS_SCRIPT, records]).returncode:
-        raise Unavailable("there is no package index to take records from")
-    with records.open("rb") as file:
-        lines = file.readlines(RECORDS_BYTES)
-    records.write_bytes(b"".join(lines))
+    write_records(records)
     library = build / "libtier/libtier.so"
     server = Path(tool("redis-server", "redis-server"))
     script = server_script("redis.sh", records, library)

@@ -19,7 +19,7 @@ start() {
     (
         [ -z "$cgroup" ] || echo 0 >"$cgroup/cgroup.procs"
         exec env "$@" redis-server --port 0 --unixsocket "$PWD/socket" --save '' \
-            --dir "${DUMPS:-.}" --logfile "$PWD/redis.log" 2>errors
+            --enable-debug-command local --dir "${DUMPS:-.}" --logfile "$PWD/redis.log" 2>errors
     ) &
     server=$!
     trap 'cat errors; kill -KILL $server 2>/dev/null || true' EXIT

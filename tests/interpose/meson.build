@@ -17,6 +17,9 @@ wrapper_tests = [
   ['own_malloc', [cc.find_library('jemalloc_pic', static: true), cc.find_library('m')],
    ['preloaded']],
 ]
+if cpu == 'aarch64'
+  wrapper_tests += [['arm64', [], ['preloaded']]]
+endif
 
 foreach entry : wrapper_tests
   program = executable(entry[0], entry[0] + '.c',

@@ -47,7 +47,11 @@ static void assert_still_tiering(void)
 
 static pid_t fork_by_syscall(void)
 {
+#ifdef SYS_fork
     return (pid_t)syscall(SYS_fork);
+#else
+    skip_scenario("this CPU has no fork system call");
+#endif
 }
 
 static pid_t fork_by_clone(void)

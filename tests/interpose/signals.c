@@ -13,6 +13,7 @@
 #include <unistd.h>
 
 #include "harness.h"
+#include "support/cpu.h"
 
 static sigjmp_buf recovery;
 static volatile int calls;
@@ -165,10 +166,10 @@ static void open_page(int number, siginfo_t *info, void *context)
 static void handler_repairs_and_returns(void)
 {
     char *page = closed_page(PROT_READ);
-    double before = (double)getpid() / 3, after = before;
+    double before = (double)getpid() / 3, after;
 
     handle(SIGSEGV, open_page, 0);
-    __asm__ volatile("movb $1, (%1)" : "+x"(after) : "r"(page) : "memory");
+    after = store_beside(page, before);
     assert_int_equal(calls, 1);
     assert_memory_equal(&before, &after, sizeof(before));
     assert_false(is_blocked(SIGSEGV));
@@ -180,7 +181,7 @@ static void *frames[16];
 
 static void trace(int number, siginfo_t *info, void *context)
 {
-    void *fault = (void *)((ucontext_t *)context)->uc_mcontext.gregs[REG_RIP];
+    void *fault = faulting_instruction(context);
 
     for (int i = backtrace(frames, COUNT(frames)); i-- > 0;)
         if (frames[i] == fault)

@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "harness.h"
+#include "support/cpu.h"
 
 #define STACK_BYTES (256UL << 10)
 
@@ -175,15 +176,7 @@ static void coroutine_by_makecontext(void)
 }
 
 void run_on_stack(void (*function)(void), void *top);
-__asm__(".pushsection .text\n"
-        "run_on_stack:\n"
-        "  push %rbp\n"
-        "  mov %rsp, %rbp\n"
-        "  mov %rsi, %rsp\n"
-        "  call *%rdi\n"
-        "  leave\n"
-        "  ret\n"
-        ".popsection\n");
+__asm__(".pushsection .text\n.balign 4\nrun_on_stack:\n" RUN_ON_STACK ".popsection\n");
 
 static void coroutine_by_hand(void)
 {
@@ -209,12 +202,10 @@ static void coroutine_by_hand_in_a_thread(void)
 static void *find_alternate_stack(void *unused)
 {
     stack_t seen, real = {0};
-    long result = SYS_sigaltstack;
 
     (void)unused;
     assert_true(sigaltstack(NULL, &seen) == 0 && seen.ss_flags == SS_DISABLE);
-    __asm__ volatile("syscall" : "+a"(result) : "D"(NULL), "S"(&real) : "rcx", "r11", "memory");
-    assert_int_equal(result, 0);
+    assert_int_equal(bare_system_call(SYS_sigaltstack, NULL, &real, 0), 0);
     return real.ss_sp;
 }
 

@@ -1,5 +1,6 @@
 #include <errno.h>
 #include <fcntl.h>
+#include <netinet/in.h>
 #include <pthread.h>
 #include <sched.h>
 #include <signal.h>
@@ -10,6 +11,7 @@
 #include "os/contention.h"
 #include "os/fd.h"
 #include "os/lock.h"
+#include "os/log.h"
 #include "os/mem.h"
 #include "os/pageset.h"
 #include "os/smaps.h"
@@ -208,6 +210,43 @@ static void a_crowded_core_is_noticed(void **state)
     assert_true(contention_share() >= 0.9F);
 }
 
+/* Logs a line with `ends[0]` as standard error, and returns how much arrived at `ends[1]`. */
+static ssize_t bytes_logged(const int ends[2])
+{
+    int saved = dup(2);
+    char line[256];
+    ssize_t bytes;
+
+    dup2(ends[0], 2);
+    log_write(LOG_LEVEL_WARN, "a line");
+    dup2(saved, 2);
+    close(saved);
+    close(ends[0]);
+    bytes = read(ends[1], line, sizeof(line));
+    close(ends[1]);
+    return bytes;
+}
+
+static void the_journal_gets_the_log_and_a_client_does_not(void **state)
+{
+    struct sockaddr_in address = {AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};
+    int listener = socket(AF_INET, SOCK_STREAM, 0);
+    int ends[2];
+
+    (void)state;
+    assert_int_equal(socketpair(AF_UNIX, SOCK_STREAM, 0, ends), 0);
+    assert_true(bytes_logged(ends) > 0);
+
+    assert_int_equal(bind(listener, (struct sockaddr *)&address, sizeof(address)), 0);
+    assert_int_equal(listen(listener, 1), 0);
+    getsockname(listener, (struct sockaddr *)&address, &(socklen_t){sizeof(address)});
+    ends[1] = socket(AF_INET, SOCK_STREAM, 0);
+    assert_int_equal(connect(ends[1], (struct sockaddr *)&address, sizeof(address)), 0);
+    ends[0] = accept(listener, NULL, NULL);
+    assert_int_equal(bytes_logged(ends), 0);
+    close(listener);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -218,6 +257,7 @@ int main(void)
         cmocka_unit_test(our_threads_keep_what_the_program_closes),
         cmocka_unit_test(smaps_counts_the_pages_that_were_touched),
         cmocka_unit_test(a_crowded_core_is_noticed),
+        cmocka_unit_test(the_journal_gets_the_log_and_a_client_does_not),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -9,6 +9,7 @@
 #include <tier.h>
 
 #include "interpose/harness.h"
+#include "support/cpu.h"
 
 /* Enough to have a dictionary trained, and so to start every kind of thread. */
 #define LARGE_BYTES (24UL << 20)
@@ -137,7 +138,7 @@ static void a_threaded_program_is_refused(void)
     struct sleeper other;
 
     text = cold_text(TEXT_BYTES, 1);
-    sleeper_start(&other, wait_for_good, NULL, SYS_pause);
+    sleeper_start(&other, wait_for_good, NULL, PAUSE_CALL);
     assert_int_equal(unshare(CLONE_NEWUSER), -1);
     assert_int_equal(resident_pages(text, TEXT_BYTES), 0);
     assert_still_tiering();

@@ -16,6 +16,7 @@
 #include <tier.h>
 
 #include "support/cold.h"
+#include "support/cpu.h"
 
 #define PAGE ((size_t)4096)
 #define CHUNK (512 * PAGE)
@@ -109,10 +110,7 @@ static bool kernel_can_write(char *buffer)
 /* Passes no wrapper, as when the kernel uses memory long after the call that named it. */
 static bool kernel_can_write_unseen(char *buffer)
 {
-    long result = SYS_getcwd;
-
-    __asm__ volatile("syscall" : "+a"(result) : "D"(buffer), "S"(PAGE) : "rcx", "r11", "memory");
-    return result > 0;
+    return bare_system_call(SYS_getcwd, buffer, PAGE, 0) > 0;
 }
 
 static bool is_intact(void)

@@ -11,9 +11,8 @@
 /* The program's handlers sometimes run here too, and expect the room of an ordinary stack. */
 #define SPARE_BYTES MIB
 
-/* The kernel's own values. libc lacks the flag, and has made MINSIGSTKSZ a larger variable. */
+/* libc lacks this flag. */
 #define STACK_AUTODISARM ((int)(1U << 31))
-#define MIN_STACK_BYTES 2048
 
 static const stack_t no_stack = {.ss_flags = SS_DISABLE};
 
@@ -53,7 +52,7 @@ static long note(const stack_t *stack)
 
     if (mode != 0 && mode != SS_ONSTACK && mode != SS_DISABLE)
         return -EINVAL;
-    if (mode != SS_DISABLE && stack->ss_size < MIN_STACK_BYTES)
+    if (mode != SS_DISABLE && stack->ss_size < MIN_SIGNAL_STACK_BYTES)
         return -ENOMEM;
     /* A signal that arrives meanwhile finds no stack, rather than half of one. */
     noted.ss_size = 0;

@@ -101,7 +101,7 @@ void events_queue(struct range_event event)
         grow();
     pending.list[pending.end] = event;
     /* A fork may copy the queue at any moment. */
-    atomic_signal_fence(memory_order_release);
+    cpu_order_stores();
     pending.end++;
     event_signal(&queued);
 }

@@ -10,7 +10,7 @@ struct bytemap plain_starts;
 static void *record(void *block)
 {
     atomic_uchar *count =
-        block ? bytemap_make(&plain_starts, (uintptr_t)block, PLAIN_PAGE_SHIFT) : NULL;
+        block ? bytemap_make(&plain_starts, (uintptr_t)block, BASE_PAGE_SHIFT) : NULL;
 
     if (count) {
         ++*count;
@@ -37,7 +37,7 @@ static void *plain_calloc(size_t count, size_t bytes)
 
 static void plain_free(void *block)
 {
-    --*bytemap_find(&plain_starts, (uintptr_t)block, PLAIN_PAGE_SHIFT);
+    --*bytemap_find(&plain_starts, (uintptr_t)block, BASE_PAGE_SHIFT);
     route.glibc.free(block);
 }
 

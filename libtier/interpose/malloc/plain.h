@@ -15,10 +15,9 @@ extern const struct allocator plain_beside_next;
  * How many of its live blocks start in each page. Two allocators never share a page, and glibc's
  * smallest block takes 32 bytes, so a count fits.
  */
-#define PLAIN_PAGE_SHIFT 12
 extern struct bytemap plain_starts __attribute__((visibility("hidden")));
 
 static inline bool plain_owns(const void *block)
 {
-    return bytemap_get(&plain_starts, (uintptr_t)block, PLAIN_PAGE_SHIFT) != 0;
+    return bytemap_get(&plain_starts, (uintptr_t)block, BASE_PAGE_SHIFT) != 0;
 }

@@ -38,14 +38,14 @@ static struct allocator find_next(void)
 static struct allocator find_glibc(void)
 {
     return (struct allocator){
-        .malloc = GLIBC(malloc, "GLIBC_2.2.5"),
-        .calloc = GLIBC(calloc, "GLIBC_2.2.5"),
-        .realloc = GLIBC(realloc, "GLIBC_2.2.5"),
-        .free = GLIBC(free, "GLIBC_2.2.5"),
-        .memalign = GLIBC(memalign, "GLIBC_2.2.5"),
-        .aligned_alloc = GLIBC(aligned_alloc, "GLIBC_2.16"),
-        .posix_memalign = GLIBC(posix_memalign, "GLIBC_2.2.5"),
-        .usable_size = GLIBC(malloc_usable_size, "GLIBC_2.2.5"),
+        .malloc = GLIBC(malloc, CPU_FIRST_GLIBC),
+        .calloc = GLIBC(calloc, CPU_FIRST_GLIBC),
+        .realloc = GLIBC(realloc, CPU_FIRST_GLIBC),
+        .free = GLIBC(free, CPU_FIRST_GLIBC),
+        .memalign = GLIBC(memalign, CPU_FIRST_GLIBC),
+        .aligned_alloc = GLIBC(aligned_alloc, CPU_ALIGNED_ALLOC_GLIBC),
+        .posix_memalign = GLIBC(posix_memalign, CPU_FIRST_GLIBC),
+        .usable_size = GLIBC(malloc_usable_size, CPU_FIRST_GLIBC),
     };
 }
 

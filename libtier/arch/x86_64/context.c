@@ -1,9 +1,26 @@
 #include "arch/context.h"
 
-#include "arch/cpu.h"
+/* In the processor's page-fault error code. */
+#define PAGE_FAULT_WRITE 0x2
+#define PAGE_FAULT_FETCH 0x10
 
 /* What XSAVE demands. */
 #define FRAME_ALIGNMENT ((uintptr_t)64)
+
+uintptr_t context_stack_pointer(const ucontext_t *context)
+{
+    return (uintptr_t)context->uc_mcontext.gregs[REG_RSP];
+}
+
+bool context_fault_is_write(const ucontext_t *context)
+{
+    return context->uc_mcontext.gregs[REG_ERR] & PAGE_FAULT_WRITE;
+}
+
+bool context_fault_is_fetch(const ucontext_t *context)
+{
+    return context->uc_mcontext.gregs[REG_ERR] & PAGE_FAULT_FETCH;
+}
 
 /* A fault in the first instruction resumes at the second exit. */
 extern const char read_attempt[] __attribute__((visibility("hidden")));
