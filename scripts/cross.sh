@@ -86,3 +86,13 @@ arm64_kernel() {
     fi
     echo "$image"
 }
+
+# cross_build_package DIRECTORY: builds the last commit's .deb there.
+cross_build_package() {
+    install_packages package
+    mkdir "$1/source"
+    git -C "$root" archive HEAD | tar -x -C "$1/source"
+    (cd "$1/source" && MESON_OPTIONS="--cross-file $cross_file" DEB_BUILD_OPTIONS=noautodbgsym \
+        dpkg-buildpackage --host-arch arm64 --build=binary --no-sign --no-check-builddeps \
+        >"$1/log" 2>&1) || die "$(tail -n 40 "$1/log")"
+}

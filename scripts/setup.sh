@@ -23,6 +23,7 @@ declare -A packages=(
     [arm64]="libc6-dev libjemalloc-dev libnuma-dev liblz4-dev libzstd-dev libdeflate-dev
              libcmocka-dev libglpk-dev liburing-dev libaio-dev libseccomp-dev liburcu-dev
              redis-tools busybox-static"
+    [package]="build-essential debhelper fakeroot git"
     [lint]="clang-format clang-tidy shellcheck flake8 mypy git"
     [bench]="redis-server memcached liblinear-tools libmemkind-dev python3-matplotlib
              qemu-system-x86 busybox-static cpio kmod xz-utils"

@@ -96,7 +96,8 @@ static void print_faults(const struct probe *probe)
         printf("  UFFDIO_MOVE is missing before Linux 6.8, and may mix up pages in swap before\n"
                "  6.12.37 and 6.16. It is not used, so io_uring and RDMA stop tiering.\n");
     else
-        printf("  UFFDIO_MOVE may hang on a pinned huge page; 6.12.118 has the fix. In a program "
+        printf("  UFFDIO_MOVE may hang on a pinned huge page; 6.12.118 and 7.3 have the fix. In a "
+               "program "
                "that\n  pins memory, as io_uring and RDMA do, huge pages are not tiered.\n");
     if (!merging_is_safe(probe))
         printf("  KSM may lift write protection; 6.1.194 has the fix. A program that uses KSM is "

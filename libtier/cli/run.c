@@ -6,6 +6,7 @@
 
 #include "cli/cli.h"
 #include "cli/preload.h"
+#include "settings/parse.h"
 #include "settings/settings.h"
 
 /* As a shell has them. */
@@ -25,13 +26,24 @@ static void export(const struct setting *setting, const char *value,
         cli_exit(EXIT_FAILURE, "cannot set %s: %s", setting->name, strerror(errno));
 }
 
+/* --report needs no value, and `true` and `yes` are programs too. So a value must be followed. */
+static bool is_value_of_report(char **arguments)
+{
+    char tidy[VALUE_BYTES];
+
+    if (!arguments[0] || !arguments[1] || parse_tidy(*arguments, tidy, sizeof(tidy)))
+        return false;
+    return strcmp(tidy, "on") == 0 || strcmp(tidy, "off") == 0 ||
+           (!parse_switch(tidy, &(bool){0}) && strcmp(arguments[1], "--") == 0);
+}
+
 /* Returns the last word that belongs to the option. */
 static char **take_option(char **arguments, const struct topology *topology)
 {
     const char *name = *arguments + strspn(*arguments, "-");
     const struct setting *setting;
 
-    if (strcasecmp(*arguments, "--report") == 0) {
+    if (strcasecmp(*arguments, "--report") == 0 && !is_value_of_report(arguments + 1)) {
         export(setting_find("report"), "on", topology);
         return arguments;
     }
@@ -44,8 +56,9 @@ static char **take_option(char **arguments, const struct topology *topology)
         }
     }
     name = cli_format("%.*s", (int)strcspn(name, "="), name);
-    cli_usage("there is no option %s; the nearest is --%s", *arguments,
-              setting_nearest(name)->name);
+    setting = setting_nearest(name);
+    cli_usage("there is no option %s%s%s", *arguments, setting ? "; the nearest is --" : "",
+              setting ? setting->name : "");
 }
 
 /* The program would run untiered after one bad value. Unknown names are the library's to report. */

@@ -46,10 +46,11 @@ static const struct setting *require_setting(const char *name)
 {
     const struct setting *setting = setting_find(name);
 
-    if (!setting)
-        cli_exit(EXIT_USAGE, "there is no setting \"%s\"; the nearest is %s", name,
-                 setting_nearest(name)->name);
-    return setting;
+    if (setting)
+        return setting;
+    setting = setting_nearest(name);
+    cli_exit(EXIT_USAGE, "there is no setting \"%s\"%s%s", name, setting ? "; the nearest is " : "",
+             setting ? setting->name : "");
 }
 
 int command_get(char **arguments)

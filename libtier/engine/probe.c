@@ -15,7 +15,7 @@ static const struct {
     unsigned long stable, mainline; /* 0 where none is known */
 } fixes[] = {
     [FIX_MOVE_SWAP_CACHE] = {VERSION(6, 12, 37), VERSION(6, 16, 0)},
-    [FIX_MOVE_PINNED_HUGE] = {VERSION(6, 12, 118), 0},
+    [FIX_MOVE_PINNED_HUGE] = {VERSION(6, 12, 118), VERSION(7, 3, 0)},
     [FIX_MERGE_PROTECTION] = {VERSION(6, 1, 194), 0},
 };
 

@@ -4,4 +4,5 @@ core_sources += files(
   'parse_tiers.c',
   'settings.c',
   'show.c',
+  'spelling.c',
 )

@@ -95,6 +95,21 @@ const char *parse_whole(const char *text, unsigned *number)
     return NULL;
 }
 
+/* Such as the e+08 with which Helm and Go write a large number. Returns what follows it. */
+static const char *take_exponent(const char *at, double *digits, double *scale)
+{
+    const char *first = at + 1 + (*at == 'e' && (at[1] == '+' || at[1] == '-'));
+    unsigned exponent = 0;
+
+    if (*at != 'e' || !is_digit(*first))
+        return at;
+    for (; is_digit(*first); first++)
+        exponent = (unsigned)min_u64(exponent * 10 + (unsigned)(*first - '0'), 99);
+    while (exponent--)
+        *(at[1] == '-' ? scale : digits) *= 10;
+    return first;
+}
+
 /* Leaves `*text` at the unit, if any. */
 static const char *take_number(const char **text, double *number)
 {
@@ -118,7 +133,10 @@ static const char *take_number(const char **text, double *number)
             }
     if (*at == ',' && is_digit(at[1]))
         return "a comma in a number is ambiguous: use a decimal point, and do not group digits";
+    at = take_exponent(at, &digits, &scale);
     *number = digits / scale;
+    if (*number > LARGEST_QUANTITY)
+        return "it is too large";
     *text = at + strspn(at, " ");
     return is_digit(**text) || **text == '.' ? "digits may not be grouped" : NULL;
 }

@@ -5,7 +5,10 @@
 #include "settings/parse_tiers.h"
 
 #include <inttypes.h>
+#include <stdio.h>
 #include <string.h>
+
+#include "settings/spelling.h"
 
 #define DEFAULT_POOL "zsmalloc"
 
@@ -134,7 +137,48 @@ static bool has_comma_in_number(const char *text)
     return false;
 }
 
-const char *parse_tiers(char *text, const struct topology *topology, struct settings *settings)
+/* Writes a guess at what a bad item was meant to be, which may be no better. */
+static void mend(const char *item, struct text *mended)
+{
+    size_t length = strcspn(item, "-/@:");
+    const char *rest = item + length;
+    char word[TIER_NAME_BYTES];
+    struct guess guess = {.typed = word};
+    unsigned level;
+
+    snprintf(word, sizeof(word), "%.*s", (int)length, item);
+    guess_offer(&guess, "ram");
+    for (unsigned i = 0; codec_at(i); i++)
+        guess_offer(&guess, codec_info(codec_at(i))->name);
+    if (strcmp(word, "file") == 0)
+        text_add(mended, "zstd/%s", item);
+    else if (guess.best && *rest == ':' && !parse_whole(rest + 1, &level))
+        text_add(mended, "%s-%u", guess.best, level);
+    else if (guess.best)
+        text_add(mended, "%s%s", guess.best, rest);
+}
+
+static const char *read_item(char *text, const struct topology *topology, struct tier_spec *tier,
+                             struct tiers_fault *fault)
+{
+    char typed[TIER_NAME_BYTES], trial[TIER_NAME_BYTES];
+    struct text mended = text_over(fault->meant, sizeof(fault->meant));
+    const char *cause;
+
+    snprintf(typed, sizeof(typed), "%s", text);
+    cause = read_tier(text, topology, tier);
+    if (!cause)
+        return NULL;
+    snprintf(fault->item, sizeof(fault->item), "%.*s", (int)sizeof(fault->item) - 1, typed);
+    mend(typed, &mended);
+    snprintf(trial, sizeof(trial), "%s", fault->meant);
+    if (strcmp(trial, typed) == 0 || read_tier(trial, NULL, tier))
+        *fault->meant = '\0';
+    return cause;
+}
+
+const char *parse_tiers(char *text, const struct topology *topology, struct settings *settings,
+                        struct tiers_fault *fault)
 {
     struct tier_spec *tiers = settings->tiers;
     unsigned count = 0;
@@ -148,7 +192,7 @@ const char *parse_tiers(char *text, const struct topology *topology, struct sett
 
         if (count == MAX_TIERS)
             return "there are too many tiers";
-        cause = *part ? read_tier(part, topology, &tiers[count]) : "a tier is empty";
+        cause = *part ? read_item(part, topology, &tiers[count], fault) : "a tier is empty";
         if (cause)
             return cause;
         if (count == 0 && tiers[0].store.codec)

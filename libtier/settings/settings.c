@@ -9,6 +9,7 @@
 #include "settings/parse.h"
 #include "settings/parse_tiers.h"
 #include "settings/show.h"
+#include "settings/spelling.h"
 
 #define PREFIX "TIER_"
 #define SLOW_NODE_PRICE (1.0 / 3)
@@ -19,6 +20,7 @@ struct reading {
     char *text; /* tidied */
     const struct topology *topology;
     struct settings *into; /* a copy, thrown away on failure */
+    struct tiers_fault *fault;
 };
 
 /* The position of `text` in `words`, or -1. */
@@ -47,7 +49,7 @@ static const char *known(int position)
 
 static const char *read_tiers(const struct reading *reading)
 {
-    return parse_tiers(reading->text, reading->topology, reading->into);
+    return parse_tiers(reading->text, reading->topology, reading->into, reading->fault);
 }
 
 static void show_tiers(const struct settings *settings, struct text *text)
@@ -228,7 +230,9 @@ static void show_heap(const struct settings *settings, struct text *text)
 
 static const char *read_log(const struct reading *reading)
 {
-    int position = choice(reading->text, log_words);
+    int position = CHOICE(reading->text, "warning", "error") >= 0
+                       ? LOG_LEVEL_WARN
+                       : choice(reading->text, log_words);
 
     reading->into->log = (enum log_level)position;
     return known(position);
@@ -313,8 +317,8 @@ static const struct row {
      .read = read_heap,
      .show = show_heap,
      .derived = true},
-    {{"log", "off, warn, info or debug", "warn", "How much libtier says on standard error.",
-      SCOPE_PROCESS},
+    {{"log", "off, warn (or warning, or error), info or debug", "warn",
+      "How much libtier says on standard error.", SCOPE_PROCESS},
      .read = read_log,
      .show = show_log},
     {{"report", "on or off", "off", "Whether a summary goes to standard error at exit.",
@@ -340,44 +344,20 @@ const struct setting *setting_find(const char *name)
     return NULL;
 }
 
-/* Levenshtein's. `word` is shorter than SETTING_NAME_BYTES. */
-static size_t edit_distance(const char *word, const char *other)
-{
-    size_t costs[SETTING_NAME_BYTES];
-    size_t length = strlen(word);
-
-    for (size_t i = 0; i <= length; i++)
-        costs[i] = i;
-    for (; *other; other++) {
-        size_t diagonal = costs[0]++;
-
-        for (size_t i = 1; i <= length; i++) {
-            size_t replace = diagonal + (word[i - 1] != *other);
-
-            diagonal = costs[i];
-            costs[i] = min_u64(replace, min_u64(costs[i], costs[i - 1]) + 1);
-        }
-    }
-    return costs[length];
-}
-
 const struct setting *setting_nearest(const char *name)
 {
+    static const char *const words_for_a_cap[] = {"cap", "limit", "max", "mem", "rss", "size"};
     const struct setting *nearest = NULL;
-    size_t least = SIZE_MAX;
     char tidy[SETTING_NAME_BYTES];
+    struct guess guess = {.typed = tidy};
 
     parse_tidy(name, tidy, sizeof(tidy));
-    for (size_t i = 0; i < ARRAY_SIZE(rows); i++) {
-        const char *candidate = rows[i].setting.name;
-        /* LOG_LEVEL means `log`, however many letters differ. */
-        size_t distance = strstr(tidy, candidate) ? 1 : edit_distance(tidy, candidate);
-
-        if (distance < least) {
-            least = distance;
+    for (size_t i = 0; i < ARRAY_SIZE(rows); i++)
+        if (guess_offer(&guess, rows[i].setting.name))
             nearest = &rows[i].setting;
-        }
-    }
+    for (size_t i = 0; i < ARRAY_SIZE(words_for_a_cap) && !nearest; i++)
+        if (strstr(tidy, words_for_a_cap[i]))
+            nearest = setting_find("fast");
     return nearest;
 }
 
@@ -429,11 +409,13 @@ static int apply(struct settings *settings, const struct setting *setting, const
 {
     struct text message = text_over(error, SETTINGS_ERROR_BYTES);
     struct settings changed = *settings;
+    struct tiers_fault fault = {0};
     char tidy[VALUE_BYTES];
     const char *cause = parse_tidy(value, tidy, sizeof(tidy));
 
     if (!cause)
-        cause = ((const struct row *)setting)->read(&(struct reading){tidy, topology, &changed});
+        cause = ((const struct row *)setting)
+                    ->read(&(struct reading){tidy, topology, &changed, &fault});
     if (!cause) {
         *settings = changed;
         if (((const struct row *)setting)->has_sizes)
@@ -442,8 +424,19 @@ static int apply(struct settings *settings, const struct setting *setting, const
     }
     text_add(&message, "%s=\"", label);
     text_add_foreign(&message, value, QUOTED_BYTES);
-    text_add(&message, "\": %s; expected ", cause);
-    setting_describe(setting, &message);
+    if (*fault.item) {
+        text_add(&message, "\": in \"");
+        text_add_foreign(&message, fault.item, sizeof(fault.item));
+    }
+    text_add(&message, "\": %s; ", cause);
+    if (*fault.meant) {
+        text_add(&message, "did you mean ");
+        text_add_foreign(&message, fault.meant, sizeof(fault.meant));
+        text_add(&message, "?");
+    } else {
+        text_add(&message, "expected ");
+        setting_describe(setting, &message);
+    }
     return -EINVAL;
 }
 
@@ -467,13 +460,43 @@ int settings_set(struct settings *settings, const char *name, const char *value,
         return apply(settings, setting, setting->name, value, topology, error);
     text_add(&message, "there is no setting \"");
     text_add_foreign(&message, name, QUOTED_BYTES);
-    text_add(&message, "\"; the nearest is %s", setting_nearest(name)->name);
+    text_add(&message, "\"");
+    if ((setting = setting_nearest(name)))
+        text_add(&message, "; the nearest is %s", setting->name);
     return -EINVAL;
 }
 
 static bool starts_with(const char *text, const char *prefix)
 {
     return strncmp(text, prefix, strlen(prefix)) == 0;
+}
+
+/* Every process asks this of every variable, before the locale is set up. */
+static bool has_tier_in_name(const char *name, size_t length)
+{
+    for (size_t at = 0; at + strlen("tier") <= length; at++)
+        if ((name[at] | ' ') == 't' && (name[at + 1] | ' ') == 'i' && (name[at + 2] | ' ') == 'e' &&
+            (name[at + 3] | ' ') == 'r')
+            return true;
+    return false;
+}
+
+/* Such as tier_fast or LIBTIER_FAST. Other programs' variables may begin so too, and pass. */
+static int check_for_near_miss(const char *name, struct text *message)
+{
+    char tidy[SETTING_NAME_BYTES];
+    const struct setting *meant;
+    const char *rest = tidy;
+
+    parse_tidy(name, tidy, sizeof(tidy));
+    rest += starts_with(rest, "lib") ? strlen("lib") : 0;
+    meant = starts_with(rest, "tier_") ? setting_find(rest + strlen("tier_")) : NULL;
+    if (!meant)
+        return 0;
+    text_add_foreign(message, name, QUOTED_BYTES);
+    text_add(message, " is ignored; the name must be exactly %s%s", setting_variable(meant).name,
+             starts_with(name, "\ufeff") ? ", without the byte-order mark before it" : "");
+    return -ENOENT;
 }
 
 int settings_set_variable(struct settings *settings, const char *entry,
@@ -486,9 +509,11 @@ int settings_set_variable(struct settings *settings, const char *entry,
     struct text name_text = text_over(name, sizeof(name));
     const struct setting *setting;
 
-    if (!starts_with(entry, PREFIX))
+    if (!has_tier_in_name(entry, name_length))
         return 0;
     text_add(&name_text, "%.*s", (int)min_u64(name_length, sizeof(name)), entry);
+    if (!starts_with(entry, PREFIX))
+        return check_for_near_miss(name, &message);
     setting = setting_find(name + strlen(PREFIX));
     /* Empty counts as unset: templates and shells produce that. */
     if (setting && !value[strspn(value, " \t\r\n\"'")])
@@ -496,8 +521,9 @@ int settings_set_variable(struct settings *settings, const char *entry,
     if (setting)
         return apply(settings, setting, setting_variable(setting).name, value, topology, error);
     text_add_foreign(&message, name, QUOTED_BYTES);
-    text_add(&message, " is not a setting and is ignored; the nearest is %s",
-             setting_variable(setting_nearest(name + strlen(PREFIX))).name);
+    text_add(&message, " is not a setting and is ignored");
+    if ((setting = setting_nearest(name + strlen(PREFIX))))
+        text_add(&message, "; the nearest is %s", setting_variable(setting).name);
     return -ENOENT;
 }
 

@@ -70,7 +70,7 @@ struct setting {
 const struct setting *setting_at(unsigned index);
 const struct setting *setting_find(const char *name);
 
-/* The setting that a misspelt name most likely means. */
+/* The setting that a misspelt name most likely means, or NULL if it resembles none. */
 const struct setting *setting_nearest(const char *name);
 
 /* Adds what the setting accepts, for messages and the reference page. */

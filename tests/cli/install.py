@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
+from pathlib import Path
 
 from common import BUILD, MIB, SOURCE, Case, main, rss_bytes, run, wait_until
 from links import broken_links
@@ -104,7 +106,7 @@ class Configure(Installed):
         """pkg-config sees only the packages that docs/install.md lists."""
         packages, build = self.work / "pkgconfig", self.work / "build"
         packages.mkdir()
-        for name in ["jemalloc", "numa", "liblz4", "libzstd", "libdeflate"]:
+        for name in ["jemalloc", "liblz4", "libzstd", "libdeflate"]:
             shutil.copy(run("pkg-config", "--path", name).stdout.strip(), packages)
         env = {"PKG_CONFIG_LIBDIR": str(packages), "PKG_CONFIG_PATH": ""}
         self.assertRegex(run("meson", "setup", build, SOURCE, env=env).stdout,
@@ -160,6 +162,18 @@ class Package(Installed):
         self.assertEqual(broken_links(root / "usr/share/doc/libtier"), [])
         self.check_linking(root)
         self.check_redis(root / "usr/bin/tier", root)
+
+
+class Bundle(Installed):
+    def test_works_where_it_is_copied(self):
+        run(SOURCE / "scripts/bundle", self.work / "bundle")
+        moved = Path(shutil.copytree(self.work / "bundle", self.work / "elsewhere"))
+        shutil.rmtree(self.work / "bundle")
+        for name in ["lib/libtier.so", "bin/tier"]:
+            needed = re.findall(r"NEEDED.*\[(.*)\]", run("readelf", "-d", moved / name).stdout)
+            self.assertEqual({name for name in needed if not name.startswith("ld-linux")},
+                             {"libc.so.6", "libm.so.6"})
+        self.check_redis(moved / "bin/tier", moved)
 
 
 class Subproject(Installed):

@@ -37,7 +37,7 @@ foreach name, example : examples
   test('example-' + name, example, suite: 'cli', timeout: 90)
 endforeach
 
-foreach way : ['Configure', 'Prefix', 'Package', 'Subproject']
+foreach way : ['Configure', 'Prefix', 'Package', 'Bundle', 'Subproject']
   test(way.to_lower(), cli_python, args: [files('install.py'), way], env: cli_env,
     depends: cli_needs, protocol: 'tap', suite: 'install', timeout: 600)
 endforeach

@@ -42,6 +42,12 @@ class Usage(Case):
             self.assert_fails(arguments, 2, part)
         self.assert_fails(["run", "true"], 2, 'TIER_ALPHA="7"', env={"TIER_ALPHA": "7"})
 
+    def test_report_takes_a_value_or_none(self):
+        for words, value in [(["off", "--"], "off"), (["off"], "off"), (["no", "--"], "no"),
+                             ([], "on"), (["--"], "on")]:
+            shown = run(TIER, "run", "--report", *words, "printenv", "TIER_REPORT").stdout
+            self.assertEqual(shown, value + "\n")
+
     def test_failures(self):
         self.assert_fails(["stat", 99999999], 1, "no running process")
         self.assert_fails(["off", os.getpid()], 1, "not loaded", "tier run")

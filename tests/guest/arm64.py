@@ -139,7 +139,7 @@ def run_in_guest(build, sysroot, kernel, jobs):
     with tempfile.TemporaryDirectory() as work:
         pack(build, sysroot, jobs, Path(work))
         # The architecture's own algorithm for pointer authentication is very slow to emulate.
-        command = ["timeout", str(sum(job[1] for job in jobs.values())),
+        command = ["timeout", "--foreground", str(sum(job[1] for job in jobs.values())),
                    tool("qemu-system-aarch64", "qemu-system-arm"), "-machine", "virt",
                    "-accel", "tcg", "-cpu", "max,pauth-impdef=on", "-smp", "2", "-m", "4096",
                    "-nodefaults", "-display", "none", "-no-reboot", "-serial", "stdio",

@@ -227,6 +227,7 @@ static void fixes_are_told_from_the_release(void **state)
     assert_false(release_has_fix("6.12.117", FIX_MOVE_PINNED_HUGE));
     assert_true(release_has_fix("6.12.118", FIX_MOVE_PINNED_HUGE));
     assert_false(release_has_fix("6.13.200", FIX_MOVE_PINNED_HUGE));
+    assert_true(release_has_fix("7.3.0", FIX_MOVE_PINNED_HUGE));
     assert_false(release_has_fix("", FIX_MERGE_PROTECTION));
 }
 

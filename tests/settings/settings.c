@@ -50,10 +50,10 @@ static void defaults(void **state)
 static void spellings(void **state)
 {
     static const char *const half_a_gib[] = {
-        "512M",       "512 MiB",         "512mb", "512Mi",     ".5g",
-        "0.50 GB",    "536870912",       "+512m", " 512M\r\n", "\"512M\"\r",
-        "' 512 m '",  "524288k",         "0512M", "512\tM",    "512\u00a0MB",
-        "\ufeff512M", "\u201c512M\u201d"};
+        "512M",           "512 MiB",   "512mb",      "512Mi",           ".5g",
+        "0.50 GB",        "536870912", "+512m",      " 512M\r\n",       "\"512M\"\r",
+        "' 512 m '",      "524288k",   "0512M",      "512\tM",          "512\u00a0MB",
+        "5.36870912e+08", "5120E-1M",  "\ufeff512M", "\u201c512M\u201d"};
 
     (void)state;
     for (size_t i = 0; i < ARRAY_SIZE(half_a_gib); i++)
@@ -70,6 +70,8 @@ static void spellings(void **state)
     assert_true(with("alpha", "0").alpha == 0 && with("alpha", "1.0").alpha == 1);
     assert_true(!with("shadow", "No").shadow && !with("shadow", "0").shadow);
     assert_true(with("report", "yes").report && with("report", "1").report);
+    assert_int_equal(with("log", "warning").log, LOG_LEVEL_WARN);
+    assert_int_equal(with("log", "ERROR").log, LOG_LEVEL_WARN);
     assert_false(with("migration", "BLOCKING").transactional);
     assert_int_equal(with("engine", "'MProtect'").engine, ENGINE_MPROTECT);
     assert_int_equal(with("heap", "api").heap, HEAP_API);
@@ -89,7 +91,8 @@ static void refusals(void **state)
         {"fast", "0", "ambiguous"},
         {"fast", "0%", "empty"},
         {"fast", "-1G", "negative"},
-        {"fast", "1e9", "unit"},
+        {"fast", "1e", "unit"},
+        {"fast", "1e99", "too large"},
         {"fast", "0x1000", "unit"},
         {"fast", "5 m b", "unit"},
         {"fast", "101%", "over 100%"},
@@ -112,7 +115,7 @@ static void refusals(void **state)
         {"tiers", "lz4/zbud", "first tier"},
         {"tiers", "ram,lz4/zbud,ram", "before compressed"},
         {"tiers", "ram,lz4/", "pool is not known"},
-        {"tiers", "ram,lzo/zbud", "zstd"},
+        {"tiers", "ram,brotli/zbud", "zstd"},
         {"tiers", "ram,lz4/slab", "zsmalloc"},
         {"tiers", "ram,zstd-99/zbud", "level"},
         {"tiers", "ram/zbud", "no pool"},
@@ -252,13 +255,48 @@ static void environment(void **state)
     assert_string_equal(said, "");
 }
 
+static void mistakes_are_named_with_what_was_meant(void **state)
+{
+    static const char *const cases[][2] = {
+        {"tier_fast=1G", "must be exactly TIER_FAST\n"},
+        {"LIBTIER_FAST=1G", "must be exactly TIER_FAST\n"},
+        {"\ufeffTIER_FAST=1G", "byte-order mark"},
+        {"TIER_MAX_MEMORY=1G", "nearest is TIER_FAST\n"},
+        {"TIER_CUSTOMER=gold", "is ignored\n"},
+        {"TIER_TIERS=ram,ztsd",
+         "in \"ztsd\": a tier is neither ram nor a known codec; did you mean zstd?\n"},
+        {"TIER_TIERS=ram,zstd:3", "did you mean zstd-3?\n"},
+        {"TIER_TIERS=ram,file@/Dir", "did you mean zstd/file@/Dir?\n"},
+        {"TIER_TIERS=ram,zstd:99",
+         "in \"zstd:99\": without a unit it is less than a page; expected"},
+    };
+    const char *const others[] = {"FRONTIER_FAST=1", "tier_name=web", "LIBTIER=/lib", NULL};
+    struct settings settings;
+    char said[KIB];
+
+    (void)state;
+    log_set_level(LOG_LEVEL_WARN);
+    for (size_t i = 0; i < ARRAY_SIZE(cases); i++) {
+        from_environment(&settings, (const char *const[]){cases[i][0], NULL}, said);
+        assert_has(said, cases[i][1]);
+        assert_int_equal(settings.fast.bytes, 0);
+    }
+    assert_int_equal(from_environment(&settings, others, said), 0);
+    assert_string_equal(said, "");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(defaults),   cmocka_unit_test(spellings),
-        cmocka_unit_test(refusals),   cmocka_unit_test(a_message_is_one_whole_line),
-        cmocka_unit_test(tier_lists), cmocka_unit_test(tiers_follow_the_topology),
-        cmocka_unit_test(prices),     cmocka_unit_test(environment),
+        cmocka_unit_test(defaults),
+        cmocka_unit_test(spellings),
+        cmocka_unit_test(refusals),
+        cmocka_unit_test(a_message_is_one_whole_line),
+        cmocka_unit_test(tier_lists),
+        cmocka_unit_test(tiers_follow_the_topology),
+        cmocka_unit_test(prices),
+        cmocka_unit_test(environment),
+        cmocka_unit_test(mistakes_are_named_with_what_was_meant),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
