@@ -1,8 +1,8 @@
 # Put the libtier package beside this file. The image must have glibc: Alpine will not do.
 FROM debian:12-slim
-COPY libtier_*_amd64.deb /tmp/
+COPY libtier_*.deb /tmp/
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends redis-server /tmp/libtier_*_amd64.deb \
+    && apt-get install --yes --no-install-recommends redis-server /tmp/libtier_*.deb \
     && rm -rf /var/lib/apt/lists/* /tmp/*.deb
 # For a file tier. A volume that is mounted here takes its owner from this directory.
 RUN install -d -o redis -g redis -m 700 /var/cache/redis

@@ -430,9 +430,8 @@ static int apply(struct settings *settings, const struct setting *setting, const
     }
     text_add(&message, "\": %s; ", cause);
     if (*fault.meant) {
-        text_add(&message, "did you mean ");
+        text_add(&message, "perhaps you meant ");
         text_add_foreign(&message, fault.meant, sizeof(fault.meant));
-        text_add(&message, "?");
     } else {
         text_add(&message, "expected ");
         setting_describe(setting, &message);

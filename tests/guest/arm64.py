@@ -22,11 +22,14 @@ HERE = Path(__file__).resolve().parent
 MECHANISMS = ["uffd", "sigbus", "sigsegv"]
 
 # These replay policies or wait for one to settle, which takes long and is the same on any CPU.
-LEFT_OUT = {"policy"}
+LEFT_OUT_SUITES = {"policy"}
 
-# What differs between the CPUs, once for each mechanism, and a little of the rest.
-QUICK = re.compile(r"os|mapping|(arm64|signals|stacks)-preloaded-.*|torture-default-sigbus"
-                   r"|(calls|processes)-preloaded-sigsegv|hiding-uffd|idle-redis-uffd|large-pages")
+# These repeat other tests with other settings.
+LEFT_OUT = re.compile(r".*-linked-.*|.*-without-move|torture-(?!default).*")
+
+# What differs between the CPUs, and a little of the rest.
+QUICK = re.compile(r"os|hiding-uffd|arm64-.*|(signals|stacks)-preloaded-sigbus|large-pages"
+                   r"|(calls|processes)-preloaded-sigsegv|torture-default-uffd")
 
 # Emulation is this much slower, at the worst.
 TIMEOUT_FACTOR = 5
@@ -51,7 +54,7 @@ lane() {
         status=$?
         {
             [ $status = 0 ] || grep -v -e '^. RUN ' -e '^.  *OK ' "/tmp/$name.log" | tail -n 40
-            grep -i -e 'skipped' -e '^RSS' "/tmp/$name.log"
+            grep -e '^skipped' -e '^RSS' "/tmp/$name.log"
             echo "@ $name $status $(($(date +%s) - started))"
         } >"/tmp/$name.out"
         cat "/tmp/$name.out"
@@ -82,7 +85,8 @@ def compiled_jobs(build):
         targets = [Path(name) for key in test["depends"] for name in outputs[key]]
         programs = [Path(word) for word in command if "/" in word]
         suites = {suite.rpartition(":")[2] for suite in test["suite"]}
-        if set(programs) <= set(targets) and not suites & LEFT_OUT:
+        left_out = suites & LEFT_OUT_SUITES or LEFT_OUT.fullmatch(test["name"])
+        if set(programs) <= set(targets) and not left_out:
             settings = [f"{name}={value}" for name, value in test["env"].items() if name != "PATH"]
             script = "exec " + shlex.join(["env", *settings, *command])
             jobs[test["name"]] = (script, test["timeout"] * TIMEOUT_FACTOR, targets)
@@ -110,7 +114,7 @@ def pack(build, sysroot, jobs, work):
         else:
             shutil.copy(source, target)
 
-    for directory in ["dev", "etc", "jobs", "proc", "sys", "tmp", "var/tmp"]:
+    for directory in ["dev", "etc", "jobs", "proc", "sys", "tmp", "usr/include", "var/tmp"]:
         (root / directory).mkdir(parents=True)
     for pattern in ["lib/ld-*", "lib/aarch64-linux-gnu/*.so.*", "usr/lib/aarch64-linux-gnu/*.so.*",
                     "bin/busybox", "usr/bin/redis-cli"]:
@@ -158,6 +162,7 @@ def run_in_guest(build, sysroot, kernel, jobs):
 
 def main(build, sysroot, kernel, large_page_kernel, *names):
     build, sysroot = Path(build).resolve(), Path(sysroot)
+    subprocess.run(["ninja", "-C", build, "build.ninja"], stdout=subprocess.DEVNULL, check=True)
     jobs = {f"idle-redis-{name}": redis_job(build, f"idle_redis_shrinks {name}")
             for name in MECHANISMS}
     jobs |= compiled_jobs(build)

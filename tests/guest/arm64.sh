@@ -1,7 +1,8 @@
 # shellcheck shell=sh
 # Debian's Redis in the arm64 guest, with default settings.
 
-KEYS=25000
+# The libraries alone take up 14 MiB of RSS, so a smaller heap could not fall to 0.35.
+KEYS=45000
 
 ask() {
     redis-cli -s socket "$@"
@@ -18,19 +19,16 @@ stop() {
 
 # idle_redis_shrinks MECHANISM
 idle_redis_shrinks() {
-    start
-    client load 0 $KEYS
-    untiered_kib=$(rss_kib)
-    digest=$(ask debug digest)
-    expect ${#digest} = 40
-    stop
-
     start "$BUILD/tests/under" "$1" env LD_PRELOAD="$LIBTIER"
     client load 0 $KEYS
-    until [ $(($(rss_kib) * 100)) -le $((untiered_kib * 35)) ]; do
+    digest=$(ask debug digest)
+    expect ${#digest} = 40
+    # Some pages have left already, so this is less than it would be without libtier.
+    loaded_kib=$(rss_kib)
+    until [ $(($(rss_kib) * 100)) -le $((loaded_kib * 35)) ]; do
         sleep 1
     done
-    echo "RSS fell to $(rss_kib) KiB of $untiered_kib"
+    echo "RSS fell to $(rss_kib) KiB of $loaded_kib"
     expect "$(ask debug digest)" = "$digest"
     stop
 }

@@ -50,7 +50,7 @@ static pid_t fork_by_syscall(void)
 #ifdef SYS_fork
     return (pid_t)syscall(SYS_fork);
 #else
-    skip_scenario("this CPU has no fork system call");
+    return (pid_t)syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0); /* what libc has in its place */
 #endif
 }
 

@@ -58,10 +58,13 @@ static void use_as_alternate_stack(void)
 
 static void alternate_stack(void)
 {
+    struct sigaction action;
     stack_t old;
 
     use_as_alternate_stack();
     handle(SIGUSR1, read_text, SA_ONSTACK);
+    assert_int_equal(sigaction(SIGUSR1, NULL, &action), 0);
+    assert_int_equal(action.sa_flags & (SA_ONSTACK | SA_SIGINFO), SA_ONSTACK);
     raise(SIGUSR1);
     assert_handled_on_the_stack();
     assert_int_equal(sigaltstack(&(stack_t){.ss_flags = SS_DISABLE}, &old), 0);
@@ -123,7 +126,7 @@ static void live_on_the_stack(void)
     try_to_evict(stack, STACK_BYTES);
     /* The kernel must find room for a signal frame, well below anything that has been touched. */
     if (engine_is("mprotect"))
-        assert_int_equal(resident_pages((char *)__builtin_frame_address(0) - 3 * DATA_BYTES, 1), 1);
+        assert_int_equal(resident_pages((char *)alloca(1) - DATA_BYTES, 1), 1);
     handle(SIGUSR1, read_text, 0);
     raise(SIGUSR1);
     assert_true(is_text(copy, sizeof(copy), 3));
@@ -227,16 +230,27 @@ static int clone_main(void *unused)
     return is_text(text, DATA_BYTES, 1) ? 0 : 1;
 }
 
+static void clone_on_the_stack(int flags)
+{
+    make_stack();
+    assert_int_equal(outcome_of(clone(clone_main, stack + STACK_BYTES, flags | SIGCHLD, NULL)), 0);
+    assert_true(is_text(text, DATA_BYTES, 1));
+}
+
+/* Each has a process of its own, since the memory below such a stack stays pinned. */
 static void clone_stack(void)
 {
-    const int kinds[] = {0, CLONE_VM | CLONE_VFORK, CLONE_FILES};
+    clone_on_the_stack(0);
+}
 
-    for (size_t i = 0; i < COUNT(kinds); i++) {
-        make_stack();
-        assert_int_equal(
-            outcome_of(clone(clone_main, stack + STACK_BYTES, kinds[i] | SIGCHLD, NULL)), 0);
-        assert_true(is_text(text, DATA_BYTES, 1));
-    }
+static void clone_stack_with_shared_memory(void)
+{
+    clone_on_the_stack(CLONE_VM | CLONE_VFORK);
+}
+
+static void clone_stack_with_shared_files(void)
+{
+    clone_on_the_stack(CLONE_FILES);
 }
 
 int main(int argc, char **argv)
@@ -253,6 +267,8 @@ int main(int argc, char **argv)
         SCENARIO(coroutine_by_hand_in_a_thread),
         SCENARIO(a_spare_stack_is_unseen_and_ends_with_its_thread),
         SCENARIO(clone_stack),
+        SCENARIO(clone_stack_with_shared_memory),
+        SCENARIO(clone_stack_with_shared_files),
     };
 
     (void)argc;

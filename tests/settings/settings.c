@@ -264,9 +264,9 @@ static void mistakes_are_named_with_what_was_meant(void **state)
         {"TIER_MAX_MEMORY=1G", "nearest is TIER_FAST\n"},
         {"TIER_CUSTOMER=gold", "is ignored\n"},
         {"TIER_TIERS=ram,ztsd",
-         "in \"ztsd\": a tier is neither ram nor a known codec; did you mean zstd?\n"},
-        {"TIER_TIERS=ram,zstd:3", "did you mean zstd-3?\n"},
-        {"TIER_TIERS=ram,file@/Dir", "did you mean zstd/file@/Dir?\n"},
+         "in \"ztsd\": a tier is neither ram nor a known codec; perhaps you meant zstd. "},
+        {"TIER_TIERS=ram,zstd:3", "perhaps you meant zstd-3. "},
+        {"TIER_TIERS=ram,file@/Dir", "perhaps you meant zstd/file@/Dir. "},
         {"TIER_TIERS=ram,zstd:99",
          "in \"zstd:99\": without a unit it is less than a page; expected"},
     };

@@ -34,6 +34,9 @@ static _Atomic uint64_t handler_masks[NSIG];
 /* For each other signal, the program's SA_ONSTACK handler. The kernel has on_other_signal(). */
 static signal_handler *_Atomic stack_handlers[NSIG];
 
+/* Whether SA_SIGINFO was added for that. Without it, arm64 passes a handler no context. */
+static atomic_bool info_is_ours[NSIG];
+
 /* On a thread of ours: whether it can take a fault. */
 static __thread bool takes_faults;
 
@@ -254,6 +257,7 @@ static int set_other_action(int number, const struct sigaction *action, struct s
     uint64_t mask = action ? mask_of(&action->sa_mask) : 0;
     uint64_t before = handler_masks[number];
     signal_handler *handler_before = stack_handlers[number];
+    bool adds_info = false;
     struct sigaction changed;
     int error;
 
@@ -266,17 +270,24 @@ static int set_other_action(int number, const struct sigaction *action, struct s
         action->sa_sigaction != on_other_signal && !vfork_child.active) {
         stack_handlers[number] = action->sa_sigaction;
         changed.sa_sigaction = on_other_signal;
+        changed.sa_flags |= SA_SIGINFO;
+        adds_info = !(action->sa_flags & SA_SIGINFO);
     }
     error = real_sigaction(number, action ? &changed : NULL, old);
     if (error)
         return error;
+    /* SA_RESETHAND takes the handler away, and leaves the flags. */
+    if (old && info_is_ours[number] && (old->sa_sigaction == on_other_signal || !old->sa_handler))
+        old->sa_flags &= ~SA_SIGINFO;
     if (old && old->sa_sigaction == on_other_signal)
         old->sa_sigaction = handler_before;
     /* If the marker has gone, libc has set a handler by itself since, as signal() does. */
     if (old && !(mask_of(&old->sa_mask) & MASK_MARKER) == !(before & signals_bit(SIGSEGV)))
         mask_store(&old->sa_mask, (mask_of(&old->sa_mask) & ~MASK_MARKER) | before);
-    if (action && !vfork_child.active)
+    if (action && !vfork_child.active) {
         handler_masks[number] = mask & MASK_VIRTUAL;
+        info_is_ours[number] = adds_info;
+    }
     return 0;
 }
 
