@@ -1,4 +1,4 @@
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2154 # setup.sh sets `root` and `packages`
 # Sourced after setup.sh by the scripts that build for arm64 on another CPU. Debian's arm64 packages
 # are unpacked into a directory of their own, so nothing is added to this machine's dpkg.
 

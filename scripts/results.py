@@ -31,7 +31,7 @@ def print_failure(test: dict[str, Any]) -> None:
 
 
 def count_by_mechanism(tests: list[dict[str, Any]], build: Path) -> bool:
-    """A test's name begins with its suites. tests/under skips where the kernel lacks a mechanism."""
+    """A test's name begins with its suites. tests/under skips a mechanism that is lacking."""
     complete = True
     for mechanism in MECHANISMS:
         results = [test["result"] for test in tests

@@ -84,7 +84,7 @@ static struct symbols symbols_of(const struct link_map *object)
 
 static bool defines(const struct symbols *symbols, uint32_t index, const char *name)
 {
-    return symbols->table[index].st_shndx != SHN_UNDEF &&
+    return symbols->table && symbols->names && symbols->table[index].st_shndx != SHN_UNDEF &&
            strcmp(symbols->names + symbols->table[index].st_name, name) == 0;
 }
 
@@ -94,8 +94,6 @@ static const Elf64_Sym *find_symbol(const struct symbols *symbols, const char *n
     const Elf64_Sym *found = NULL;
     uint32_t index, end;
 
-    if (!symbols->table || !symbols->names)
-        return NULL;
     for (find_candidates(symbols, name, &index, &end); index < end; index++)
         if (defines(symbols, index, name) &&
             (!found || !symbols->versions || !(symbols->versions[index] & VERSION_HIDDEN)))
@@ -263,7 +261,7 @@ static void redirect_all(const struct link_map *own, const struct link_map *libc
     size_t bytes = (uintptr_t)(theirs.table + count_symbols(&theirs)) - start;
     int protection = first_segment_protection(libc);
 
-    if (sys(SYS_mprotect, start, bytes, protection | PROT_WRITE) < 0)
+    if (!ours.table || !ours.names || sys(SYS_mprotect, start, bytes, protection | PROT_WRITE) < 0)
         return;
     for (uint32_t index = count_symbols(&ours); index-- > 0;) {
         const Elf64_Sym *symbol = &ours.table[index];

@@ -23,7 +23,7 @@
                                                                                                    \
         if (!address_)                                                                             \
             address_ = dlvsym(RTLD_NEXT, #function, version);                                      \
-        address_;                                                                                  \
+        (void *)address_;                                                                          \
     })
 
 #define WRAP_OLD(function, version, ...)                                                           \

@@ -1,5 +1,6 @@
 core_sources += files(
   'config.c',
+  'environment.c',
   'parse.c',
   'parse_tiers.c',
   'settings.c',

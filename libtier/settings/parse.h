@@ -8,6 +8,7 @@
 #include "settings/settings.h"
 
 #define VALUE_BYTES 1024
+#define QUOTED_BYTES 72 /* of a value in a message, so that the rest of the line always fits */
 
 /* Copies `typed` in lower case, without the spaces and quotes around it. A file tier's directory
  * keeps its case. */

@@ -2,18 +2,14 @@
 
 #include <errno.h>
 #include <string.h>
-#include <sys/auxv.h>
 
-#include "os/notice.h"
 #include "policy/policy.h"
 #include "settings/parse.h"
 #include "settings/parse_tiers.h"
 #include "settings/show.h"
 #include "settings/spelling.h"
 
-#define PREFIX "TIER_"
 #define SLOW_NODE_PRICE (1.0 / 3)
-#define QUOTED_BYTES 72 /* of a value in a message, so that the rest of the line always fits */
 
 /* What a setting's reader works on. It returns NULL, or the cause of its refusal. */
 struct reading {
@@ -361,16 +357,6 @@ const struct setting *setting_nearest(const char *name)
     return nearest;
 }
 
-struct setting_variable setting_variable(const struct setting *setting)
-{
-    struct setting_variable variable = {PREFIX};
-    char *end = variable.name + strlen(PREFIX);
-
-    for (const char *letter = setting->name; *letter; letter++)
-        *end++ = (char)(*letter >= 'a' ? *letter - 'a' + 'A' : *letter);
-    return variable;
-}
-
 void setting_describe(const struct setting *setting, struct text *text)
 {
     const struct row *row = (const struct row *)setting;
@@ -403,9 +389,8 @@ static void warn_of_bare_sizes(const char *label, const char *value)
     }
 }
 
-/* `label` is the setting's name as the user gave it. */
-static int apply(struct settings *settings, const struct setting *setting, const char *label,
-                 const char *value, const struct topology *topology, char *error)
+int settings_apply(struct settings *settings, const struct setting *setting, const char *label,
+                   const char *value, const struct topology *topology, char *error)
 {
     struct text message = text_over(error, SETTINGS_ERROR_BYTES);
     struct settings changed = *settings;
@@ -446,7 +431,7 @@ void settings_default(struct settings *settings)
     memset(settings, 0, sizeof(*settings));
     for (const struct row *row = rows; row < rows + ARRAY_SIZE(rows); row++)
         if (!row->derived)
-            apply(settings, &row->setting, "", row->setting.default_text, NULL, error);
+            settings_apply(settings, &row->setting, "", row->setting.default_text, NULL, error);
 }
 
 int settings_set(struct settings *settings, const char *name, const char *value,
@@ -456,101 +441,13 @@ int settings_set(struct settings *settings, const char *name, const char *value,
     struct text message = text_over(error, SETTINGS_ERROR_BYTES);
 
     if (setting)
-        return apply(settings, setting, setting->name, value, topology, error);
+        return settings_apply(settings, setting, setting->name, value, topology, error);
     text_add(&message, "there is no setting \"");
     text_add_foreign(&message, name, QUOTED_BYTES);
     text_add(&message, "\"");
     if ((setting = setting_nearest(name)))
         text_add(&message, "; the nearest is %s", setting->name);
     return -EINVAL;
-}
-
-static bool starts_with(const char *text, const char *prefix)
-{
-    return strncmp(text, prefix, strlen(prefix)) == 0;
-}
-
-/* Every process asks this of every variable, before the locale is set up. */
-static bool has_tier_in_name(const char *name, size_t length)
-{
-    for (size_t at = 0; at + strlen("tier") <= length; at++)
-        if ((name[at] | ' ') == 't' && (name[at + 1] | ' ') == 'i' && (name[at + 2] | ' ') == 'e' &&
-            (name[at + 3] | ' ') == 'r')
-            return true;
-    return false;
-}
-
-/* Such as tier_fast or LIBTIER_FAST. Other programs' variables may begin so too, and pass. */
-static int check_for_near_miss(const char *name, struct text *message)
-{
-    char tidy[SETTING_NAME_BYTES];
-    const struct setting *meant;
-    const char *rest = tidy;
-
-    parse_tidy(name, tidy, sizeof(tidy));
-    rest += starts_with(rest, "lib") ? strlen("lib") : 0;
-    meant = starts_with(rest, "tier_") ? setting_find(rest + strlen("tier_")) : NULL;
-    if (!meant)
-        return 0;
-    text_add_foreign(message, name, QUOTED_BYTES);
-    text_add(message, " is ignored; the name must be exactly %s%s", setting_variable(meant).name,
-             starts_with(name, "\ufeff") ? ", without the byte-order mark before it" : "");
-    return -ENOENT;
-}
-
-int settings_set_variable(struct settings *settings, const char *entry,
-                          const struct topology *topology, char error[SETTINGS_ERROR_BYTES])
-{
-    struct text message = text_over(error, SETTINGS_ERROR_BYTES);
-    size_t name_length = strcspn(entry, "=");
-    const char *value = entry + name_length + (entry[name_length] == '=');
-    char name[SETTING_NAME_BYTES];
-    struct text name_text = text_over(name, sizeof(name));
-    const struct setting *setting;
-
-    if (!has_tier_in_name(entry, name_length))
-        return 0;
-    text_add(&name_text, "%.*s", (int)min_u64(name_length, sizeof(name)), entry);
-    if (!starts_with(entry, PREFIX))
-        return check_for_near_miss(name, &message);
-    setting = setting_find(name + strlen(PREFIX));
-    /* Empty counts as unset: templates and shells produce that. */
-    if (setting && !value[strspn(value, " \t\r\n\"'")])
-        return 0;
-    if (setting)
-        return apply(settings, setting, setting_variable(setting).name, value, topology, error);
-    text_add_foreign(&message, name, QUOTED_BYTES);
-    text_add(&message, " is not a setting and is ignored");
-    if ((setting = setting_nearest(name + strlen(PREFIX))))
-        text_add(&message, "; the nearest is %s", setting_variable(setting).name);
-    return -ENOENT;
-}
-
-int settings_from_environment(struct settings *settings, char *const *environment,
-                              const struct topology *topology)
-{
-    char error[SETTINGS_ERROR_BYTES];
-    int result = 0;
-
-    /* Whoever starts a set-user-ID program does not get to configure it. */
-    if (!environment || getauxval(AT_SECURE))
-        return 0;
-    /* The level governs the messages about the other variables. */
-    for (char *const *entry = environment; *entry; entry++)
-        if (starts_with(*entry, PREFIX "LOG=") &&
-            !settings_set_variable(settings, *entry, NULL, error))
-            log_set_level(settings->log);
-    for (char *const *entry = environment; *entry; entry++) {
-        int failure = settings_set_variable(settings, *entry, topology, error);
-
-        if (failure == -EINVAL) {
-            notice_untiered(error);
-            result = failure;
-        } else if (failure) {
-            log_warn("%s", error);
-        }
-    }
-    return result;
 }
 
 static int refuse_node(const char *name, unsigned node, const struct topology *topology,

@@ -95,6 +95,10 @@ void settings_default(struct settings *settings);
 int settings_set(struct settings *settings, const char *name, const char *value,
                  const struct topology *topology, char error[SETTINGS_ERROR_BYTES]);
 
+/* The same for a known setting. `label` is its name as the user gave it. */
+int settings_apply(struct settings *settings, const struct setting *setting, const char *label,
+                   const char *value, const struct topology *topology, char *error);
+
 /* The same for one NAME=VALUE of the environment. -ENOENT for an unknown TIER_* name. */
 int settings_set_variable(struct settings *settings, const char *entry,
                           const struct topology *topology, char error[SETTINGS_ERROR_BYTES]);

@@ -94,7 +94,7 @@ static void a_load_does_not_outrun_the_gates(void **state)
     set("fast", "40M");
     memory = tier_map(bytes);
     assert_int_equal(pthread_create(&dawdler, NULL, dawdle_with_the_map_lock, &taken), 0);
-    await(taken);
+    await(atomic_load(&taken));
     for (size_t at = 0; at < bytes; at += MIB) {
         memset(memory + at, 1, MIB);
         peak_pages = max_u64(peak_pages, resident_pages(memory, bytes));

@@ -16,7 +16,7 @@ if ! "${compile[@]}" -x c - <<<'int LLVMFuzzerTestOneInput(void) { return 0; }';
 fi
 # The parsers are compiled again, to be instrumented. The tables that they look into are not.
 "${compile[@]}" -D_GNU_SOURCE -I"$root/libtier" "$here/fuzz_$target.c" \
-    "$root"/libtier/{control/{counters,request,summary},settings/{parse,parse_tiers,settings,show},os/text}.c \
+    "$root"/libtier/{control/{counters,request,summary},os/text}.c "$root"/libtier/settings/*.c \
     "$core" -llz4 -lzstd -ldeflate -lm
 
 # clang 14's runtime cannot place its shadow memory under the address randomization of new kernels.

@@ -24,8 +24,8 @@ MECHANISMS = ["uffd", "sigbus", "sigsegv"]
 # These replay policies or wait for one to settle, which takes long and is the same on any CPU.
 LEFT_OUT_SUITES = {"policy"}
 
-# These repeat other tests with other settings.
-LEFT_OUT = re.compile(r".*-linked-.*|.*-without-move|torture-(?!default).*")
+# These repeat other tests with other settings, or fill so much memory that they take many minutes.
+LEFT_OUT = re.compile(r".*-linked-.*|.*-without-move|torture-(?!default).*|(exhaustion|sparse)-.*")
 
 # What differs between the CPUs, and a little of the rest.
 QUICK = re.compile(r"os|hiding-uffd|arm64-.*|(signals|stacks)-preloaded-sigbus|large-pages"

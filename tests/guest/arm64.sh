@@ -19,16 +19,19 @@ stop() {
 
 # idle_redis_shrinks MECHANISM
 idle_redis_shrinks() {
-    start "$BUILD/tests/under" "$1" env LD_PRELOAD="$LIBTIER"
+    start
     client load 0 $KEYS
+    untiered_kib=$(rss_kib)
     digest=$(ask debug digest)
     expect ${#digest} = 40
-    # Some pages have left already, so this is less than it would be without libtier.
-    loaded_kib=$(rss_kib)
-    until [ $(($(rss_kib) * 100)) -le $((loaded_kib * 35)) ]; do
+    stop
+
+    start "$BUILD/tests/under" "$1" env LD_PRELOAD="$LIBTIER"
+    client load 0 $KEYS
+    until [ $(($(rss_kib) * 100)) -le $((untiered_kib * 35)) ]; do
         sleep 1
     done
-    echo "RSS fell to $(rss_kib) KiB of $loaded_kib"
+    echo "RSS fell to $(rss_kib) KiB of $untiered_kib"
     expect "$(ask debug digest)" = "$digest"
     stop
 }

@@ -141,7 +141,8 @@ def lighttpd(session):
 @program
 def apache(session):
     session.write("page", PAGE)
-    session.serve("apache2", "-DFOREGROUND", "-d", session.directory, "-f", session.write("conf", f"""
+    session.serve("apache2", "-DFOREGROUND", "-d", session.directory,
+                  "-f", session.write("conf", f"""
         LoadModule mpm_event_module {MODULES}/mod_mpm_event.so
         LoadModule authz_core_module {MODULES}/mod_authz_core.so
         Listen 127.0.0.1:{session.port}
@@ -177,7 +178,8 @@ def haproxy(session):
 def uwsgi(session):
     session.serve("uwsgi", "--plugin=python3", "--master", "--processes=3", "--die-on-term",
                   f"--http-socket=127.0.0.1:{session.port}", "--disable-logging",
-                  *if_root(session, "--uid=nobody").split(), "--wsgi-file", session.write("a.py", f"""
+                  *if_root(session, "--uid=nobody").split(),
+                  "--wsgi-file", session.write("a.py", f"""
 def application(request, respond):
     respond("200 OK", [])
     return [b"{LINE}" * 300]

@@ -33,7 +33,8 @@ SCRIPTS = {
         echo "full\\n"; fgets(STDIN); echo array_sum(array_map("crc32", $rows));"""),
     "ruby": ("ruby", "s.rb", """
         require "zlib"; rows = (1..{count}).map {{ |n| "#{{n}} {line}" }}
-        puts "full"; $stdout.flush; $stdin.gets; GC.start; puts rows.sum {{ |r| Zlib.crc32(r) }}"""),
+        puts "full"; $stdout.flush; $stdin.gets; GC.start
+        puts rows.sum {{ |r| Zlib.crc32(r) }}"""),
     "tcl": ("tclsh", "s.tcl", """
         for {{set n 0}} {{$n < {count}}} {{incr n}} {{lappend rows "$n {line}"}}
         puts full; flush stdout; gets stdin
@@ -58,7 +59,8 @@ SCRIPTS = {
         const rows = Array.from({{length: {count}}}, (_, n) => Buffer.from(n + " {line}"));
         console.log("full");
         process.stdin.once("data", () => console.log(rows.reduce(
-            (hash, row) => hash.update(row), require("crypto").createHash("md5")).digest("hex")));"""),
+            (hash, row) => hash.update(row),
+            require("crypto").createHash("md5")).digest("hex")));"""),
     "java": ("java -XX:+UseSerialGC -XX:-UsePerfData", "S.java", """
         class S {{ public static void main(String[] unused) throws Exception {{
             var rows = new String[3 * {count}];

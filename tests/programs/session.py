@@ -56,7 +56,8 @@ def anonymous_bytes(pid):
     """Of the process and its descendants."""
     try:
         status = Path(f"/proc/{pid}/status").read_text()
-        children = " ".join(path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/children"))
+        lists = Path(f"/proc/{pid}/task").glob("*/children")
+        children = " ".join(path.read_text() for path in lists)
         return (int(status.split("RssAnon:")[1].split()[0]) * 1024
                 + sum(map(anonymous_bytes, children.split())))
     except (OSError, IndexError):

@@ -76,7 +76,10 @@ int main(void)
 {
     const char *wanted = getenv("TEST_MECHANISM"), *reason, *found;
 
-    assert_non_null(wanted);
+    if (!wanted) {
+        printf("TEST_MECHANISM is not set; tests/under runs this program\n");
+        return EXIT_FAILURE;
+    }
     reason = obstacle(wanted);
     if (reason) {
         printf("skipped: %s\n", reason);

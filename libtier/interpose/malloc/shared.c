@@ -48,6 +48,7 @@ static void arena_free(void *block)
 
 static void *arena_realloc(void *block, size_t bytes)
 {
+    /* NOLINTNEXTLINE(clang-analyzer-optin.portability.UnixAPI): the caller asked for 0 bytes. */
     return is_programs(block) || !bytes ? realloc(block, bytes)
                                         : allocate(block, bytes, arena_flags);
 }
