@@ -65,9 +65,9 @@ static void threads_share_an_alternate_stack(void)
 
 static void the_alternate_stack_is_unusable(void)
 {
-    char *page = mmap(NULL, page_bytes(), PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    char *page = mmap(NULL, STACK_BYTES, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 
-    use_alternate(page, page_bytes(), 0);
+    use_alternate(page, STACK_BYTES, 0);
     touch_cold_memory();
 }
 

@@ -27,6 +27,9 @@ LEFT_OUT_SUITES = {"policy"}
 # These repeat other tests with other settings, or fill so much memory that they take many minutes.
 LEFT_OUT = re.compile(r".*-linked-.*|.*-without-move|torture-(?!default).*|(exhaustion|sparse)-.*")
 
+# These run by every mechanism. In other suites, each test takes the next mechanism in turn.
+EVERY_MECHANISM = {"engine", "interpose", "torture"}
+
 # What differs between the CPUs, and a little of the rest.
 QUICK = re.compile(r"os|hiding-uffd|arm64-.*|(signals|stacks)-preloaded-sigbus|large-pages"
                    r"|(calls|processes)-preloaded-sigsegv|torture-default-uffd")
@@ -79,13 +82,16 @@ def compiled_jobs(build):
         return json.loads((build / "meson-info" / f"intro-{what}.json").read_text())
 
     outputs = {target["id"]: target["filename"] for target in introspect("targets")}
-    jobs = {}
+    jobs, turns = {}, {}
     for test in introspect("tests"):
         command = [str(build / word) if "/" in word else word for word in test["cmd"]]
         targets = [Path(name) for key in test["depends"] for name in outputs[key]]
         programs = [Path(word) for word in command if "/" in word]
         suites = {suite.rpartition(":")[2] for suite in test["suite"]}
         left_out = suites & LEFT_OUT_SUITES or LEFT_OUT.fullmatch(test["name"])
+        stem, _, mechanism = test["name"].rpartition("-")
+        if mechanism in MECHANISMS and not suites & EVERY_MECHANISM and not left_out:
+            left_out = MECHANISMS[turns.setdefault(stem, len(turns)) % len(MECHANISMS)] != mechanism
         if set(programs) <= set(targets) and not left_out:
             settings = [f"{name}={value}" for name, value in test["env"].items() if name != "PATH"]
             script = "exec " + shlex.join(["env", *settings, *command])
