@@ -1,5 +1,5 @@
 # shellcheck shell=sh
-# Debian's Redis in the arm64 guest, with default settings.
+# Debian's Redis in the arm64 guest.
 
 # The libraries alone take up 14 MiB of RSS, so a smaller heap could not fall to 0.35.
 KEYS=45000
@@ -26,7 +26,8 @@ idle_redis_shrinks() {
     expect ${#digest} = 40
     stop
 
-    start "$BUILD/tests/under" "$1" env LD_PRELOAD="$LIBTIER"
+    # An emulated miss costs twenty times as much, so the budget is twenty times the default.
+    start "$BUILD/tests/under" "$1" env LD_PRELOAD="$LIBTIER" TIER_SLOWDOWN=100%
     client load 0 $KEYS
     until [ $(($(rss_kib) * 100)) -le $((untiered_kib * 35)) ]; do
         sleep 1

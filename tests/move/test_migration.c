@@ -3,8 +3,10 @@
 #include <stdatomic.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #include "support/fixture.h"
+#include "vm/advise.h"
 
 #define BYTES (4 * MIB)
 #define WRITERS 3
@@ -38,6 +40,8 @@ static void check_half_demotes_without_a_copy(int tier)
     uint64_t before = counter("shadow_demotions");
     uint64_t shadow_bytes;
 
+    /* A huge page that is put together again loses its protection, and so its trusted copies. */
+    assert_int_equal(vm_advise(memory, BYTES, MADV_NOHUGEPAGE), 0);
     assert_int_equal(tier_move(memory, BYTES, tier), 0);
     assert_int_equal(tier_move(memory, BYTES, 0), 0);
     shadow_bytes = counter("shadow_bytes");
