@@ -22,7 +22,7 @@ HERE = Path(__file__).resolve().parent
 MECHANISMS = ["uffd", "sigbus", "sigsegv"]
 
 # These replay policies or wait for one to settle, which takes long and is the same on any CPU.
-LEFT_OUT_SUITES = {"policy"}
+LEFT_OUT_SUITES = {"policy", "background"}
 
 # These repeat other tests with other settings, or fill so much memory that they take many minutes.
 LEFT_OUT = re.compile(r".*-linked-.*|.*-without-move|torture-(?!default).*|(exhaustion|sparse)-.*")
