@@ -1,5 +1,6 @@
 /* The library's constructor: finds out what kind of program this is, and starts the runtime. */
 #include <errno.h>
+#include <stdlib.h>
 
 #include "heap/jemalloc.h"
 #include "interpose/malloc/route.h"
@@ -12,6 +13,15 @@ static const char *why_unfit_for_signals(void)
     return image_any_has_note("Go") ? "Go programs make their system calls without libc" : NULL;
 }
 
+/* What an allocator maps while we start a thread is not managed, so that is not to be its first
+ * use. */
+static void start_own_malloc(void)
+{
+    void *volatile block = malloc(1);
+
+    free(block);
+}
+
 /* Early, for a program that links us statically and has constructors of its own. */
 __attribute__((constructor(101))) static void start(void)
 {
@@ -21,6 +31,8 @@ __attribute__((constructor(101))) static void start(void)
     /* No allocator or sanitizer replaces this one, so only libc can come before us. */
     host.wrapped = !next_overriding("mlock2");
     host.own_malloc = host.wrapped && next_overriding("malloc");
+    if (host.own_malloc)
+        start_own_malloc();
     jemalloc_watch_forks();
     runtime_start(&host);
     route.heap_open = true;

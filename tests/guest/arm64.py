@@ -43,7 +43,8 @@ export PATH=/usr/bin:/bin HOME=/tmp
 mount -t proc proc /proc
 mount -t sysfs sysfs /sys
 mount -t devtmpfs devtmpfs /dev
-mkdir /dev/shm
+mkdir /dev/shm /dev/pts
+mount -t devpts devpts /dev/pts
 ln -s /proc/self/fd /dev/fd
 chmod 755 /
 chmod 1777 /tmp /var/tmp /dev/shm

@@ -46,14 +46,20 @@ guest_runs = {
   '6.12.117+deb12': {'uffd': ['reclaim']},
 }
 
+# CI has half an hour, and leaves these out. Each part still runs there on another pair.
+long_guest_runs = ['placement-6.1-uffd', 'placement-6.12-sigbus', 'runtime-6.12-sigbus',
+                   'redis-6.12-uffd', 'reclaim-6.1.0-47-uffd']
+
 foreach series, by_mechanism : guest_runs
   foreach mechanism, parts : by_mechanism
     foreach part : parts
       needs = guest_parts[part]
+      name = '-'.join(part, series, mechanism)
       # These are in no mechanism's suite: they say nothing about what runs on this machine's kernel.
-      test('-'.join(part, series, mechanism), find_program('python3'),
+      test(name, find_program('python3'),
         args: ['-B', files('run.py'), meson.project_build_root(), series, mechanism, needs[0]],
-        depends: [needs[1], under], suite: 'guest', timeout: 1200, priority: 10)
+        depends: [needs[1], under], suite: name in long_guest_runs ? ['guest', 'long'] : 'guest',
+        timeout: 1200, priority: 10)
     endforeach
   endforeach
 endforeach

@@ -145,10 +145,19 @@ static int set_up(void **state)
     return 0;
 }
 
+/* Under `sigsegv` each stretch that leaves takes three of the 32,765 mappings that libtier may use.
+ */
+static size_t most_resident(void)
+{
+    const char *mechanism = getenv("TEST_MECHANISM");
+
+    return mechanism && strcmp(mechanism, "sigsegv") == 0 ? STRETCHES - 10000 : 0;
+}
+
 static void every_cold_page_leaves(void **state)
 {
     (void)state;
-    assert_int_equal(resident_stretches(), 0);
+    assert_in_range(resident_stretches(), 0, most_resident());
 }
 
 static void calls_that_were_waiting_succeed(void **state)
@@ -221,8 +230,8 @@ static void a_child_has_the_pages_and_keeps_them_cold(void **state)
     (void)state;
     child = fork();
     if (child == 0)
-        _exit(!(resident_stretches() == 0 && !*unused(true) && kernel_can_write(unused(true)) &&
-                is_intact()));
+        _exit(!(resident_stretches() <= most_resident() && !*unused(true) &&
+                kernel_can_write(unused(true)) && is_intact()));
     assert_int_equal(waitpid(child, &status, 0), child);
     assert_int_equal(status, 0);
 }
