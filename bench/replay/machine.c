@@ -260,6 +260,14 @@ static void lose(struct machine *machine, uint32_t time_ns)
     machine->totals.program_ns += time_ns;
 }
 
+static void count_fault(struct machine *machine, unsigned tier)
+{
+    machine->totals.faults++;
+    machine->totals.tier_faults[tier]++;
+    machine->totals.misses += machine->config.tiers[tier].terms.compressed;
+    lose(machine, machine->config.tiers[tier].terms.fault_ns);
+}
+
 static void fault(struct machine *machine, size_t page, double accesses)
 {
     const struct page_info *info = machine_info(machine, page);
@@ -276,12 +284,18 @@ static void fault(struct machine *machine, size_t page, double accesses)
     machine->waits[page] =
         rate_wait_code((uint64_t)((double)machine->config.interval_ns *
                                   (1 - pow(random_share(&machine->seed), 1 / accesses))));
-    machine->totals.faults++;
-    machine->totals.tier_faults[info->tier]++;
-    machine->totals.misses += terms->compressed;
-    lose(machine, terms->fault_ns);
-    set_page(machine, page, terms->compressed ? 0 : info->tier, info->flags & ~INFO_WATCHED);
     pageset_add(&region_of(machine, page)->touched, page % CHUNK_PAGES);
+    if (terms->compressed && machine->plan.usual_misses &&
+        !pageset_has(&region_of(machine, page)->earned, page % CHUNK_PAGES) &&
+        machine->totals.passed - machine->at_last_pass.passed < machine->plan.usual_misses) {
+        count_fault(machine, info->tier);
+        machine->totals.passed++;
+        /* A page that is used again in the epoch misses again, and then stays. */
+        if (accesses < 2)
+            return;
+    }
+    count_fault(machine, info->tier);
+    set_page(machine, page, terms->compressed ? 0 : info->tier, info->flags & ~INFO_WATCHED);
 }
 
 void machine_access(struct machine *machine, size_t page, double accesses)
@@ -289,6 +303,7 @@ void machine_access(struct machine *machine, size_t page, double accesses)
     const struct machine_config *config = &machine->config;
     const struct page_info *info = machine_info(machine, page);
     struct machine_page *state = &machine->pages[page];
+    unsigned tier;
 
     if (!is_mapped(machine, info)) {
         fault(machine, page, accesses);
@@ -296,15 +311,15 @@ void machine_access(struct machine *machine, size_t page, double accesses)
         lose(machine, config->bit_ns);
         machine->totals.bits_ns += config->bit_ns;
     }
+    tier = config->tiers[info->tier].terms.compressed ? 0 : info->tier;
     if (config->sampled)
         pageset_add(&region_of(machine, page)->sampled, page % CHUNK_PAGES);
-    state->referenced = true;
+    state->referenced = is_mapped(machine, info);
     machine->totals.useful_promotions += state->promoted;
     state->promoted = false;
     machine->totals.accesses += accesses;
-    machine->totals.fast_accesses += info->tier ? 0 : accesses;
-    machine->totals.program_ns +=
-        accesses * (config->compute_ns + config->tiers[info->tier].access_ns);
+    machine->totals.fast_accesses += tier ? 0 : accesses;
+    machine->totals.program_ns += accesses * (config->compute_ns + config->tiers[tier].access_ns);
 }
 
 static uint16_t count_referenced(const struct machine *machine, const struct region *region)
@@ -346,7 +361,8 @@ static struct policy_input describe(const struct machine *machine)
         .lost_ns = (uint64_t)(now->lost_ns - then->lost_ns),
         .moving_ns = (uint64_t)(now->background_ns - then->background_ns),
         .contention = config->contention,
-        .returned_pages = now->misses - then->misses,
+        .returned_pages = now->misses - then->misses - (now->passed - then->passed),
+        .passed_pages = now->passed - then->passed,
         .sampled_share = 1,
         .forced_pages = machine->forced_pages,
     };

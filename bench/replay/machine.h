@@ -1,6 +1,6 @@
 /*
  * A model of the runtime, as track/history.h and policy/policy.h describe it, around the real
- * policy code. It has no shadows, and no move aborts.
+ * policy code. It has no shadows, no move aborts, and every rush of misses is a working set.
  */
 #pragma once
 
@@ -34,6 +34,7 @@ struct machine_totals {
     double lost_ns, background_ns;
     double bits_ns;  /* a part of lost_ns */
     uint64_t misses; /* the faults on compressed pages */
+    uint64_t passed; /* those of them whose page did not stay */
     uint64_t faults, tier_faults[MAX_TIERS], promotions, demotions;
     uint64_t useful_promotions; /* the page was used again before it left tier 0 */
     uint64_t splits;            /* of huge pages */

@@ -1,6 +1,5 @@
 #include "background/capacity.h"
 
-#include "background/execute.h"
 #include "background/growth.h"
 #include "background/loop.h"
 #include "background/pressure.h"
@@ -163,7 +162,6 @@ uint64_t capacity_enforce(struct mover *mover)
     uint64_t rest_ns = UNLIMITED_REST_NS;
     bool capped = tiers.several_nodes;
 
-    execute_sweeps(mover);
     end_clean_limit_if_orphaned();
     for (unsigned number = 0; number < domain_count; number++)
         capped = capped || (domains[number].in_use && domain_is_capped(&domains[number]));

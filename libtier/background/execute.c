@@ -2,8 +2,7 @@
 
 #include "background/accessed.h"
 #include "background/dictionary.h"
-#include "move/backpressure.h"
-#include "move/sweep.h"
+#include "move/chunk_state.h"
 #include "os/sys.h"
 #include "space/directory.h"
 
@@ -16,7 +15,7 @@
 /* For a `ram` tier, and for a compressed one. */
 static double handling_ns[2] = {HANDLING_NS, HANDLING_NS};
 
-static uint64_t sweeps_ns, wasted_ns;
+static uint64_t wasted_ns;
 
 uint32_t execute_handling_ns(unsigned tier)
 {
@@ -89,43 +88,6 @@ void execute_move(struct mover *mover, struct chunk *chunk, const struct policy_
     }
     if (chunk_count(chunk, IS_WATCHED))
         mover_unwatch(chunk, &move->pages);
-}
-
-static void evict_passed(struct mover *mover, struct chunk *chunk)
-{
-    unsigned tier = 0;
-    struct pageset pages;
-
-    chunk_claim_locked(chunk);
-    pages = sweep_take_due(chunk, &tier);
-    pages = chunk_select(chunk, &pages, IS_RESIDENT);
-    chunk_unclaim_locked(chunk);
-    if (pageset_is_empty(&pages))
-        return;
-    evict_to_copies(mover, chunk, &pages);
-    if (!pageset_is_empty(&pages))
-        mover_move(mover, chunk, &pages, tier, MOVE_IF_IDLE);
-}
-
-void execute_sweeps(struct mover *mover)
-{
-    for (struct domain *domain = domains; domain < domains + domain_count; domain++) {
-        uint64_t began_ns;
-
-        if (!sweep_begin_round(domain))
-            continue;
-        began_ns = sys_thread_cpu_ns();
-        backpressure_progress();
-        for_each_chunk (chunk, 0, ADDRESS_END)
-            if (chunk->domain == domain && move_state(chunk)->sweep)
-                evict_passed(mover, chunk);
-        sweeps_ns += sys_thread_cpu_ns() - began_ns;
-    }
-}
-
-uint64_t execute_sweeps_ns(void)
-{
-    return sweeps_ns;
 }
 
 uint64_t execute_wasted_ns(void)

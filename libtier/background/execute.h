@@ -1,16 +1,10 @@
-/* Carries out the moves that a policy has planned or a sweep has made due, and times them. */
+/* Carries out the moves that a policy has planned, and times them. */
 #pragma once
 
 #include "move/mover.h"
 #include "policy/policy.h"
 
 void execute_move(struct mover *mover, struct chunk *chunk, const struct policy_move *move);
-
-/* Evicts the pages that sweeps have passed, if a round of that is due. */
-void execute_sweeps(struct mover *mover);
-
-/* The CPU time that all such rounds have taken. */
-uint64_t execute_sweeps_ns(void);
 
 /* The CPU time spent so far on planned pages that did not move, mostly for being incompressible. */
 uint64_t execute_wasted_ns(void);

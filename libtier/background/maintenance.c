@@ -11,17 +11,12 @@
 #include "move/residency.h"
 #include "move/shadow.h"
 #include "move/stop.h"
-#include "move/sweep.h"
 #include "os/sys.h"
 #include "settings/config.h"
 #include "space/directory.h"
 #include "space/hold_table.h"
 
-/* A page that has stayed this long is no longer on its way out, and its copy only takes room. */
-#define SHADOW_LIFE_NS (30 * NS_PER_S)
-
-/* Of the interval. A rush's shadows expire together, and each costs the program a TLB flush. */
-#define EXPIRY_DIVISOR 100
+/* Of the interval. */
 #define RECOMPRESS_DIVISOR 20
 
 static void retire_chunks(void)
@@ -36,7 +31,6 @@ static void retire_chunks(void)
         chunk_scan_residency(chunk);
         staging_free(engine_state(chunk)->staging);
         engine_state(chunk)->staging = NULL;
-        sweep_forget(chunk);
         chunk_unlink(chunk);
         chunk_unlock_both(chunk);
         scan_state(chunk)->next_retired = retired;
@@ -53,35 +47,19 @@ static void retire_chunks(void)
     }
 }
 
-/* Returns the time that it took. */
-static uint64_t expire_shadows(struct chunk *chunk, uint64_t now_ns)
-{
-    uint64_t took_ns = 0;
-
-    if (!chunk->domain->adaptive || chunk->domain->clean_limit_pages ||
-        now_ns <= move_state(chunk)->shadowed_ns + SHADOW_LIFE_NS)
-        return 0;
-    for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++) {
-        if (chunk_has_shadows(chunk, tier)) {
-            uint64_t began_ns = sys_now_ns();
-
-            chunk_drop_shadows(chunk, tier, CHUNK_PAGES);
-            took_ns += sys_now_ns() - began_ns;
-        }
-    }
-    return took_ns;
-}
-
-static void tidy_chunk(struct chunk *chunk, uint64_t now_ns, uint64_t *expiring_ns)
+static void tidy_chunk(struct chunk *chunk)
 {
     struct domain *domain = chunk->domain;
+    struct pageset settled = pageset_range(0, CHUNK_PAGES);
 
     chunk_claim_locked(chunk);
-    if (*expiring_ns <= config.interval_ns / EXPIRY_DIVISOR)
-        *expiring_ns += expire_shadows(chunk, now_ns);
+    /* The others may be in a window. */
+    settled = pageset_without(&settled, &chunk->touched);
     for (unsigned tier = 1; tier < tiers.count; tier++)
-        if (chunk_has_shadows(chunk, tier) && !tiers.shadow && !domain->clean_limit_pages)
-            chunk_drop_shadows(chunk, tier, CHUNK_PAGES);
+        if (chunk_has_shadows(chunk, tier) &&
+            !(tier_is_compressed(tier) ? shadows_are_kept(domain)
+                                       : tiers.shadow || domain->clean_limit_pages))
+            chunk_drop_shadows(chunk, &settled, tier, CHUNK_PAGES);
     /*
      * Memory that was freed, or let in and never used, could otherwise be filled without waiting.
      */
@@ -151,9 +129,6 @@ static void recompress(struct mover *mover, uint64_t deadline_ns)
 
 void maintenance_run(struct mover *mover, uint64_t deadline_ns)
 {
-    uint64_t now_ns = sys_now_ns();
-    uint64_t expiring_ns = 0;
-
     if (vmas_reserve_was_needed()) {
         map_lock();
         tiering_yield_vmas();
@@ -163,7 +138,7 @@ void maintenance_run(struct mover *mover, uint64_t deadline_ns)
     holders_reap();
     for_each_chunk (chunk, 0, ADDRESS_END)
         if (chunk_count(chunk, IS_MANAGED & ~IS_STORED))
-            tidy_chunk(chunk, now_ns, &expiring_ns);
+            tidy_chunk(chunk);
     recompress(mover, min_u64(deadline_ns, sys_now_ns() + config.interval_ns / RECOMPRESS_DIVISOR));
     for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
         compact(mover, tier);

@@ -19,8 +19,9 @@
 #include "engine/trial.h"
 #include "engine/uffd/handlers.h"
 #include "engine/vmas.h"
+#include "move/admission.h"
 #include "move/backpressure.h"
-#include "move/sweep.h"
+#include "move/window.h"
 #include "os/contention.h"
 #include "os/mem.h"
 #include "os/sys.h"
@@ -49,7 +50,7 @@
 #define REST_FACTOR 300
 
 struct totals {
-    uint64_t now_ns, process_cpu_ns, background_ns, moving_ns, reading_ns, sweeps_ns, handlers_ns;
+    uint64_t now_ns, process_cpu_ns, background_ns, moving_ns, reading_ns, windows_ns, handlers_ns;
     uint64_t wasted_ns, lost_ns, faults, forced_pages, tier_faults[MAX_TIERS];
 };
 
@@ -58,15 +59,16 @@ static struct planner {
     unsigned kind, generation;
     struct totals last;
     uint64_t bits_ns; /* lost to accessed bits since then */
+    struct epoch_misses misses;
     struct region **regions;
     size_t region_capacity;
     struct policy_plan plan;
     const char *_Atomic choice;
 } planners[MAX_DOMAINS] ZEROED_IN_CHILD;
 
-/* The background thread's CPU time so far: on planned moves, and on accessed bits. */
+/* The background thread's CPU time so far: on planned moves, accessed bits and windows. */
 static struct {
-    uint64_t moving_ns, reading_ns;
+    uint64_t moving_ns, reading_ns, windows_ns;
 } spent;
 
 /* From the end of the last pass. */
@@ -85,7 +87,7 @@ static struct totals read_totals(const struct domain *domain)
         .background_ns = sys_thread_cpu_ns() + workers_cpu_ns(),
         .moving_ns = spent.moving_ns,
         .reading_ns = spent.reading_ns,
-        .sweeps_ns = execute_sweeps_ns(),
+        .windows_ns = spent.windows_ns,
         .handlers_ns = handlers_cpu_ns(),
         .wasted_ns = execute_wasted_ns(),
         .lost_ns = domain->counters.lost_ns,
@@ -155,11 +157,14 @@ static uint64_t measure(struct planner *planner, struct domain *domain, struct p
     input->lost_ns = now.lost_ns - last.lost_ns;
     input->bits_ns = min_u64(planner->bits_ns, input->lost_ns);
     input->forced_pages = now.forced_pages - last.forced_pages;
-    input->swept_pages = sweep_end_epoch(domain, &input->returned_pages);
+    input->returned_pages = planner->misses.stayed_pages;
+    input->passed_pages = planner->misses.passed_pages;
+    input->is_sweep = planner->misses.is_sweep;
+    domain->spilling = input->forced_pages;
     input->moving_ns = now.moving_ns - last.moving_ns;
     input->wasted_ns = now.wasted_ns - last.wasted_ns;
     input->reading_ns = now.reading_ns - last.reading_ns;
-    input->serving_ns = now.sweeps_ns - last.sweeps_ns;
+    input->serving_ns = now.windows_ns - last.windows_ns;
     input->overhead_ns =
         excess_u64(background_ns, input->moving_ns + input->reading_ns + input->serving_ns);
     input->program_cpu_ns =
@@ -226,7 +231,9 @@ static void plan(unsigned number, const struct domain_config *own, float sampled
         log_debug("domain %s: %s chooses %s", own->name, policy_name(own->policy), planner->choice);
     if (planner->plan.budget_conflict)
         log_warn_once("keeping to `fast` costs more than `slowdown` allows; `fast` wins");
-    sweep_allow(domain, planner->plan.sweep_misses);
+    for (size_t at = 0; at < input.region_count; at++)
+        admission_set_earned(chunk_of_region(input.regions[at]), &input.regions[at]->earned);
+    admission_allow(domain, planner->plan.usual_misses);
     if (number == DEFAULT_DOMAIN)
         outlook_update(planner->plan.forecast, cost_ns);
     clear_bits(&input);
@@ -248,7 +255,7 @@ static void pause_after_watch(const struct policy_move *move, uint64_t until_ns)
 /* The domains take turns, so that one long plan does not use up the others' time. */
 static void execute_plans(struct mover *mover, uint64_t deadline_ns)
 {
-    uint64_t began_ns = sys_thread_cpu_ns() - execute_sweeps_ns();
+    uint64_t began_ns = sys_thread_cpu_ns();
     uint64_t pauses_end_ns = sys_now_ns() + config.interval_ns / 2;
     bool more = true;
 
@@ -269,7 +276,7 @@ static void execute_plans(struct mover *mover, uint64_t deadline_ns)
         if (at % MOVES_PER_CONTENTION_SAMPLE == 0)
             contention_sample();
     }
-    spent.moving_ns += sys_thread_cpu_ns() - execute_sweeps_ns() - began_ns;
+    spent.moving_ns += sys_thread_cpu_ns() - began_ns;
 }
 
 static uint64_t program_cpu_ns(void)
@@ -300,6 +307,16 @@ static void plan_rest(uint64_t cost_ns)
         rest.ns = cost_ns * REST_FACTOR;
 }
 
+static void end_epoch_of_misses(unsigned domains_in_all)
+{
+    uint64_t began_ns = sys_thread_cpu_ns();
+
+    windows_empty();
+    spent.windows_ns += sys_thread_cpu_ns() - began_ns;
+    for (unsigned number = 0; number < domains_in_all; number++)
+        planners[number].misses = admission_end_epoch(&domains[number]);
+}
+
 void pass_run(struct mover *mover)
 {
     struct domain_config configs[MAX_DOMAINS];
@@ -324,6 +341,7 @@ void pass_run(struct mover *mover)
     sampled_share = samples_collect(sampled);
     accessed_calibrate();
     bit_ns = accessed_bit_ns();
+    end_epoch_of_misses(count);
     for_each_chunk (chunk, 0, ADDRESS_END) {
         struct domain *domain = chunk->domain;
         uint64_t bits_ns = (uint64_t)snapshot_refresh(chunk, scanned) * bit_ns;

@@ -1,5 +1,6 @@
 #include "background/snapshot.h"
 #include "background/chunk_state.h"
+#include "move/admission.h"
 #include "space/cold_marks.h"
 
 static uint8_t flags_of(const struct chunk *chunk, unsigned page)
@@ -94,7 +95,7 @@ unsigned snapshot_refresh(struct chunk *chunk, bool scanned)
     scan_state(chunk)->was_shared = scan_state(chunk)->scanned_shared;
     if (!pageset_is_empty(&region->changed))
         refresh_pages(chunk);
-    region->touched = chunk_select(chunk, &chunk->touched, IS_IN_USE);
+    region->touched = admission_take_uses(chunk);
     for_each_page (page, &region->touched)
         if (cold_mark_take_note((void *)(chunk->start + page * page_size)))
             pageset_remove(&region->touched, page);

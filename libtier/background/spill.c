@@ -228,6 +228,7 @@ static void run_task(struct mover *mover, unsigned number, void *context)
     if (result.full)
         job->full = true;
     task->chunk->domain->counters.forced_pages += result.moved;
+    task->chunk->domain->spilling = true;
 }
 
 /* Returns whether the spill is over. */

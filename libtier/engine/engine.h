@@ -57,6 +57,13 @@ struct engine {
     struct pageset (*evict)(struct chunk *chunk, const struct pageset *pages,
                             const struct batch *expected, struct spent_frames *spent);
 
+    /*
+     * From ACCESS_OPEN to ACCESS_ABSENT, with the last bytes of each page left at its offset from
+     * `to`, in a staging area that holds no frames unless earlier calls copied there. Leaves the
+     * pages that are pinned, or have come to be held. Returns those that went. Safe in a fault.
+     */
+    struct pageset (*withdraw)(struct run run, char *to);
+
     /* Makes the next read of `page`, which holds no data, a fault. */
     void (*set_trap)(char *page);
 

@@ -341,3 +341,10 @@ void frames_drop_shadows(struct run run)
     else
         mem_discard(staging_shadow(run), run_bytes(run));
 }
+
+/* Frames that were only copied to are used again. */
+void frames_drop_withdrawn(char *to, unsigned pages)
+{
+    if (userfault_can_move())
+        mem_discard(to, pages * page_size);
+}

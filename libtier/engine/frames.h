@@ -47,6 +47,9 @@ struct pageset frames_swap(struct run run, struct swap *swap);
 /* Like the engine's install, with the new frames on the nodes of `tier`. */
 void frames_install(struct run run, const void *bytes, unsigned tier, enum access to);
 
+/* Frees the frames that the engine's withdraw has left from `to`. */
+void frames_drop_withdrawn(char *to, unsigned pages);
+
 void frames_drop_shadows(struct run run);
 
 /*

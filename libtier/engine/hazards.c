@@ -212,6 +212,15 @@ bool hazards_allow(const struct chunk *chunk)
     return true;
 }
 
+/* A chunk with a hole is no huge page, so no pin can make UFFDIO_MOVE spin there. */
+bool hazards_are_absent(const struct chunk *chunk)
+{
+    unsigned harmless = HAZARD_HUGE_PAGES | (userfault_can_move() ? HAZARD_MERGING : 0);
+
+    return !(noted & ~harmless) && (chunk->state_pages[PAGE_STORED] || !userfault_can_move() ||
+                                    kernel_has_fix(FIX_MOVE_PINNED_HUGE));
+}
+
 /* A device that only reads is given a page without a write fault, and must keep its frame. */
 bool hazards_spare_shadows(void)
 {

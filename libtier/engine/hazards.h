@@ -23,6 +23,12 @@ void hazards_found(unsigned hazards);
 /* Whether pages of the claimed chunk may be moved or hidden. */
 bool hazards_allow(const struct chunk *chunk);
 
+/*
+ * A stricter test that reads no file, for a fault. It relies on what hazards_allow() found when the
+ * locked chunk's pages were stored.
+ */
+bool hazards_are_absent(const struct chunk *chunk);
+
 /* Whether a page that has been write-protected since it was filled can be dropped unseen. */
 bool hazards_spare_shadows(void);
 

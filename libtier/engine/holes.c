@@ -13,6 +13,7 @@
 #include "os/numa.h"
 #include "os/sys.h"
 #include "space/directory.h"
+#include "space/hold_table.h"
 
 /* Stands for the calling thread in place of a pidfd, from Linux 6.15. */
 #define PIDFD_OF_SELF (-10000)
@@ -194,6 +195,58 @@ struct pageset holes_take(struct chunk *chunk, const struct pageset *pages,
         gone = pageset_union(&gone, &taken);
     }
     return gone;
+}
+
+/* I/O that began just before the frames were taken may still write to them: see holds_select(). */
+static struct pageset withdraw_by_move(struct run run, char *to)
+{
+    struct pageset taken = frames_take(run, to, NULL), held = holds_select(run.chunk, &taken);
+
+    for_each_run (part, run.chunk, &held)
+        frames_give(part, to + (part.first - run.first) * page_size);
+    return pageset_without(&taken, &held);
+}
+
+struct reading {
+    struct iovec from, to;
+    bool done;
+};
+
+/* A discard that passed no wrapper may have left a hole, and a signal handler must not fault. */
+static void read_through_kernel(void *argument)
+{
+    struct reading *reading = argument;
+
+    reading->done = sys(SYS_process_vm_readv, sys_certain(SYS_gettid), &reading->to, 1,
+                        &reading->from, 1, 0) == (long)reading->from.iov_len;
+}
+
+static struct pageset withdraw_by_copy(struct run run, char *to)
+{
+    struct reading reading = {{run_start(run), run_bytes(run)}, {to, run_bytes(run)}, false};
+    struct pageset left = run_pages(run), gone = none, held;
+
+    if (!protect(run))
+        return none;
+    held = holds_select(run.chunk, &left);
+    if (pageset_is_empty(&held))
+        engine_read_locked(read_through_kernel, &reading);
+    if (reading.done)
+        gone = holes_discard(run.chunk, &left);
+    left = pageset_without(&left, &gone);
+    for_each_run (part, run.chunk, &left)
+        userfault_insist_protect(run_start(part), run_bytes(part), false);
+    return gone;
+}
+
+struct pageset holes_withdraw(struct run run, char *to)
+{
+    struct pageset unregistered = run_pages(run);
+
+    unregistered = pageset_without(&unregistered, &engine_state(run.chunk)->registered);
+    if (!pageset_is_empty(&unregistered))
+        return none;
+    return (userfault_can_move() ? withdraw_by_move : withdraw_by_copy)(run, to);
 }
 
 unsigned holes_settle(struct run run, enum access access, bool write)

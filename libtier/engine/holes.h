@@ -29,6 +29,8 @@ unsigned holes_settle(struct run run, enum access access, bool write);
 void holes_release(struct run run);
 void holes_set_trap(char *page);
 
+struct pageset holes_withdraw(struct run run, char *to);
+
 /* The two ways to evict: by UFFDIO_MOVE, and by a discard that looks at nothing. */
 struct pageset holes_take(struct chunk *chunk, const struct pageset *pages,
                           const struct batch *expected, struct spent_frames *spent);

@@ -202,6 +202,11 @@ bool vmas_allow(const struct chunk *chunk, const struct pageset *pages, enum pag
     return false;
 }
 
+bool vmas_may_split(void)
+{
+    return !engine_splits_vmas() || vmas_supply() != VMAS_GONE;
+}
+
 bool vmas_widen(struct run *run)
 {
     enum vma_supply supply = engine_splits_vmas() ? vmas_supply() : VMAS_AMPLE;

@@ -52,6 +52,9 @@ void chunk_deny_huge(struct chunk *chunk);
 /* Whether the mover may put `pages` of a locked chunk in `state`. Warns once if not. */
 bool vmas_allow(const struct chunk *chunk, const struct pageset *pages, enum page_state state);
 
+/* Whether a page may be opened by itself for a moment. */
+bool vmas_may_split(void);
+
 /*
  * Where VMAs are short, widens a run of restricted pages so that opening it splits none. It must
  * then be opened for writing too, and this returns true.

@@ -1,6 +1,5 @@
 #include "move/backpressure.h"
 
-#include "move/sweep.h"
 #include "os/sys.h"
 
 #define SLACK_DIVISOR 32
@@ -14,11 +13,6 @@
  */
 #define PATIENCE_NS (100 * NS_PER_MS)
 #define MAX_WAIT_NS (2 * NS_PER_S)
-
-/* A sweep may be this many windows ahead. It may hold a program's lock, so waits are brief. */
-#define IN_ORDER_WINDOWS 2.0F
-#define SCATTERED_WINDOWS 4.0F
-#define SWEEP_PATIENCE_NS (2 * NS_PER_MS)
 
 struct event background_wanted;
 
@@ -51,7 +45,7 @@ static uint64_t excess_pages(const struct domain *domain)
     return max_u64(domain_excess_pages(domain), domain_clean_excess_pages(domain));
 }
 
-void backpressure_admit(struct domain *domain, bool many)
+bool backpressure_admit(struct domain *domain, bool many)
 {
     uint64_t began_ns = 0;
     uint64_t progress_ns = 0;
@@ -64,34 +58,20 @@ void backpressure_admit(struct domain *domain, bool many)
         event_signal(&background_wanted);
         if (excess_pages(domain) <= domain_slack_pages(domain, 0) || world_stopper() ||
             (!many && !dire && stalled_at == seen + 1))
-            return;
+            break;
         if (!began_ns)
             began_ns = progress_ns = now_ns;
         if (now_ns - progress_ns >= (dire ? MAX_WAIT_NS : PATIENCE_NS)) {
             stalled_at = seen + 1;
-            return;
+            break;
         }
         if (!dire && now_ns - began_ns >= MAX_WAIT_NS)
-            return;
+            break;
         event_wait(&progress, seen, PATIENCE_NS);
         if (event_read(&progress) != seen)
             progress_ns = sys_now_ns();
     }
-}
-
-void backpressure_pace_sweep(struct domain *domain, bool in_order)
-{
-    uint64_t began_ns = 0;
-
-    for (unsigned seen = event_read(&progress); sweep_window_fill(domain) >= 1;
-         seen = event_read(&progress)) {
-        event_signal(&background_wanted);
-        began_ns = began_ns ? began_ns : sys_now_ns();
-        if (sweep_window_fill(domain) < (in_order ? IN_ORDER_WINDOWS : SCATTERED_WINDOWS) ||
-            world_stopper() || !tiering_is_on() || sys_now_ns() - began_ns >= SWEEP_PATIENCE_NS)
-            return;
-        event_wait(&progress, seen, SWEEP_PATIENCE_NS);
-    }
+    return began_ns;
 }
 
 void backpressure_progress(void)

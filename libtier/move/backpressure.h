@@ -16,14 +16,9 @@ uint64_t domain_slack_pages(const struct domain *domain, unsigned tier);
 /*
  * Call with no lock but fault_lock, before the domain gets more frames. Waits while reclaim is
  * behind and making progress. `many` says that up to a chunk's worth will follow.
+ * Returns whether it waited.
  */
-void backpressure_admit(struct domain *domain, bool many);
-
-/*
- * The same before a miss, while a sweep's pages come faster than they leave. A reader that goes
- * `in_order` waits first, so that a crawler is held up and the threads beside it are not.
- */
-void backpressure_pace_sweep(struct domain *domain, bool in_order);
+bool backpressure_admit(struct domain *domain, bool many);
 
 /* Whenever pages have been moved, or reclaim has given up. */
 void backpressure_progress(void);

@@ -9,13 +9,17 @@ struct move_state {
     struct pageset wanted; /* by TIER_WILLNEED */
     struct backoff busy, incompressible;
     _Atomic uint16_t ahead_first, ahead_end,
-        ahead_pages;                      /* what the last fault got, and was to get */
-    uint8_t write_score, unchecked_loads; /* whether a page that is read is written next */
-    struct sweep_record *_Atomic sweep;   /* see move/sweep.h */
+        ahead_pages; /* what the last fault got, and was to get */
     _Atomic uint64_t hidden_at_ns,
         lost_then_ns;           /* when pages were last hidden; the domain's loss */
     uint8_t waits[CHUNK_PAGES]; /* see struct region */
-    uint64_t shadowed_ns;       /* when the oldest compressed shadow was left */
+
+    /* See move/admission.h. */
+    struct pageset earned;
+    bool has_missed;
+    struct {
+        uint8_t count, offset; /* the offset is that of the last, and counts from 1 */
+    } misses[CHUNK_PAGES];
 };
 
 static inline struct move_state *move_state(const struct chunk *chunk)

@@ -2,33 +2,26 @@
 
 #include "engine/trial.h"
 #include "engine/vmas.h"
+#include "move/admission.h"
 #include "move/backpressure.h"
 #include "move/chunk_state.h"
 #include "move/latency.h"
 #include "move/residency.h"
 #include "move/shadow.h"
-#include "move/sweep.h"
+#include "move/window.h"
 #include "os/sys.h"
 #include "space/directory.h"
 #include "track/rate.h"
 
-/* A sequential reader gets twice as much with each fault, up to this. */
-#define MAX_AHEAD_PAGES 32
-
 /* Beyond this a fault was preempted, which the thread would have been without us too. */
 #define MAX_CHARGE_NS NS_PER_MS
-
-/* A chunk's score rises by two for a write that follows a read at once, and falls by one for each
- * read. */
-#define WRITES_FOLLOW_SCORE 3
-#define MAX_WRITE_SCORE 8
-#define LOADS_PER_WRITE_CHECK 16
 
 /* What the program is about to do: one faulting access, or a system call on a buffer. */
 struct access_request {
     uintptr_t start, end;
     enum want want;
     bool is_fault;
+    uint64_t began_ns;
 };
 
 /* What was found in its way. */
@@ -48,7 +41,11 @@ static void update_mean(_Atomic uint32_t *mean_ns, uint64_t ns)
     atomic_store_explicit(mean_ns, (uint32_t)mean, memory_order_relaxed);
 }
 
-/* Only stored pages are also read downwards: that is how a free list gives out a slab's objects. */
+/*
+ * A sequential reader gets twice as much with each fault after its second: two may be only an
+ * object that lies across pages. Only stored pages are also read downwards, which is how a free
+ * list gives out a slab's objects.
+ */
 static struct run read_ahead(struct run run)
 {
     struct chunk *chunk = run.chunk;
@@ -57,10 +54,10 @@ static struct run read_ahead(struct run run)
     bool down = move_state(chunk)->ahead_first == run_end(run) && state == PAGE_STORED;
     unsigned helping =
         move_state(chunk)->ahead_pages && (up || down)
-            ? (unsigned)min_u64(2UL * move_state(chunk)->ahead_pages, MAX_AHEAD_PAGES)
+            ? (unsigned)min_u64(2UL * move_state(chunk)->ahead_pages, 2UL * WINDOW_RUN_PAGES)
             : 1;
 
-    while (chunk->domain->adaptive && run.count < helping) {
+    while (chunk->domain->adaptive && run.count < helping / 2) {
         unsigned next = down ? run.first - 1 : run_end(run);
 
         if (next >= CHUNK_PAGES || page_state(chunk, next) != state)
@@ -104,74 +101,46 @@ static void open_gated(struct run run, bool write)
 }
 
 /* Pages that were hidden together wait for each other's faults, which is not time spent unused. */
-static uint8_t wait_code(const struct chunk *chunk)
+static uint8_t wait_code(const struct chunk *chunk, uint64_t now_ns)
 {
-    uint64_t wait_ns = sys_now_ns() - move_state(chunk)->hidden_at_ns;
+    uint64_t wait_ns = excess_u64(now_ns, move_state(chunk)->hidden_at_ns);
     uint64_t lost_ns = chunk->domain->counters.lost_ns - move_state(chunk)->lost_then_ns;
 
     /* The loss is that of all threads, and only this one's held the access up. */
     return rate_wait_code(max_u64(excess_u64(wait_ns, lost_ns), wait_ns / 8));
 }
 
-/* Counts a fault on pages in one state, and tells the next pass about it unless they only pass. */
-static void note_fault(struct run run, bool passing)
+/* Counts a fault on pages in one state, and tells the next pass about it. */
+static void note_fault(struct run run, uint64_t now_ns)
 {
     struct chunk *chunk = run.chunk;
-    uint8_t code = state_in(page_state(chunk, run.first), IS_UNREADABLE) ? wait_code(chunk) : 0;
+    uint8_t code =
+        state_in(page_state(chunk, run.first), IS_UNREADABLE) ? wait_code(chunk, now_ns) : 0;
 
     chunk->domain->counters.faults++;
     chunk->domain->counters.tier_faults[page_tier(chunk, run.first)]++;
-    if (passing)
-        return;
     for (unsigned page = run.first; page < run_end(run); page++)
         if (code || !pageset_has(&chunk->touched, page))
             move_state(chunk)->waits[page] = code;
     chunk_note_access(run, false);
 }
 
-/* Whether a read is likely to be followed by a write, as with each Memcached item. */
-static bool expects_write(struct chunk *chunk)
-{
-    struct move_state *state = move_state(chunk);
-
-    if (state->write_score >= WRITES_FOLLOW_SCORE && chunk->domain->adaptive &&
-        !chunk->domain->clean_limit_pages && ++state->unchecked_loads % LOADS_PER_WRITE_CHECK)
-        return true;
-    state->write_score -= state->write_score > 0;
-    return false;
-}
-
-static void note_write(struct run run)
-{
-    struct move_state *state = move_state(run.chunk);
-
-    if (run.first >= state->ahead_first && run.first < state->ahead_end)
-        state->write_score = (uint8_t)min_u64(state->write_score + 2U, MAX_WRITE_SCORE);
-}
-
-/* The run is WATCHED, SHADOWED, MOVING or STORED. A buffer's pages are wanted, and so they stay. */
+/* The run is WATCHED, SHADOWED, MOVING or STORED. */
 static void open_in_use(struct run run, struct access_request request)
 {
-    struct chunk *chunk = run.chunk;
-    enum page_state state = page_state(chunk, run.first);
-    bool passing = request.is_fault && sweep_is_passing(chunk, run.first);
+    uintptr_t addr = max_u64(request.start, (uintptr_t)run_start(run));
     enum want want = request.want;
 
-    if (state == PAGE_STORED && request.is_fault) {
-        run = read_ahead(run);
-        passing = sweep_note_miss(run, request.start);
-        want = want == WANT_READ && expects_write(chunk) ? WANT_WRITE : want;
-    } else if (state == PAGE_STORED) {
-        sweep_note_return(chunk->domain, run.count);
-    } else if (state == PAGE_SHADOWED && request.is_fault) {
-        note_write(run);
+    if (page_state(run.chunk, run.first) == PAGE_STORED) {
+        run = request.is_fault ? read_ahead(run) : run;
+        if (admission_lets_pass(run, addr))
+            want = WANT_STALE;
+        else if (!shadows_are_kept(run.chunk->domain))
+            want = WANT_WRITE;
     }
-    note_fault(run, passing);
-    if (vmas_widen(&run) || (state == PAGE_STORED && !passing && !shadows_have_room(chunk->domain)))
+    note_fault(run, request.began_ns);
+    if (want != WANT_STALE && vmas_widen(&run))
         want = WANT_WRITE;
-    /* A crawler writes each page, and leaves it as it was. */
-    if (passing && want == WANT_WRITE && !tier_is_on_device(page_tier(chunk, run.first)))
-        want = WANT_STALE;
     run_open_in_fault(run, want);
 }
 
@@ -211,30 +180,29 @@ static void open_in_chunk(struct chunk *chunk, struct access_request request,
     found->version = chunk->changes;
 }
 
-static void wait_for_room(uintptr_t addr)
+/* Returns whether it may have waited. */
+static bool wait_for_room(uintptr_t addr)
 {
     enum page_state state = PAGE_FOREIGN;
     struct domain *domain = NULL;
     struct chunk *chunk;
-    bool in_order = false;
+    bool waited = false;
 
     chunks_read_lock();
     chunk = chunk_find(addr);
     if (chunk) {
-        in_order = move_state(chunk)->ahead_pages > 1;
         state = page_state(chunk, page_index(addr));
         domain = chunk->domain;
     }
     chunks_read_unlock();
     if (state_in(state, IS_EMPTY | IS_GATED | IS_STORED))
-        backpressure_admit(domain, state == PAGE_GATED);
-    if (state == PAGE_STORED)
-        backpressure_pace_sweep(domain, in_order);
+        waited = backpressure_admit(domain, state == PAGE_GATED);
     /* Before this gate opens: a thread that gets past the last one cannot be slowed any more. */
     if (state == PAGE_GATED && domain_is_capped(domain) && tiering_is_on() && map_lock_in_fault()) {
         residency_gate_around(addr);
         map_unlock();
     }
+    return waited || state == PAGE_GATED;
 }
 
 static void charge(struct obstacle found, bool is_fault, uint64_t waiting_ns, uint64_t opening_ns)
@@ -254,10 +222,9 @@ static void charge(struct obstacle found, bool is_fault, uint64_t waiting_ns, ui
 static struct obstacle miss(struct access_request request)
 {
     struct obstacle found = {.state = PAGE_FOREIGN};
-    uint64_t began_ns = sys_now_ns(), admitted_ns;
+    uint64_t began_ns = request.began_ns;
+    uint64_t admitted_ns = wait_for_room(request.start) ? sys_now_ns() : began_ns;
 
-    wait_for_room(request.start);
-    admitted_ns = sys_now_ns();
     chunks_read_lock();
     for_each_chunk (chunk, request.start, engine ? request.end : request.start) {
         lock_acquire(&chunk->lock);
@@ -265,6 +232,7 @@ static struct obstacle miss(struct access_request request)
         lock_release(&chunk->lock);
     }
     chunks_read_unlock();
+    window_trim();
     if (found.domain)
         charge(found, request.is_fault, admitted_ns - began_ns, sys_now_ns() - admitted_ns);
     return found;
@@ -272,8 +240,8 @@ static struct obstacle miss(struct access_request request)
 
 bool fault_serve(uintptr_t addr, bool write, uint32_t *version)
 {
-    struct obstacle found =
-        miss((struct access_request){addr, addr + 1, write ? WANT_WRITE : WANT_READ, true});
+    struct obstacle found = miss((struct access_request){
+        addr, addr + 1, write ? WANT_WRITE : WANT_READ, true, sys_now_ns()});
 
     *version = found.version;
     return found.state != PAGE_FOREIGN;
@@ -282,6 +250,6 @@ bool fault_serve(uintptr_t addr, bool write, uint32_t *version)
 void fault_open_buffer(uintptr_t start, uintptr_t end, enum want want)
 {
     fault_lock_share();
-    miss((struct access_request){start, end, want, false});
+    miss((struct access_request){start, end, want, false, sys_now_ns()});
     fault_lock_unshare();
 }

@@ -94,7 +94,7 @@ static void move_stored(struct mover *mover, struct chunk *chunk, const struct p
                         unsigned tier, unsigned flags, struct move_result *result)
 {
     if (!tier_is_compressed(tier)) {
-        bool has_room = (flags & MOVE_ASKED) || shadows_have_room(chunk->domain);
+        bool has_room = (flags & MOVE_ASKED) || shadows_are_kept(chunk->domain);
         enum want want = has_room && vmas_spare() > 0 ? WANT_READ : WANT_WRITE;
 
         if (vmas_allow(chunk, stored, want == WANT_READ ? PAGE_SHADOWED : PAGE_MAPPED)) {

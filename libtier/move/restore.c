@@ -7,6 +7,7 @@
 #include "engine/staging.h"
 #include "engine/vmas.h"
 #include "move/chunk_state.h"
+#include "move/window.h"
 #include "os/log.h"
 #include "os/mem.h"
 #include "os/numa.h"
@@ -79,9 +80,9 @@ static enum page_state state_for(const struct chunk *chunk, enum want want)
     bool keeps_copy = (tiering_is_on() || tiers.mode == TIERING_DORMANT) &&
                       (tiers.shadow || chunk->domain->clean_limit_pages);
 
-    if (want == WANT_WRITE || !keeps_copy)
-        return PAGE_MAPPED;
-    return want == WANT_READ ? PAGE_SHADOWED : PAGE_STALE;
+    if (want == WANT_STALE)
+        return PAGE_STALE;
+    return want == WANT_READ && keeps_copy ? PAGE_SHADOWED : PAGE_MAPPED;
 }
 
 static void install(struct run run, const char *bytes, enum page_state state, unsigned tier)
@@ -94,8 +95,6 @@ static void install(struct run run, const char *bytes, enum page_state state, un
         drop_copies(run, state, tier);
         return;
     }
-    if (!chunk_count(chunk, IS_SHADOWED | IS_STALE))
-        move_state(chunk)->shadowed_ns = sys_now_ns();
     for (unsigned index = run.first; index < run_end(run); index++) {
         struct page page = page_get(chunk, index);
 
@@ -103,6 +102,8 @@ static void install(struct run run, const char *bytes, enum page_state state, un
         page.tier = tier;
         page_set(chunk, index, page);
     }
+    if (state == PAGE_STALE)
+        window_add(run, bytes);
 }
 
 /*
@@ -275,6 +276,7 @@ void run_forget(struct run run)
             run_drop_copies(part, PAGE_FOREIGN);
     }
     engine_state(chunk)->registered = pageset_without(&engine_state(chunk)->registered, &pages);
+    move_state(chunk)->earned = pageset_without(&move_state(chunk)->earned, &pages);
     move_state(chunk)->wanted = pageset_without(&move_state(chunk)->wanted, &pages);
     move_state(chunk)->busy.pages = pageset_without(&move_state(chunk)->busy.pages, &pages);
     move_state(chunk)->incompressible.pages =

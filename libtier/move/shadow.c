@@ -5,20 +5,16 @@
 
 #define RECLAIM_FACTOR 10
 
-/* Without a cap most pages that come back stay, and their copies would make the process grow. */
-#define UNCAPPED_DIVISOR 32
-#define UNCAPPED_MIN_BYTES (64 * MIB)
-
-bool shadows_have_room(const struct domain *domain)
+/* Elsewhere a page that stays does so for long, and its copy would make the process grow. */
+bool shadows_are_kept(const struct domain *domain)
 {
-    return !domain->adaptive || domain->clean_limit_pages || domain_is_capped(domain) ||
-           domain_clean_pages(domain) < max_u64(domain_in_use_pages(domain) / UNCAPPED_DIVISOR,
-                                                UNCAPPED_MIN_BYTES / page_size);
+    return domain->clean_limit_pages || (tiers.shadow && (!domain->adaptive || domain->spilling));
 }
 
-unsigned chunk_drop_shadows(struct chunk *chunk, unsigned tier, uint64_t limit)
+unsigned chunk_drop_shadows(struct chunk *chunk, const struct pageset *among, unsigned tier,
+                            uint64_t limit)
 {
-    struct pageset candidates = chunk_select(chunk, NULL, IS_AT_REST | IS_WATCHED);
+    struct pageset candidates = chunk_select(chunk, among, IS_AT_REST | IS_WATCHED);
     unsigned dropped = 0;
 
     for_each_alike (found, chunk, &candidates) {
@@ -43,7 +39,7 @@ static unsigned drop_from(struct chunk *chunk, unsigned tier, uint64_t limit)
     if (!chunk_has_shadows(chunk, tier))
         return 0;
     chunk_claim_locked(chunk);
-    dropped = chunk_drop_shadows(chunk, tier, limit);
+    dropped = chunk_drop_shadows(chunk, NULL, tier, limit);
     chunk_unclaim_locked(chunk);
     return dropped;
 }

@@ -3,11 +3,12 @@
 
 #include "space/chunk.h"
 
-/* Whether a page that comes back from a compressed tier unasked should keep its copy. */
-bool shadows_have_room(const struct domain *domain);
+/* Whether a page that comes back from a compressed tier unasked, and stays, keeps its copy. */
+bool shadows_are_kept(const struct domain *domain);
 
-/* Drops the chunk's shadows in `tier`, up to `limit` of them. It is locked. Returns how many. */
-unsigned chunk_drop_shadows(struct chunk *chunk, unsigned tier, uint64_t limit);
+/* Drops up to `limit` of a locked chunk's shadows in `tier`. NULL stands for all pages. */
+unsigned chunk_drop_shadows(struct chunk *chunk, const struct pageset *among, unsigned tier,
+                            uint64_t limit);
 
 /*
  * Makes room for `needed_pages` in `tier`. Drops ten times as many, as Nomad does, so that this

@@ -3,8 +3,8 @@
  * lock, and memory only from the caller. The same code runs live, in tests and in replay.
  *
  * Between passes the runtime acts alone in two ways. A fault on a compressed page brings it to
- * tier 0. And a tier that outgrows its capacity spills into the next one that has room: shadows
- * go first, then the pages that policy_coldness() ranks highest.
+ * tier 0, to stay or to pass. And a tier that outgrows its capacity spills into the next one that
+ * has room: shadows go first, then the pages that policy_coldness() ranks highest.
  */
 #pragma once
 
@@ -52,12 +52,13 @@ struct policy_input {
     uint64_t lost_ns;        /* by those threads, to faults and tracking */
     uint64_t bits_ns;     /* the part of that which went on accessed bits; known at each reading */
     uint64_t moving_ns;   /* our threads' CPU time: on the last plan's moves, ... */
-    uint64_t serving_ns;  /* ... on faults and sweeps, beyond what the program waited for, ... */
+    uint64_t serving_ns;  /* ... on faults and windows, beyond what the program waited for, ... */
     uint64_t reading_ns;  /* ... on reading and clearing accessed bits, ... */
     uint64_t overhead_ns; /* ... and on all else */
     uint64_t wasted_ns;   /* the part of `moving_ns` that went on pages that did not move */
     uint64_t returned_pages; /* came back from compressed tiers, and are to stay */
-    uint64_t swept_pages;    /* came back for a sweep, and are to leave again */
+    uint64_t passed_pages;   /* came back only to pass through a window */
+    bool is_sweep;           /* so no region counts those as touched */
     float sampled_share;     /* of the addresses that the program handed to libc, those seen */
     uint64_t forced_pages;   /* spilled by the runtime to keep a capacity */
     uint64_t tier_faults[MAX_TIERS];
@@ -91,8 +92,11 @@ struct policy_plan {
     bool wants_referenced; /* read the accessed bits for the next pass, or they are unknown */
     bool wants_samples;
 
-    /* More misses than this in one epoch may be a sweep. 0 if none is to be taken for one. */
-    uint64_t sweep_misses;
+    /*
+     * More misses than this in one epoch may be a sweep. With 0, every page that misses stays in
+     * tier 0. Otherwise only those do that a region names as earned, or that miss again at once.
+     */
+    uint64_t usual_misses;
 
     const struct forecast *forecast; /* see policy/auto/forecast.h; NULL from other policies */
 };

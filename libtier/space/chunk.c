@@ -144,6 +144,7 @@ void page_set(struct chunk *chunk, unsigned page, struct page next)
     chunk->copy_tiers[page / 2] ^=
         (uint8_t)((page_copy_tier(chunk, page) ^ next.copy_tier) << page % 2 * 4);
     chunk->handles[page] = next.handle;
+    chunk->twins[page] = 0;
     (next.filled ? pageset_add : pageset_remove)(&chunk->filled, page);
     atomic_store_explicit(&chunk->places[page], (uint8_t)(next.state | next.tier << 4),
                           memory_order_release);
@@ -258,4 +259,17 @@ void chunk_unclaim_locked(struct chunk *chunk)
 {
     lock_release(&chunk->lock);
     chunk_unclaim(chunk);
+}
+
+bool chunk_try_claim_locked(struct chunk *chunk)
+{
+    if (!mover_lock_try_share())
+        return false;
+    if (lock_try(&chunk->move_lock)) {
+        if (lock_try(&chunk->lock))
+            return true;
+        lock_release(&chunk->move_lock);
+    }
+    mover_lock_unshare();
+    return false;
 }

@@ -47,6 +47,7 @@ struct chunk {
     uint8_t copy_tiers[CHUNK_PAGES / 2]; /* four bits for each page */
     struct pageset filled;
     uint64_t handles[CHUNK_PAGES];
+    uint16_t twins[CHUNK_PAGES]; /* of STALE pages, until they change: see move/window.h */
 };
 
 /* Neighbouring pages of one chunk. */
@@ -161,6 +162,9 @@ int chunk_boundary_growth(const struct chunk *chunk, const struct pageset *pages
 /* Both locks, for the holder of the map lock. */
 void chunk_lock_both(struct chunk *chunk);
 void chunk_unlock_both(struct chunk *chunk);
+
+/* The same as chunk_claim_locked(), if that takes no waiting. Any lock may be held. */
+bool chunk_try_claim_locked(struct chunk *chunk);
 
 /* Takes mover_lock and the move lock. */
 void chunk_claim(struct chunk *chunk);

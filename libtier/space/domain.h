@@ -26,6 +26,7 @@ struct domain {
     _Atomic uint64_t clean_limit_pages;
 
     atomic_bool adaptive;      /* its policy is not `static`, so pages may move unasked */
+    atomic_bool spilling;      /* pages were forced out of tier 0 in this epoch or the last */
     atomic_bool reclaim_stuck; /* over budget, with nothing left that can move */
 
     _Atomic uint64_t pages[MAX_TIERS];

@@ -91,6 +91,11 @@ void mover_lock_share(void)
     rwlock_share(&mover_lock);
 }
 
+bool mover_lock_try_share(void)
+{
+    return rwlock_try_share(&mover_lock);
+}
+
 void mover_lock_unshare(void)
 {
     rwlock_unshare(&mover_lock);

@@ -10,8 +10,9 @@
  *   6. chunk->lock                            page states, and the kernel's view of those pages
  *   7. locks inside the stores, staging areas and private memory
  *
- * A fault needs only 5 to 7, and nobody touches the program's memory under those. All are taken
- * with signals blocked. Whoever holds 2 and has acquired 3 and 5 is alone with the pages.
+ * A fault needs only 5 to 7, and nobody touches the program's memory under those. To evict from
+ * its window it tries for 3, 4 and 6, and never waits for them. All are taken with signals blocked.
+ * Whoever holds 2 and has acquired 3 and 5 is alone with the pages.
  */
 #pragma once
 
@@ -36,6 +37,7 @@ void world_resume(void);
 int world_stopper(void);
 
 void mover_lock_share(void);
+bool mover_lock_try_share(void);
 void mover_lock_unshare(void);
 
 /* False while the world is stopped. */

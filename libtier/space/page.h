@@ -75,8 +75,8 @@ static inline unsigned page_successors(enum page_state state)
         [PAGE_GATED] = IS_EMPTY,
         /* a discard; the tracker; the mover */
         [PAGE_MAPPED] = IS_EMPTY | IS_WATCHED | IS_MOVING,
-        /* a discard; the copy's reclaim; the tracker; the mover */
-        [PAGE_STALE] = IS_EMPTY | IS_MAPPED | IS_WATCHED | IS_MOVING,
+        /* a discard; the copy's reclaim; the tracker; the mover; the end of a window */
+        [PAGE_STALE] = IS_EMPTY | IS_MAPPED | IS_WATCHED | IS_MOVING | IS_STORED,
         /* a write, or the copy's reclaim; a lapse of protection; the tracker; the mover */
         [PAGE_SHADOWED] = IS_MAPPED | IS_STALE | IS_WATCHED | IS_MOVING,
         /* a discard; a write; a read; the mover */

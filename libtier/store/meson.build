@@ -1,5 +1,5 @@
 core_sources += files('arena.c', 'buddies.c', 'codec.c', 'contexts.c', 'dictionary.c',
-  'direct_file.c', 'file_log.c', 'leases.c', 'medium_file.c', 'medium_memory.c', 'pool.c',
+  'direct_file.c', 'file_log.c', 'leases.c', 'medium_file.c', 'medium_memory.c', 'patch.c', 'pool.c',
   'segments.c', 'store.c', 'z3fold.c', 'zbud.c', 'zsmalloc.c')
 
 # The codecs are linked with private copies of their libraries, into one object in which only

@@ -1,7 +1,7 @@
 /*
- * An object's payload is the codec's output or, where it is a whole page long, the page itself. Its
- * length and its dictionary are in the handle, so damage to the medium cannot mislead the
- * bookkeeping.
+ * An object's payload is the codec's output, which a patch may follow, or, where it is a whole page
+ * long, the page itself. Its length and its dictionary are in the handle, so damage to the medium
+ * cannot mislead the bookkeeping.
  *
  * Locks are taken in this order: an encoder, then a decoder or the medium's.
  */
@@ -17,8 +17,9 @@
 #include "store/direct_file.h"
 #include "store/medium.h"
 #include "store/medium_file.h"
+#include "store/patch.h"
 
-#define LENGTH_BITS 16
+#define LENGTH_BITS 15
 
 /* Where pages may stay unencoded, they do unless the codec saves at least an eighth. */
 #define MAX_ENCODED_EIGHTHS 7
@@ -36,6 +37,7 @@ struct object {
     uint64_t place;
     size_t bytes;
     unsigned dictionary;
+    bool patched;
 };
 
 struct encoder {
@@ -56,8 +58,9 @@ struct store {
 
 static uint64_t pack(struct object object)
 {
-    return ((uint64_t)object.dictionary << LENGTH_BITS | object.bytes) << MEDIUM_PLACE_BITS |
-           object.place;
+    uint64_t form = object.dictionary << 1 | object.patched;
+
+    return (form << LENGTH_BITS | object.bytes) << MEDIUM_PLACE_BITS | object.place;
 }
 
 static struct object unpack(uint64_t handle)
@@ -65,7 +68,8 @@ static struct object unpack(uint64_t handle)
     return (struct object){
         .place = handle & ((UINT64_C(1) << MEDIUM_PLACE_BITS) - 1),
         .bytes = handle >> MEDIUM_PLACE_BITS & ((1U << LENGTH_BITS) - 1),
-        .dictionary = (unsigned)(handle >> (MEDIUM_PLACE_BITS + LENGTH_BITS)),
+        .dictionary = (unsigned)(handle >> (MEDIUM_PLACE_BITS + LENGTH_BITS + 1)),
+        .patched = handle >> (MEDIUM_PLACE_BITS + LENGTH_BITS) & 1,
     };
 }
 
@@ -177,7 +181,7 @@ bool store_page_is_filled(const void *page, uint64_t *word)
 
 /* Adds a finished object, which takes a reference of its own to the dictionary. */
 static int insert(struct store *store, const struct medium_object *content, unsigned dictionary,
-                  uint64_t *handle)
+                  bool patched, uint64_t *handle)
 {
     int64_t place;
 
@@ -188,7 +192,7 @@ static int insert(struct store *store, const struct medium_object *content, unsi
     place = type_of(store)->add(store->medium, content);
     if (place < 0)
         return (int)place;
-    *handle = pack((struct object){(uint64_t)place, content->bytes, dictionary});
+    *handle = pack((struct object){(uint64_t)place, content->bytes, dictionary, patched});
     dictionary_retain(dictionary);
     store->objects_by_dictionary[dictionary]++;
     store->objects++;
@@ -213,10 +217,10 @@ static int encode(struct store *store, struct encoder *encoder, const void *page
         (result == -E2BIG || result > (long)(page_bytes / 8 * MAX_ENCODED_EIGHTHS))) {
         content.payload = page;
         content.bytes = page_bytes;
-        result = insert(store, &content, NO_DICTIONARY, handle);
+        result = insert(store, &content, NO_DICTIONARY, false, handle);
     } else if (result >= 0) {
         content.bytes = (size_t)result;
-        result = insert(store, &content, dictionary, handle);
+        result = insert(store, &content, dictionary, false, handle);
     }
     dictionary_release(dictionary, 1);
     return (int)result;
@@ -262,22 +266,27 @@ static struct medium_object content_of(uint64_t handle)
     return (struct medium_object){.place = unpack(handle).place, .bytes = unpack(handle).bytes};
 }
 
-static bool decode(struct store *store, const struct medium_object *content, unsigned dictionary,
+static bool decode(struct store *store, const struct medium_object *content, struct object object,
                    void *page)
 {
     const struct codec *codec = store->spec.codec;
+    size_t bytes = content->bytes;
+    struct patch patch = {0};
     bool decoded = true;
 
+    if (object.patched && !patch_find(content->payload, &bytes, &patch))
+        return false;
     if (content->bytes == sys_page_bytes()) {
         memcpy(page, content->payload, content->bytes);
     } else {
         struct context *context = codec->decoder_create ? context_borrow(&store->decoders) : NULL;
 
-        decoded = codec->decode(context ? context->state : NULL, dictionary_get(dictionary),
-                                content->payload, content->bytes, page);
+        decoded = codec->decode(context ? context->state : NULL, dictionary_get(object.dictionary),
+                                content->payload, bytes, page);
         if (context)
             context_return(context);
     }
+    patch_apply(patch, page);
     return decoded && codec_checksum(page) == content->checksum;
 }
 
@@ -296,7 +305,7 @@ int store_get_many(struct store *store, const uint64_t *handles, unsigned count,
         if (reached < 0)
             return reached;
         for (int i = 0; i < reached; i++, done++)
-            if (!decode(store, &contents[done], unpack(handles[done]).dictionary,
+            if (!decode(store, &contents[done], unpack(handles[done]),
                         (char *)pages + done * sys_page_bytes()))
                 return -EBADMSG;
         /* The mean is that of a lone page, which shares its read with no other. */
@@ -309,6 +318,30 @@ int store_get_many(struct store *store, const uint64_t *handles, unsigned count,
 int store_get(struct store *store, uint64_t handle, void *page)
 {
     return store_get_many(store, &handle, 1, page);
+}
+
+int store_patch(struct store *store, uint64_t handle, void *was, const void *page,
+                uint64_t *patched)
+{
+    struct medium_object content = content_of(handle);
+    char payload[BASE_PAGE_BYTES + PATCH_MOST_BYTES];
+    struct patch old = {0};
+    long patch_bytes;
+
+    if (store_is_on_device(store))
+        return -E2BIG;
+    type_of(store)->read(store->medium, &content, 1, (struct medium_scratch){0});
+    if (unpack(handle).patched && !patch_find(content.payload, &content.bytes, &old))
+        return -EBADMSG;
+    patch_apply(old, was);
+    patch_bytes = patch_make(was, page, payload + content.bytes);
+    if (patch_bytes < 0)
+        return (int)patch_bytes;
+    memcpy(payload, content.payload, content.bytes);
+    content.payload = payload;
+    content.bytes += (size_t)patch_bytes;
+    content.checksum = codec_checksum(page);
+    return insert(store, &content, unpack(handle).dictionary, patch_bytes, patched);
 }
 
 bool store_matches(struct store *store, uint64_t handle, const void *page)
@@ -353,7 +386,9 @@ static int copy_encoded(struct store *from, uint64_t handle, struct store *to, u
     if (content.bytes > to->medium->max_bytes)
         return -E2BIG;
     result = type_of(from)->read(from->medium, &content, 1, scratch);
-    return result < 0 ? result : insert(to, &content, unpack(handle).dictionary, copy);
+    return result < 0
+               ? result
+               : insert(to, &content, unpack(handle).dictionary, unpack(handle).patched, copy);
 }
 
 int store_copy(struct store *from, uint64_t handle, struct store *to, uint64_t *copy)

@@ -61,6 +61,14 @@ bool store_page_is_filled(const void *page, uint64_t *word);
 int store_put(struct store *store, const void *page, uint64_t *handle);
 
 /*
+ * Adds an object for `page` without encoding it, from the object `handle`, which stays. `was` holds
+ * what that one decodes to, and is overwritten. -E2BIG: the two differ too much, or the store is on
+ * a device. Also fails as store_put() and store_get() do.
+ */
+int store_patch(struct store *store, uint64_t handle, void *was, const void *page,
+                uint64_t *patched);
+
+/*
  * Writes out what has gathered. Call it after some puts, with no lock that a fault needs: a put
  * that finds too much gathered has to wait for the disk itself.
  */

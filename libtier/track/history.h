@@ -154,6 +154,9 @@ struct region {
     /* The tracker's answer: leave the accessed bits as they are, to go on accumulating. */
     bool keep_referenced;
 
+    /* The policy's answer: the pages that are to stay in tier 0 if they miss. */
+    struct pageset earned;
+
     /* The tracker's and the policy's. */
     uint32_t age_epochs; /* since any page was used */
     uint64_t history;    /* a bit for each epoch in which one was, newest in bit 0 */

@@ -83,7 +83,7 @@ static long fork_piece(const struct piece *piece, const long *call)
     for_each_chunk (chunk, piece->start, piece->end) {
         chunk_lock_both(chunk);
         for (unsigned tier = 1; tier < tiers.ram_count; tier++)
-            chunk_drop_shadows(chunk, tier, CHUNK_PAGES);
+            chunk_drop_shadows(chunk, NULL, tier, CHUNK_PAGES);
         chunk_unlock_both(chunk);
     }
     result = vm_pass(piece->start, piece->end, call);

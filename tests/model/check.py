@@ -28,12 +28,16 @@ STEPS = {
     "compare_stale_copy": ("UFFD", WRONG_BYTES),
     "stale_after_hiding": ("UFFD MOVE", WRONG_BYTES),
     "compare_after_taking": ("UFFD MOVE", WRONG_BYTES),
+    "compare_with_twin": ("UFFD MOVE", WRONG_BYTES),
+    "change_forgets_twin": ("UFFD MOVE", WRONG_BYTES),
+    "protect_before_withdrawing": ("UFFD", WRONG_BYTES),
     "fill_before_opening": ("SIGSEGV", WRONG_BYTES),
     "hide_before_discarding": ("SIGSEGV", WRONG_BYTES),
     "hide_before_remapping": ("SIGSEGV", WRONG_BYTES),
     "placeholders": ("SIGBUS", EFAULT),
     "hold_looks_at_lock": ("SIGSEGV", EFAULT),
     "mover_sees_hold": ("SIGSEGV", EFAULT),
+    "window_sees_hold": ("SIGSEGV", EFAULT),
     "commit_sees_hold": ("SIGSEGV", EFAULT),
 }
 

@@ -90,6 +90,22 @@ inline evict(expected, scratch, evicted) {
     fi
 }
 
+inline withdraw(bytes) {
+    if
+    :: has_move -> move_out(bytes)
+    :: else ->
+        if
+        :: with(protect_before_withdrawing) -> tighten(true, READ)
+        :: else
+        fi;
+        bytes = frame;
+        if
+        :: holes -> dontneed()
+        :: else -> protection = PROT_NONE; dontneed()
+        fi
+    fi
+}
+
 /* `incoming` is `copy` if `from_shadow`. The old frame becomes `copy` if `keep_shadow`. */
 inline swap(incoming, scratch, from_shadow, keep_shadow, swapped) {
     if

@@ -30,6 +30,7 @@ byte state = EMPTY;
 byte tier, copy_tier;
 bool locked, claimed; /* chunk->lock and chunk->move_lock */
 bool held, efault;
+byte twin = NOTHING; /* in a window, if chunk->twins names one */
 
 byte last_written = ZEROS;
 
@@ -38,7 +39,11 @@ byte last_written = ZEROS;
 #define writable (state == MAPPED || state == STALE)
 
 inline set_state(next) {
-    d_step { invariant((successors(state) >> next) & 1); state = next }
+    d_step {
+        invariant((successors(state) >> next) & 1);
+        state = next;
+        twin = (with(change_forgets_twin) -> NOTHING : twin)
+    }
 }
 
 inline drop_copy(next) {
@@ -72,7 +77,9 @@ inline unlock() {
 inline open_page(write, to_tier) {
     if
     :: state == STORED && !write -> install(copy, READ); tier = to_tier; set_state(SHADOWED)
-    :: state == STORED -> install(copy, OPEN); tier = to_tier; set_state(STALE)
+    :: state == STORED ->
+        install(copy, OPEN); tier = to_tier; set_state(STALE);
+        if :: twin = copy :: skip /* the window is busy */ fi
     :: state == STORED -> install(copy, OPEN); tier = to_tier; drop_copy(MAPPED)
     :: state == GATED -> relax(ABSENT, OPEN); set_state(EMPTY)
     :: state == WATCHED && !write && (copy_tier == 1 || (copy_tier && !with(stale_after_hiding))) ->
@@ -227,6 +234,19 @@ inline commit(target) {
     fi
 }
 
+/* move/window.c. Whichever thread does this has both locks, so the mover stands for them all. */
+inline leave_window() {
+    withdraw(staged);
+    if
+    :: staged == twin || !with(compare_with_twin) -> tier = COMPRESSED; set_state(STORED)
+    :: else ->
+        if
+        :: copy = staged; tier = COMPRESSED; set_state(STORED)
+        :: install(staged, OPEN); drop_copy(MAPPED) /* the tier is full */
+        fi
+    fi
+}
+
 #define resident (writable || state == SHADOWED || state == WATCHED || state == MOVING)
 #define may_restrict !(held && with(mover_sees_hold))
 
@@ -241,6 +261,7 @@ proctype mover() {
         if
         :: resident && tier != to && may_restrict -> transaction(to)
         :: state == STORED && to != COMPRESSED -> open_page(false, to)
+        :: state == STALE && twin != NOTHING && !(held && with(window_sees_hold)) -> leave_window()
 
         /* The tracker watches the page, or stops. */
         :: (writable || state == SHADOWED) && may_restrict ->

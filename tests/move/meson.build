@@ -7,14 +7,14 @@ move_programs = {
   'misreported': ['userfault_move'],
   'migration': [],
   'races': ['transaction_begin', 'transaction_copy', 'transaction_commit', 'world_stop_movers'],
-  'sweep': ['sweep_allow', 'sweep_end_epoch'],
+  'window': ['store_put'],
 }
 
 # These also run on a kernel without UFFDIO_MOVE, which support/kernel.c imitates.
-without_move = ['copies', 'failures', 'huge', 'migration', 'races']
+without_move = ['copies', 'failures', 'huge', 'migration', 'races', 'window']
 
 # ThreadSanitizer allows no threads in a forked child.
-forking_programs = ['copies', 'failures', 'races']
+forking_programs = ['copies', 'failures', 'races', 'window']
 
 foreach name, wrapped : move_programs
   wrap_args = []

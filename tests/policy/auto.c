@@ -291,21 +291,24 @@ static void a_trickle_of_faults_over_the_budget_is_ended(void **state)
     machine_destroy(machine);
 }
 
-/* Each sweep of a heap that is all compressed would cost a fifth of the time between two. */
+/* Each sweep of a heap that is all compressed would cost an eighth of the time that it has. */
 static void sweeps_that_come_often_keep_to_the_budget(void **state)
 {
+    const unsigned sweeps = 20, idle_epochs = 24;
     struct machine_config config = server();
     struct machine *machine = start(&config, "auto");
-    double lost_ns = 0;
+    struct machine_totals before = {0};
+    double time_ns = (double)config.interval_ns * sweeps * idle_epochs;
 
     (void)state;
-    for (unsigned sweep = 0; sweep < 24; sweep++) {
-        idle(machine, 49);
+    for (unsigned sweep = 0; sweep < 4 + sweeps; sweep++) {
+        before = sweep == 4 ? machine->totals : before;
+        idle(machine, idle_epochs);
         run(machine, 1, 0, HEAP_PAGES, 1);
-        lost_ns = sweep < 4 ? machine->totals.lost_ns : lost_ns;
     }
-    assert_between((machine->totals.lost_ns - lost_ns) / (20 * 50 * (double)config.interval_ns), 0,
-                   config.slowdown);
+    /* The program is busy for much longer than an interval in the epoch of a sweep. */
+    time_ns += machine->totals.program_ns - before.program_ns;
+    assert_between((machine->totals.lost_ns - before.lost_ns) / time_ns, 0, config.slowdown);
     machine_destroy(machine);
 }
 
@@ -408,18 +411,18 @@ static struct machine_config server_with_file(void)
 static void a_file_does_not_make_ordinary_misses_a_sweep(void **state)
 {
     struct machine_config configs[] = {server(), server_with_file()};
-    uint64_t sweep_misses[2];
+    uint64_t usual_misses[2];
 
     (void)state;
     for (unsigned i = 0; i < 2; i++) {
         struct machine *machine = start(&configs[i], "auto");
 
         idle(machine, 1);
-        sweep_misses[i] = machine->plan.sweep_misses;
+        usual_misses[i] = machine->plan.usual_misses;
         machine_destroy(machine);
     }
-    assert_true(sweep_misses[0] > 1);
-    assert_int_equal(sweep_misses[1], sweep_misses[0]);
+    assert_true(usual_misses[0] > 1);
+    assert_int_equal(usual_misses[1], usual_misses[0]);
 }
 
 /* Zipf 1.2 over scattered pages, in which even the coldest are too warm for a file. */

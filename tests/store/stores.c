@@ -5,6 +5,7 @@
 
 #include "pages.h"
 #include "store/codec.h"
+#include "store/patch.h"
 #include "store/pool.h"
 
 #define TOPIC 1
@@ -55,6 +56,41 @@ static void recreate(void)
     store_destroy(store);
     store = store_create(&spec);
     assert_non_null(store);
+}
+
+static void a_small_change_is_kept_without_an_encode(void **state)
+{
+    static uint64_t was[MAX_PAGE_BYTES / sizeof(uint64_t)], now[ARRAY_SIZE(was)];
+    const size_t words = sys_page_bytes() / sizeof(uint64_t);
+    uint64_t first, handle, next;
+
+    (void)state;
+    memset(now, 7, sys_page_bytes() / 2);
+    assert_int_equal(store_put(store, now, &first), 0);
+    handle = first;
+    /* Each change adds to the patch, until there are too many. Then they are all undone. */
+    for (unsigned step = 0; step < 2 * PATCH_MOST_WORDS; step++) {
+        assert_int_equal(store_get(store, handle, was), 0);
+        assert_memory_equal(was, now, sys_page_bytes());
+        if (step == PATCH_MOST_WORDS) {
+            now[0] ^= 1;
+            assert_int_equal(store_patch(store, handle, was, now, &next), -E2BIG);
+            now[0] ^= 1;
+            memcpy(was, now, sys_page_bytes());
+        }
+        now[words - 1 - step % PATCH_MOST_WORDS * 13UL] ^= UINT64_C(1)
+                                                           << step % PATCH_MOST_WORDS * 2;
+        assert_int_equal(store_patch(store, handle, was, now, &next), 0);
+        if (handle != first)
+            store_drop(store, handle);
+        assert_int_equal(store_copy(store, next, store, &handle), 0);
+        store_drop(store, next);
+    }
+    assert_int_equal(store_get(store, handle, was), 0);
+    assert_memory_equal(was, now, sys_page_bytes());
+    assert_int_equal(store_object_bytes(store, handle), store_object_bytes(store, first));
+    assert_int_equal(stats_of(store).encodes, 1);
+    assert_int_equal(stats_of(store).objects, 2);
 }
 
 static void returns_pages_and_accounts_for_them(void **state)
@@ -256,6 +292,7 @@ static int run_on_every_store(void)
 {
     const struct CMUnitTest tests[] = {
         STORE_TEST(returns_pages_and_accounts_for_them),
+        STORE_TEST(a_small_change_is_kept_without_an_encode),
         STORE_TEST(works_at_every_level),
         STORE_TEST(refuses_a_page_that_saves_too_little),
         STORE_TEST(stops_at_its_limit),

@@ -14,7 +14,9 @@ torture_settings = {
   'waterfall': {'TIER_POLICY': 'waterfall',
     'TIER_TIERS': 'ram,lz4/z3fold:1M,lz4/zsmalloc:2M,deflate-1/zbud:2M,zstd-1/zsmalloc'},
   'retuned': {'TIER_TIERS': 'ram,ram:2M,zstd-1/z3fold'},
+  'window': {'TIER_FAST': 'none', 'TIER_SLOWDOWN': '100%', 'TIER_TIERS': 'ram,lz4/zsmalloc'},
 }
+torture_options = {'retuned': '--retune', 'window': '--passing'}
 
 system_python = find_program('python3')
 system_peak = executable('peak', 'peak.c')
@@ -30,7 +32,7 @@ torture_env = {'TIER_HEAP': 'all', 'TIER_FAST': '4M', 'TIER_INTERVAL': '10ms'}
 foreach mechanism : mechanisms
   foreach name, settings : torture_settings
     test('-'.join('torture', name, mechanism), under,
-      args: [mechanism, torture, name == 'retuned' ? '--retune' : []],
+      args: [mechanism, torture, torture_options.get(name, [])],
       env: torture_env + settings, suite: ['system', 'torture', mechanism], timeout: 180)
   endforeach
   test('torture-stopped-' + mechanism, under,

@@ -1,8 +1,9 @@
 /*
- * usage: torture [--seconds N] [--seed S] [--retune]
+ * usage: torture [--seconds N] [--seed S] [--retune] [--passing]
  *
  * Run it with TIER_HEAP=all, a tiny TIER_FAST and a short TIER_INTERVAL. The seed fixes each
  * worker's operations, though not how they interleave. --retune keeps changing the settings.
+ * --passing is for settings under which misses pass through windows, and fails if none did.
  */
 #include "torture.h"
 
@@ -35,7 +36,7 @@ struct shared_page *shared;
 
 static struct worker workers[WORKERS];
 static uint64_t seed = 1;
-static bool retuning;
+static bool retuning, passing;
 static atomic_bool stop;
 static atomic_bool finished[WORKERS];
 
@@ -139,6 +140,7 @@ static bool parse_options(int argc, char **argv, uint64_t *seconds)
     static const struct option options[] = {{"seconds", required_argument, NULL, 't'},
                                             {"seed", required_argument, NULL, 's'},
                                             {"retune", no_argument, NULL, 'r'},
+                                            {"passing", no_argument, NULL, 'p'},
                                             {0}};
 
     for (int option; (option = getopt_long(argc, argv, "", options, NULL)) != -1;) {
@@ -147,7 +149,8 @@ static bool parse_options(int argc, char **argv, uint64_t *seconds)
         if (option == '?')
             return false;
         retuning |= option == 'r';
-        if (option == 'r')
+        passing |= option == 'p';
+        if (option == 'r' || option == 'p')
             continue;
         *(option == 't' ? seconds : &seed) = strtoull(optarg, &end, 0);
         if (end == optarg || *end)
@@ -175,7 +178,7 @@ int main(int argc, char **argv)
     pthread_t threads[WORKERS];
 
     if (!parse_options(argc, argv, &seconds)) {
-        fprintf(stderr, "usage: %s [--seconds N] [--seed S] [--retune]\n", argv[0]);
+        fprintf(stderr, "usage: %s [--seconds N] [--seed S] [--retune] [--passing]\n", argv[0]);
         return 2;
     }
     require_engine();
@@ -202,5 +205,8 @@ int main(int argc, char **argv)
            " faults, %" PRIu64 " demotions, %" PRIu64 " commits, %" PRIu64 " aborts\n",
            seed, steps, absent_pages, counter("faults"), counter("demotions"),
            counter("tx_commits"), counter("tx_aborts"));
+    /* Only a window demotes without a transaction, where there is one compressed tier. */
+    if (passing && counter("demotions") <= counter("tx_commits"))
+        return EXIT_FAILURE;
     return absent_pages > 0 ? EXIT_SUCCESS : EXIT_FAILURE;
 }

@@ -313,6 +313,7 @@ const struct engine sigbus_engine = {
     .relax = relax,
     .install = holes_install,
     .evict = evict,
+    .withdraw = holes_withdraw,
     .settle = settle,
     .discarded = discarded,
     .exclude_placeholders = exclude_placeholders,

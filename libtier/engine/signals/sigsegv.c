@@ -5,6 +5,7 @@
 #include <string.h>
 #include <sys/mman.h>
 
+#include "arch/cpu.h"
 #include "engine/engine.h"
 #include "engine/signals/procmem.h"
 #include "engine/signals/signals.h"
@@ -106,6 +107,22 @@ static struct pageset evict(struct chunk *chunk, const struct pageset *pages,
     return gone;
 }
 
+static struct pageset withdraw(struct run run, char *to)
+{
+    struct pageset pages = run_pages(run);
+
+    if (!vmas_allow(run.chunk, &pages, PAGE_STORED))
+        return none;
+    pages = tighten(run, ACCESS_OPEN, ACCESS_READ);
+    if (pageset_is_empty(&pages))
+        return none;
+    cpu_copy(to, run_start(run), run_bytes(run));
+    pages = evict(run.chunk, &pages, NULL, NULL);
+    if (pageset_is_empty(&pages))
+        insist_protection(run, ACCESS_OPEN);
+    return pages;
+}
+
 static void set_trap(char *page)
 {
     signals_expect_fault();
@@ -121,5 +138,6 @@ const struct engine sigsegv_engine = {
     .relax = relax,
     .install = install,
     .evict = evict,
+    .withdraw = withdraw,
     .set_trap = set_trap,
 };

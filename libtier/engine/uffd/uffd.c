@@ -72,6 +72,11 @@ static struct pageset evict(struct chunk *chunk, const struct pageset *pages,
     return pageset_union(&gone, &left);
 }
 
+static struct pageset withdraw(struct run run, char *to)
+{
+    return has_pending_event(run) ? none : holes_withdraw(run, to);
+}
+
 static unsigned settle(struct run run, enum access access, bool write)
 {
     bool registered = pageset_has(&engine_state(run.chunk)->registered, run.first);
@@ -116,6 +121,7 @@ const struct engine uffd_engine = {
     .relax = holes_relax,
     .install = holes_install,
     .evict = evict,
+    .withdraw = withdraw,
     .settle = settle,
     .prepare_whole = prepare_whole,
     .release = registration_release,

@@ -56,12 +56,12 @@ static void auto_plan(struct policy *policy)
 
     if (policy->epoch == 1)
         state->busy_level = rate_level(VISIT_STRIDE);
-    if (input->swept_pages)
+    if (input->is_sweep)
         state->sweep_epoch = policy->epoch;
-    state->stride = auto_choose_stride(policy);
     state->tight = plan_room_pages(policy, 0) <= balance_share_pages(policy, 12);
     state->placing = plan_uses_slow_ram(policy);
     budget_update(policy, budget);
+    state->stride = auto_choose_stride(policy);
     for_each_region (region, policy)
         if (auto_has_turn(policy, region) || region->referenced_pages != REFERENCED_UNKNOWN)
             evidence_visit(policy, region);
@@ -76,8 +76,8 @@ static void auto_plan(struct policy *policy)
 
     /* Sweeps that come too often for the budget are a working set. */
     if (input->slowdown > 0 &&
-        (input->swept_pages || budget->credit_ns > -MOST_DEBT / 2.0 * budget->ceiling_ns))
-        policy->result.sweep_misses =
+        (input->is_sweep || budget->credit_ns > -MOST_DEBT / 2.0 * budget->ceiling_ns))
+        policy->result.usual_misses =
             1 + (uint64_t)(STRAIN_FACTOR * input->slowdown *
                            (double)max_u64(input->program_cpu_ns, input->interval_ns) / miss_ns);
     policy->result.budget_conflict =

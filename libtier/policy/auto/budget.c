@@ -2,18 +2,21 @@
  * One feedback rule holds the cost to the budget. If the hidden pages cost half of what they may,
  * about as many again are affordable, and each pass hides a part of those:
  *
- *     pages to hide = pages that came back + hidden pages x (budget - cost) / cost / SETTLE_EPOCHS
+ *     pages to hide = pages that came to stay + hidden pages x (budget - cost) / cost /
+ * SETTLE_EPOCHS
  *
- * The hidden set thus grows while there is budget to spare, and shrinks through its own misses
- * while there is not.
+ * The price follows the rate at which that quota runs out. With no quota it falls, so that more of
+ * the pages that miss stay, and the hidden set shrinks through its own misses.
  */
 #include "policy/auto/budget.h"
 
 #include <math.h>
 
-double budget_allowance_ns(double slowdown, double saved_share, double time_ns)
+double budget_allowance_ns(double slowdown, double saved_pages, double time_ns)
 {
-    return AIM * slowdown * time_ns * fmin(LOOKING_SHARE + saved_share / FULL_SAVING, 1);
+    double earned_ns = saved_pages * SAVED_PAGE_NS * fmax(slowdown / USUAL_SLOWDOWN, 1);
+
+    return fmin(LOOKING_SHARE * slowdown * time_ns + earned_ns, AIM * slowdown * time_ns);
 }
 
 const struct policy_tier *budget_usual_tier(const struct policy *policy)
@@ -26,10 +29,10 @@ const struct policy_tier *budget_usual_tier(const struct policy *policy)
     return &tiers[tier];
 }
 
-/* About half of the pages go back unwritten, and need no encode. */
+/* The fault's time includes leaving the window. Some pages stay instead, and are encoded later. */
 double budget_miss_ns(const struct policy_tier *tier)
 {
-    return fmax(tier->fault_ns + tier->move_ns / 2.0, 1);
+    return fmax(tier->fault_ns + tier->move_ns / 4.0, 1);
 }
 
 static double saved_pages(const struct policy *policy)
@@ -40,15 +43,6 @@ static double saved_pages(const struct policy *policy)
         pages +=
             (double)policy->used_pages[tier] * (1 - 1 / fmax(policy->input->tiers[tier].ratio, 1));
     return pages;
-}
-
-static double saved_share(const struct policy *policy)
-{
-    double pages = 0;
-
-    for (unsigned tier = 0; tier < policy->input->tier_count; tier++)
-        pages += (double)policy->used_pages[tier];
-    return saved_pages(policy) / fmax(pages, 1);
 }
 
 static bool has_spare_core(const struct policy_input *input)
@@ -105,13 +99,14 @@ static void set_quota(const struct policy *policy, struct budget *budget, double
     const struct policy_input *input = policy->input;
     const struct policy_tier *tier = &input->tiers[policy->ram_tiers % input->tier_count];
     double returned = (double)input->returned_pages;
-    double missed_ns = returned * budget_miss_ns(tier);
+    double missed_ns = (double)budget->missed_pages * budget_miss_ns(tier);
     double spare_ns = target_ns - follow(&budget->mean_cost_ns, cost_ns);
     double mean_missed_ns = follow(&budget->mean_missed_ns, missed_ns);
     double hidden = 0;
 
     for (unsigned at = policy->ram_tiers; at < input->tier_count; at++)
         hidden += (double)policy->used_pages[at];
+    budget->overspent_share = -spare_ns / fmax(target_ns, 1);
     budget->is_settled = budget->quota_ran_out && spare_ns < INVESTING_SPARE * target_ns;
     budget->may_invest = has_spare_core(input) && spare_ns > 0 &&
                          budget->credit_ns > -MOST_CREDIT * budget->ceiling_ns;
@@ -129,8 +124,8 @@ static void set_quota(const struct policy *policy, struct budget *budget, double
         missed_ns > (budget->fetch_share > 0 ? 1 : STRAIN_FACTOR) * budget->ceiling_ns
             ? budget->strained_epochs + 1
             : 0;
-    budget->fetch_share = budget->strained_epochs >= STRAIN_EPOCHS && input->pressure == 0
-                              ? (1 - target_ns / missed_ns) / STRAIN_EPOCHS
+    budget->fetch_share = budget->strained_epochs >= FETCH_EPOCHS && input->pressure == 0
+                              ? (1 - target_ns / missed_ns) / FETCH_EPOCHS
                               : 0;
 }
 
@@ -142,8 +137,9 @@ void budget_update(struct policy *policy, struct budget *budget)
         (double)max_u64(max_u64(input->program_cpu_ns, input->elapsed_ns), input->interval_ns / 2);
     double slowdown = input->slowdown + input->pressure * input->pressure / 2;
     bool earned = auto_state(policy)->placing || input->pressure > 0;
-    double income_ns = budget_allowance_ns(slowdown, earned ? 1 : saved_share(policy), time_ns);
-    double ceiling_ns = budget->ceiling_ns = budget_allowance_ns(slowdown, 1, time_ns);
+    double income_ns =
+        budget_allowance_ns(slowdown, earned ? INFINITY : saved_pages(policy), time_ns);
+    double ceiling_ns = budget->ceiling_ns = budget_allowance_ns(slowdown, INFINITY, time_ns);
     /* A page that was refused will be tried again, so that is no work that is done only once. */
     double free_ns =
         (double)excess_u64(input->moving_ns, input->wasted_ns) * budget->invested_share;
@@ -165,16 +161,18 @@ void budget_update(struct policy *policy, struct budget *budget)
     target_ns = fmin(fmax(target_ns, (1 - MOST_REPAID) * income_ns), ceiling_ns);
     cost_ns += pay_for_bits(policy, budget, bits_ns, income_ns);
     budget->invested_ns = 0;
-    budget->quiet_epochs = input->returned_pages < GROUP_PAGES ? budget->quiet_epochs + 1 : 0;
+    budget->quiet_epochs =
+        input->returned_pages + input->passed_pages < GROUP_PAGES ? budget->quiet_epochs + 1 : 0;
 
     /* A sweep adds to the debt, but says nothing about the pages that are hidden. */
-    if (input->swept_pages) {
+    if (input->is_sweep) {
         budget->quota_pages = budget->paid_pages = budget->returned_pages;
-        budget->fetch_share = 0;
+        budget->fetch_share = budget->overspent_share = 0;
         budget->may_invest = false;
         return;
     }
     budget->returned_pages = input->returned_pages;
+    budget->missed_pages = input->returned_pages + input->passed_pages;
     budget->file_is_dear = file_is_dear(policy, budget);
     set_quota(policy, budget, cost_ns, target_ns);
 }

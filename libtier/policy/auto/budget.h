@@ -3,8 +3,8 @@
 
 #include "policy/auto/model.h"
 
-/* The CPU time for each epoch of `time_ns`, when that share of the memory is being saved. */
-double budget_allowance_ns(double slowdown, double saved_share, double time_ns);
+/* The CPU time for each epoch of `time_ns`, when so many pages' worth of memory is being saved. */
+double budget_allowance_ns(double slowdown, double saved_pages, double time_ns);
 
 /* The densest tier that is not a file, if any. Misses in a file are too rare to plan by. */
 const struct policy_tier *budget_usual_tier(const struct policy *policy);

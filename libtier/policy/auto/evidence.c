@@ -4,6 +4,7 @@
  * use in 2^(n-1).
  */
 #include "policy/auto/evidence.h"
+#include "policy/auto/reclaim.h"
 
 #include <math.h>
 
@@ -36,6 +37,7 @@ static void note_miss(struct policy *policy, struct region *region, unsigned pag
         rate_reset(info, INFINITY);
     rate_expose(info, epochs);
     rate_note_use(info, epochs);
+    reclaim_judge(policy, region, page, rate_estimate(info, 0));
 
     if (pageset_has(&region->sampled, page))
         info->policy_state = max_u64(excess_u64(info->policy_state, 1), 1) & LEAST_SEEN;
@@ -56,7 +58,7 @@ void evidence_observe(struct policy *policy, struct region *region)
             rate_expose(info, (float)history_stamp_age(region, page));
     }
     /* A sweep that copies what it reads would make every page look wanted. */
-    if (!policy->input->swept_pages)
+    if (!policy->input->is_sweep)
         used = pageset_union(&used, &region->sampled);
     for_each_page (page, &used) {
         struct page_info *info = &region->pages[page];

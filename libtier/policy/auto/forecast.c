@@ -31,8 +31,8 @@ void forecast_describe(struct forecast *forecast, const struct policy *policy)
     const struct budget *budget = &auto_state(policy)->budget;
     const struct policy_tier *tier = budget_usual_tier(policy);
 
-    forecast->returned_pages +=
-        ((double)budget->returned_pages - forecast->returned_pages) / VISIT_STRIDE;
+    forecast->missed_pages +=
+        ((double)budget->missed_pages - forecast->missed_pages) / VISIT_STRIDE;
     forecast->time_ns = (double)max_u64(input->program_cpu_ns, input->elapsed_ns);
     forecast->miss_ns = budget_miss_ns(tier);
     forecast->ratio = fmax(tier->ratio, 1);
@@ -43,15 +43,13 @@ void forecast_describe(struct forecast *forecast, const struct policy *policy)
 double forecast_saved_pages(const struct forecast *forecast, double slowdown, bool with_file)
 {
     unsigned limit = rate_level(auto_price_limit(slowdown, 0));
-    double pages = 0, predicted = 0, saved_pages = 0, cost_ns = 0, correction;
+    double predicted = 0, saved_pages = 0, cost_ns = 0, correction;
 
     for (unsigned level = 0; level < HEAT_LEVELS; level++) {
-        pages +=
-            forecast->stored[level] + forecast->resident[level] + forecast->incompressible[level];
         predicted += forecast->stored[level] * rate_of_level(level);
     }
     /* The hidden pages show how far the estimates are from the misses that really come. */
-    correction = (forecast->returned_pages + 1) / (predicted + 1);
+    correction = (forecast->missed_pages + 1) / (predicted + 1);
 
     for (unsigned level = 0; level <= limit && slowdown > 0; level++) {
         double rate = rate_of_level(level) * correction;
@@ -63,9 +61,8 @@ double forecast_saved_pages(const struct forecast *forecast, double slowdown, bo
         double saving = compressible * (to_file ? 1 : 1 - 1 / forecast->ratio) + others;
         double level_ns = rate * ((compressible + others) * forecast->miss_ns +
                                   ((to_file ? compressible : 0) + others) * FILE_READ_NS);
-        double left_ns = (1 - BITS_SHARE) *
-                             budget_allowance_ns(slowdown, (saved_pages + saving) / fmax(pages, 1),
-                                                 forecast->time_ns) -
+        double left_ns = (1 - BITS_SHARE) * budget_allowance_ns(slowdown, saved_pages + saving,
+                                                                forecast->time_ns) -
                          cost_ns;
 
         if (level_ns > left_ns)

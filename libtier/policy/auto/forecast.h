@@ -14,7 +14,7 @@ struct forecast {
     float stored[HEAT_LEVELS], resident[HEAT_LEVELS], incompressible[HEAT_LEVELS];
     float unjudged_pages;
 
-    double returned_pages; /* in each epoch, smoothed */
+    double missed_pages;   /* in each epoch, smoothed */
     double time_ns;        /* of an epoch, as the budget counts it */
     double miss_ns, ratio; /* of the densest tier in memory */
     bool over_budget, investing;

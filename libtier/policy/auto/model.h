@@ -15,9 +15,15 @@
 
 /* The share of `slowdown` that is spent. The rest is for what no clock of ours sees. */
 #define AIM 0.85
-/* With nothing saved, this share of it may go on looking. Saving FULL_SAVING earns all of it. */
-#define LOOKING_SHARE 0.12
-#define FULL_SAVING 0.16
+/* With nothing saved, this share of it may go on looking. */
+#define LOOKING_SHARE 0.04
+/* Each page saved earns this long in each epoch, a core for 4 GiB, and more above the usual
+ * `slowdown`. */
+#define SAVED_PAGE_NS 950
+#define USUAL_SLOWDOWN 0.05
+/* Where no page can be afforded, the price falls by this share for each budget that is overspent.
+ */
+#define PRICE_GAIN 0.1
 /* Credit pays for about one measurement of each page of a small heap; debt, for a few sweeps. */
 #define MOST_CREDIT 48
 #define MOST_DEBT 512
@@ -32,6 +38,8 @@
 /* Misses this far above the budget are no noise, and after this long no passing change either. */
 #define STRAIN_FACTOR 2
 #define STRAIN_EPOCHS 8
+/* Pages are fetched after so long, and the excess then falls to 1/e in as long again. */
+#define FETCH_EPOCHS 3
 /* A file may take this many times as large a share of the budget as it has of the saving. */
 #define FILE_COST_FACTOR 2
 /* Below this share of contended CPU time, background work has a core of its own. */
@@ -75,6 +83,8 @@
 #define SPARSE_VISIT_PAGES 32
 /* A shorter time with hardly a miss may be only a pause in the requests. */
 #define QUIET_EPOCHS 32
+/* A page that misses stays if its rate is then this far above the price, lest it come and go. */
+#define STAYING_FACTOR 2
 /* A page that was never seen in use is mostly far colder than the bound that is known for it. */
 #define UNUSED_RATE_SHARE 0.125F
 
@@ -111,12 +121,14 @@ struct budget {
     bool quota_ran_out;       /* in the last pass */
     unsigned strained_epochs; /* in a row */
     uint64_t quiet_epochs;    /* in a row, with hardly a miss */
-    uint64_t returned_pages;  /* in the last epoch without a sweep */
+    uint64_t returned_pages,
+        missed_pages; /* to stay, and in all, in the last epoch without a sweep */
 
     /* What this pass may do. */
-    uint64_t quota_pages; /* to take out of tier 0 */
-    uint64_t paid_pages;  /* those of them whose moves count against the budget */
-    double fetch_share;   /* of the compressed pages, to bring back */
+    uint64_t quota_pages;   /* to take out of tier 0 */
+    uint64_t paid_pages;    /* those of them whose moves count against the budget */
+    double overspent_share; /* of the budget */
+    double fetch_share;     /* of the compressed pages, to bring back */
     bool may_invest, is_settled;
     bool file_is_dear; /* so compressed pages stay in memory */
 };
@@ -179,8 +191,10 @@ static inline unsigned auto_choose_stride(const struct policy *policy)
 
     for (unsigned tier = 0; tier < policy->input->tier_count; tier++)
         pages += policy->input->tiers[tier].used_pages;
-    return (unsigned)max_u64(min_u64(regions / LEAST_VISITS, VISIT_STRIDE),
-                             pages / CHUNK_PAGES / MOST_VISITS + 1);
+    return (unsigned)max_u64(
+        min_u64(regions / LEAST_VISITS,
+                auto_state(policy)->budget.fetch_share > 0 ? FETCH_EPOCHS : VISIT_STRIDE),
+        pages / CHUNK_PAGES / MOST_VISITS + 1);
 }
 
 static inline bool auto_has_turn(const struct policy *policy, const struct region *region)

@@ -76,6 +76,17 @@ unsigned reclaim_cheapest_tier(const struct policy *policy)
     return best_tier(policy, &market, &(struct page_info){0}, 0, 0);
 }
 
+void reclaim_judge(const struct policy *policy, struct region *region, unsigned page, float rate)
+{
+    const struct page_info *info = &region->pages[page];
+    float uses = rate_uses(info);
+    /* A page in a file is there for never missing, so it is placed afresh if it does. */
+    bool earned = &policy->input->tiers[info->tier] > budget_usual_tier(policy) ||
+                  rate * (uses + 1.5F) > STAYING_FACTOR * auto_state(policy)->price * (uses + 0.5F);
+
+    (earned ? pageset_add : pageset_remove)(&region->earned, page);
+}
+
 /* Advice to be cold is believed until the page has come back at once, twice. */
 static uint8_t level_of(const struct region *region, unsigned page)
 {
@@ -130,11 +141,16 @@ static bool demote(struct policy *policy, const struct market *market, struct re
     if (stored)
         rate = sure_rate;
     tier = best_tier(policy, market, info, rate, sure_rate);
-    return tier != info->tier && (info->hidden || afford_boundaries(policy, region, page)) &&
-           plan_move(policy, region, page, tier);
+    if (tier == info->tier || !(info->hidden || afford_boundaries(policy, region, page)) ||
+        !plan_move(policy, region, page, tier))
+        return false;
+    /* It goes on a guess or on advice, which a miss before the region's next turn refutes. */
+    if (!stored && (!info->uses || !level))
+        pageset_add(&region->earned, page);
+    return true;
 }
 
-/* Counts the pages in the regions that have their turn, by level. */
+/* Counts the pages in the regions that have their turn by level, and judges them afresh. */
 static void count_levels(const struct policy *policy, struct forecast_sample *sample)
 {
     for_each_region (region, policy) {
@@ -146,6 +162,8 @@ static void count_levels(const struct policy *policy, struct forecast_sample *sa
 
             if (!info->known)
                 continue;
+            reclaim_judge(policy, region, page,
+                          level ? rate_of_level(level) : auto_rate(region, page));
             if (info->tier >= policy->ram_tiers)
                 sample->stored[level]++;
             else if (may_leave(policy, info))
@@ -190,16 +208,19 @@ void reclaim(struct policy *policy)
     uint64_t repeated_pages = 0, work_ns = policy->work_ns;
     struct forecast_sample sample = {0};
     struct market market;
-    unsigned price = 0;
+    unsigned reach = 0;
 
-    /* The price is the rate at which the quota runs out. Pages at that rate get what is left. */
+    /* The lowest rates go first. Pages at the rate where the quota runs out get what is left. */
     count_levels(policy, &sample);
-    for (; price < limit && left_pages >= sample.resident[price]; price++)
-        left_pages -= sample.resident[price];
-    budget->quota_ran_out = left_pages < sample.resident[price];
-    state->price +=
-        (rate_of_level(price) - state->price) / (float)(policy->epoch == 1 ? 1 : VISIT_STRIDE);
-    market = price_tiers(policy, fmaxf(state->price, rate_of_level(price)));
+    for (; reach < limit && left_pages >= sample.resident[reach]; reach++)
+        left_pages -= sample.resident[reach];
+    budget->quota_ran_out = left_pages < sample.resident[reach];
+    if (budget->quota_pages || policy->epoch == 1)
+        state->price +=
+            (rate_of_level(reach) - state->price) / (float)(policy->epoch == 1 ? 1 : VISIT_STRIDE);
+    else
+        state->price /= (float)(1 + PRICE_GAIN * fmax(budget->overspent_share, 0));
+    market = price_tiers(policy, fmaxf(state->price, rate_of_level(reach)));
     forecast_update(&state->forecast, &sample, auto_state(policy)->stride);
 
     if (budget->fetch_share > 0 && !state->tight) {
@@ -221,10 +242,10 @@ void reclaim(struct policy *policy)
             if (info->tier >= policy->ram_tiers) {
                 if (budget->may_invest && budget->credit_ns > 0 && auto_has_turn(policy, region))
                     demote(policy, &market, region, page, level);
-            } else if (idle || level < price || (level == price && left_pages)) {
+            } else if (idle || level < reach || (level == reach && left_pages)) {
                 bool moved = demote(policy, &market, region, page, level);
 
-                left_pages -= moved && !idle && level == price;
+                left_pages -= moved && !idle && level == reach;
                 repeated_pages += moved && !idle;
             }
         }
