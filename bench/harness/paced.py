@@ -26,7 +26,7 @@ MEMCACHED_THREADS = 4
 # A library other than libtier can wait for this file in the server's working directory, and tell
 # its misses on standard error in this form.
 LOADED_FILE = "loaded"
-FOREIGN_MISSES = re.compile(r"([\d.]+) faults/s")
+FOREIGN_MISSES = re.compile(r"([\d.]+) (?:faults|misses)/s")
 
 
 @dataclass

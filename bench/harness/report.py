@@ -66,6 +66,17 @@ TABLES: dict[str, tuple[str, list[Column]]] = {
     "grid": ("Redis by request rate and skew", PACED + AGAINST_BEST),
     "saturated": ("Servers that run flat out", [
         *labels("case", "arm", "keys"), *SERVING, column("sweep s", "sweep_s", ".1f")]),
+    "sweeps": ("Sweeps of a working server", [
+        *labels("sweep", "arm"), ratio("RSS before", "before_ratio"),
+        column("rise", "rise_ratio", ".3f"), column("seconds", "sweep_s", ".1f"),
+        ratio("relative", "time_ratio")]),
+    "onset": ("Even reads that begin on a compressed heap", [
+        *labels("arm"), ratio("RSS before", "before_ratio"),
+        column("most extra CPU", "most_cpu_share", ".0%"),
+        column("within `slowdown` after s", "settle_s", ".0f")]),
+    "threads": ("Threads that miss at once", [
+        *labels("arm"), column("misses/ms of one", "per_second", ".0f", 1e3),
+        ratio("two, relative", "two_ratio")]),
     "placement": ("Placement between two `ram` tiers, against first touch", [
         *labels("case", "memory", "policy", "arm", "seconds"), ratio("from tier 0", "fast_share"),
         ratio("best possible", "best_share"), column("loads/µs", "per_second", ".1f", 1e6), SPEED,

@@ -1,12 +1,13 @@
 """The project's targets, each beside what was measured."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from .arms import ENGINES, PLAIN_MPROTECT
 from .process import Json
 from .results import Results
-from .sections import placement, saturated
+from .sections import placement, rushes, saturated
 from .sections.allocation import THREADED
 from .sections.nomad import FULL
 from .sections.workloads import SINGLE_SUFFIX, TARGET_SLOWDOWN
@@ -59,6 +60,8 @@ def fixed_rate_checks(results: Results, engine: str) -> Iterator[Check]:
                 yield Check(f"{case}: p99", "≤", 1.5, get(section, "p99_ratio", case=case))
                 yield Check(f"{case}: pages hidden / the best fixed choice", "≥", 0.85,
                             get(section, "of_best_ratio", case=case))
+    yield Check("redis-small-uniform: extra CPU, % of a core", "≤", 0.5,
+                get("busy", "extra_cpu_share", 100, case="redis-small-uniform"))
     for case, bound in IDLE_BOUNDS.items():
         yield Check(f"{case}: peak RSS", "≤", bound, get("busy", "rss_ratio", case=case))
     with_file, without = (get("busy", "rss_ratio", case=case)
@@ -90,15 +93,28 @@ def saturated_checks(results: Results, engine: str) -> Iterator[Check]:
     for name, case in saturated.CASES.items():
         speed, rss = (get("saturated", field, case=name) for field in ("speed_ratio", "rss_ratio"))
         saves = rss is not None and rss <= 0.95
-        bound = 0.85 if case.sweeps else 0.95 if saves else 0.98
+        bound = 0.85 if case.sweeps else 0.95 if saves else 0.98 if case.moves else 0.99
         yield Check(f"flat out, {case.title}: throughput", "≥", bound, speed)
         if case.cools:
             yield Check(f"flat out, {case.title}: RSS", "≤", 0.45 if case.sweeps else 0.305, rss)
 
 
+def rush_checks(results: Results, engine: str) -> Iterator[Check]:
+    get = getter(results, engine)
+    for sweeps in rushes.SWEEPS.values():
+        for name in sweeps:
+            yield Check(f"{name}: rise of RSS", "≤", 0.02, get("sweeps", "rise_ratio", sweep=name))
+    for row in results.rows("onset", arm=engine) or [{}]:
+        seconds = row.get("settle_s")
+        yield Check("even reads of a compressed heap: seconds over `slowdown`", "≤", 20,
+                    math.inf if row and seconds is None else seconds)
+    yield Check("misses a second, two threads / one", "≥", 1.7, get("threads", "two_ratio"))
+
+
 def other_checks(results: Results, engine: str) -> Iterator[Check]:
     get = getter(results, engine)
     yield from saturated_checks(results, engine)
+    yield from rush_checks(results, engine)
     for server in "redis", "memcached":
         yield Check(f"{server}, idle: RSS", "≤", 0.275, get("idle", "rss_ratio", server=server))
     yield Check("Redis loading under `fast`: peak RSS", "≤", 0.65, get("peak", "peak_ratio"))

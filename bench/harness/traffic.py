@@ -31,6 +31,9 @@ BUSY = {
     "redis-drift": Traffic("Redis, a hot set that drifts", drift_s=300),
     "redis-random": Traffic("Redis, random values", random_values=True),
     "redis-uniform": Traffic("Redis, all keys alike", skew=0),
+    # Each page is read every five seconds, so none is worth hiding.
+    "redis-small-uniform": Traffic("Redis, values of 230 bytes, all keys alike", keys=700_000,
+                                   skew=0, value_bytes=230),
     "redis-file": Traffic("Redis, with a file tier", file_tier=True),
     "redis-idle": Traffic("Redis, idle", keys=500_000, rate=0, seconds=100),
     "memcached-idle": Traffic("Memcached, idle", "memcached", keys=500_000, rate=0, seconds=100),

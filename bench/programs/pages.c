@@ -6,9 +6,11 @@
  *     fill FIRST_MIB END_MIB
  *     move FIRST_MIB END_MIB TIER    counts the pages that did move
  *     touch PAGES                    reads and checks that many random pages outside tier 0
+ *     sweep THREADS                  each reads its share of all pages, in a scattered order
  *     latency
  */
 #include <err.h>
+#include <pthread.h>
 #include <string.h>
 
 #include "common.h"
@@ -77,11 +79,49 @@ static void touch(char **arguments)
     report_work(touched, start_ns);
 }
 
+#define MOST_SWEEPERS 64
+
+/* A prime, so that a walk reaches every page. */
+#define SWEEP_STEP 7919
+
+static size_t sweepers, sweep_offset;
+
+static void *sweep_share(void *number)
+{
+    size_t share = page_count / sweepers;
+
+    for (size_t step = 0; step < share; step++) {
+        size_t page = (size_t)number * share + step * SWEEP_STEP % share;
+
+        if (page_at(page)[sweep_offset] != records_piece(&records, page, page_bytes())[sweep_offset])
+            errx(1, "page %zu came back wrong", page);
+    }
+    return NULL;
+}
+
+static void sweep(char **arguments)
+{
+    pthread_t threads[MOST_SWEEPERS];
+    uint64_t start_ns = now_ns();
+
+    sweepers = parse_count(arguments[0]);
+    if (!sweepers || sweepers > MOST_SWEEPERS)
+        errx(2, "a sweep takes 1 to %d threads", MOST_SWEEPERS);
+    /* Coming back to an address would make the pages a working set. */
+    sweep_offset = (sweep_offset + 64) % page_bytes();
+    for (size_t number = 0; number < sweepers; number++)
+        if (pthread_create(&threads[number], NULL, sweep_share, (void *)number))
+            errx(1, "cannot start a thread");
+    for (size_t number = 0; number < sweepers; number++)
+        pthread_join(threads[number], NULL);
+    report_work(page_count, start_ns);
+}
+
 int main(int argc, char **argv)
 {
     static const struct command commands[] = {{"fill", 2, fill},
                                               {"move", 3, move},
-                                              {"touch", 1, touch},
+                                              {"touch", 1, touch}, {"sweep", 1, sweep},
                                               {"latency", 0, latency_report},
                                               {0}};
 

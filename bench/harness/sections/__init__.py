@@ -4,14 +4,17 @@ from collections.abc import Callable, Collection
 
 from ..context import Context
 from ..traffic import BUSY, GRID, TURNOVER
-from . import (allocation, applications, busy, faults, idle, nomad, placement, saturated, scale,
-               snapshot, sparse, workloads, zram)
+from . import (allocation, applications, busy, faults, idle, nomad, placement, rushes, saturated,
+               scale, snapshot, sparse, workloads, zram)
 
 SECTIONS: dict[str, Callable[[Context], None]] = {
     "busy": busy.run_busy,
     "turnover": busy.run_turnover,
     "grid": busy.run_grid,
     "saturated": saturated.run,
+    "sweeps": rushes.run_sweeps,
+    "onset": rushes.run_onset,
+    "threads": rushes.run_threads,
     "placement": placement.run,
     "idle": idle.run,
     "peak": idle.run_peak,
