@@ -312,7 +312,7 @@ void machine_access(struct machine *machine, size_t page, double accesses)
         machine->totals.bits_ns += config->bit_ns;
     }
     tier = config->tiers[info->tier].terms.compressed ? 0 : info->tier;
-    if (config->sampled)
+    if (config->sampled && machine->plan.wants_samples)
         pageset_add(&region_of(machine, page)->sampled, page % CHUNK_PAGES);
     state->referenced = is_mapped(machine, info);
     machine->totals.useful_promotions += state->promoted;
@@ -363,7 +363,7 @@ static struct policy_input describe(const struct machine *machine)
         .contention = config->contention,
         .returned_pages = now->misses - then->misses - (now->passed - then->passed),
         .passed_pages = now->passed - then->passed,
-        .sampled_share = 1,
+        .sampled_share = machine->plan.wants_samples,
         .forced_pages = machine->forced_pages,
     };
 

@@ -196,6 +196,17 @@ struct pageset frames_read(struct chunk *chunk, const struct pageset *pages, str
     return read;
 }
 
+/* A write meanwhile aborts the move, so what this says then does not matter. */
+RACES_BY_DESIGN static bool equals_shadow(struct run page)
+{
+    const uint64_t *words = (uint64_t *)run_start(page), *shadow = (uint64_t *)staging_shadow(page);
+    uint64_t differing = 0;
+
+    for (size_t at = 0; at < BASE_PAGE_BYTES / sizeof(*words); at++)
+        differing |= words[at] ^ shadow[at];
+    return !differing;
+}
+
 struct pageset frames_stage(struct chunk *chunk, const struct pageset *pages,
                             const struct pageset *shadowed, struct batch to, bool blocking)
 {
@@ -211,7 +222,7 @@ struct pageset frames_stage(struct chunk *chunk, const struct pageset *pages,
     for_each_page (page, shadowed) {
         struct run run = {chunk, page, 1};
 
-        if (userfault_can_move() || memcmp(run_start(run), staging_shadow(run), page_size) == 0)
+        if (userfault_can_move() || equals_shadow(run))
             pageset_add(&ready, page);
     }
     return ready;

@@ -46,6 +46,38 @@ static const char *choice(const struct policy *policy, const struct budget *budg
     return budget->quota_ran_out ? "holding" : "steady";
 }
 
+static uint64_t pages_in_use(const struct policy *policy)
+{
+    uint64_t pages = 0;
+
+    for (unsigned tier = 0; tier < policy->input->tier_count; tier++)
+        pages += policy->input->tiers[tier].used_pages;
+    return pages;
+}
+
+static unsigned choose_stride(const struct policy *policy, const struct auto_state *state)
+{
+    size_t regions = policy->input->region_count;
+    uint64_t pages = regions * SPARSE_VISIT_PAGES + pages_in_use(policy);
+    unsigned most = state->budget.fetch_share > 0 ? FETCH_EPOCHS : VISIT_STRIDE;
+    unsigned stride = (unsigned)max_u64(min_u64(regions / LEAST_VISITS, most),
+                                        pages / CHUNK_PAGES / MOST_VISITS + 1);
+
+    return state->resting && most == VISIT_STRIDE ? stride * RESTING_FACTOR : stride;
+}
+
+/* Where little moves, little is spent on looking. */
+static void plan_attention(struct policy *policy, struct auto_state *state)
+{
+    double pages = (double)pages_in_use(policy);
+
+    if ((double)policy->work_ns > BUSY_MOVED_SHARE * pages * budget_usual_tier(policy)->move_ns)
+        state->busy_epoch = policy->epoch;
+    policy->result.wants_samples =
+        !state->resting || policy->epoch % RESTING_FACTOR == 0 ||
+        (double)policy->used_pages[0] < (1 - WORTH_SAMPLING_SHARE) * pages;
+}
+
 static void auto_plan(struct policy *policy)
 {
     const struct policy_input *input = policy->input;
@@ -60,8 +92,11 @@ static void auto_plan(struct policy *policy)
         state->sweep_epoch = policy->epoch;
     state->tight = plan_room_pages(policy, 0) <= balance_share_pages(policy, 12);
     state->placing = plan_uses_slow_ram(policy);
+    state->resting = policy->epoch > state->busy_epoch + RESTING_EPOCHS && !state->placing &&
+                     !state->tight && input->pressure == 0;
     budget_update(policy, budget);
-    state->stride = auto_choose_stride(policy);
+    state->stride = choose_stride(policy, state);
+    state->sampled_share += (input->sampled_share - state->sampled_share) / (float)state->stride;
     for_each_region (region, policy)
         if (auto_has_turn(policy, region) || region->referenced_pages != REFERENCED_UNKNOWN)
             evidence_visit(policy, region);
@@ -73,6 +108,7 @@ static void auto_plan(struct policy *policy)
     budget->invested_share = budget->invested_ns / fmax((double)policy->work_ns, 1);
     plan_faults(policy, state);
     budget_plan_bits(policy, budget);
+    plan_attention(policy, state);
 
     /* Sweeps that come too often for the budget are a working set. */
     if (input->slowdown > 0 &&

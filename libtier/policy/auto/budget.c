@@ -5,8 +5,8 @@
  *     pages to hide = pages that came to stay + hidden pages x (budget - cost) / cost /
  * SETTLE_EPOCHS
  *
- * The price follows the rate at which that quota runs out. With no quota it falls, so that more of
- * the pages that miss stay, and the hidden set shrinks through its own misses.
+ * The hidden set thus grows while there is budget to spare. While there is not, more of the pages
+ * that miss stay, and it shrinks through its own misses.
  */
 #include "policy/auto/budget.h"
 
@@ -55,9 +55,9 @@ static bool has_spare_core(const struct policy_input *input)
 static double pay_for_bits(const struct policy *policy, struct budget *budget, double bits_ns,
                            double income_ns)
 {
-    double share = auto_state(policy)->placing ? PLACING_BITS_SHARE
-                   : budget->is_settled        ? SETTLED_BITS_SHARE
-                                               : BITS_SHARE;
+    double share = auto_state(policy)->placing                         ? PLACING_BITS_SHARE
+                   : budget->is_settled || auto_state(policy)->resting ? SETTLED_BITS_SHARE
+                                                                       : BITS_SHARE;
     double owed_ns = budget->bits_debt_ns + bits_ns;
     /* Without credit, a share of the ceiling could be all that a heap with no saving earns. */
     double paid_ns =
@@ -106,7 +106,7 @@ static void set_quota(const struct policy *policy, struct budget *budget, double
 
     for (unsigned at = policy->ram_tiers; at < input->tier_count; at++)
         hidden += (double)policy->used_pages[at];
-    budget->overspent_share = -spare_ns / fmax(target_ns, 1);
+    budget->overspent_share = (float)fmax(-spare_ns / fmax(target_ns, 1), 0);
     budget->is_settled = budget->quota_ran_out && spare_ns < INVESTING_SPARE * target_ns;
     budget->may_invest = has_spare_core(input) && spare_ns > 0 &&
                          budget->credit_ns > -MOST_CREDIT * budget->ceiling_ns;

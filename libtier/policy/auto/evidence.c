@@ -184,7 +184,7 @@ static float mapped_exposure(const struct policy *policy, const struct region *r
         region->seen.last_use != USE_NONE)
         return 0;
     if (info->policy_state && rate_estimate(info, 0) < MOST_SAMPLED_RATE)
-        share = policy->input->sampled_share / (float)(1 << (info->policy_state - 1));
+        share = auto_state(policy)->sampled_share / (float)(1 << (info->policy_state - 1));
     /* Without accessed bits, nothing else shows that a whole program has gone quiet. */
     if ((history_is_blind(region) ||
          region->seen.epoch - region->seen.informed_epoch > 2 * WINDOW_EPOCHS) &&

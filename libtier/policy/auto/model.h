@@ -21,9 +21,6 @@
  * `slowdown`. */
 #define SAVED_PAGE_NS 950
 #define USUAL_SLOWDOWN 0.05
-/* Where no page can be afforded, the price falls by this share for each budget that is overspent.
- */
-#define PRICE_GAIN 0.1
 /* Credit pays for about one measurement of each page of a small heap; debt, for a few sweeps. */
 #define MOST_CREDIT 48
 #define MOST_DEBT 512
@@ -41,7 +38,7 @@
 /* Pages are fetched after so long, and the excess then falls to 1/e in as long again. */
 #define FETCH_EPOCHS 3
 /* A file may take this many times as large a share of the budget as it has of the saving. */
-#define FILE_COST_FACTOR 2
+#define FILE_COST_FACTOR 1.5
 /* Below this share of contended CPU time, background work has a core of its own. */
 #define LEAST_CONTENTION 0.05
 
@@ -79,19 +76,25 @@
 #define VISIT_STRIDE 8
 #define LEAST_VISITS 32
 #define MOST_VISITS 512
+/*
+ * After this long without a pass that moved a thousandth of the heap, visits are this many times
+ * rarer. So are epochs with samples, unless a thirty-second of the heap is hidden.
+ */
+#define RESTING_EPOCHS 32
+#define RESTING_FACTOR 4
+#define BUSY_MOVED_SHARE 0.001
+#define WORTH_SAMPLING_SHARE (1.0 / 32)
 /* Seeing a region costs as much as seeing this many more of its pages. */
 #define SPARSE_VISIT_PAGES 32
+/* A page that comes to tier 0 must repay the moves within this time, from a slow node too. */
+#define PAYBACK_EPOCHS 32
 /* A shorter time with hardly a miss may be only a pause in the requests. */
 #define QUIET_EPOCHS 32
-/* A page that misses stays if its rate is then this far above the price, lest it come and go. */
-#define STAYING_FACTOR 2
 /* A page that was never seen in use is mostly far colder than the bound that is known for it. */
 #define UNUSED_RATE_SHARE 0.125F
 
 /* Placement among `ram` tiers. */
 
-/* A promotion must repay two moves within this time. */
-#define PAYBACK_EPOCHS 32
 /* A page displaces one that is used at most a third as often: less is within the error of both. */
 #define EXCHANGE_MARGIN (LEVELS_PER_OCTAVE * 13 / 8)
 /* A page within this factor of the border of tier 0 is measured up to this often. */
@@ -125,10 +128,10 @@ struct budget {
         missed_pages; /* to stay, and in all, in the last epoch without a sweep */
 
     /* What this pass may do. */
-    uint64_t quota_pages;   /* to take out of tier 0 */
-    uint64_t paid_pages;    /* those of them whose moves count against the budget */
-    double overspent_share; /* of the budget */
-    double fetch_share;     /* of the compressed pages, to bring back */
+    uint64_t quota_pages;  /* to take out of tier 0 */
+    uint64_t paid_pages;   /* those of them whose moves count against the budget */
+    float overspent_share; /* of the budget */
+    double fetch_share;    /* of the compressed pages, to bring back */
     bool may_invest, is_settled;
     bool file_is_dear; /* so compressed pages stay in memory */
 };
@@ -142,8 +145,11 @@ struct auto_state {
     unsigned stride;         /* one region in so many has its turn in this pass */
     size_t cursor;           /* the next region to be measured */
     float checks, surprises; /* faults on pages that were well measured, lately */
+    uint64_t busy_epoch;     /* the last in which many pages moved */
+    float sampled_share;     /* the mean of the input's, since a region's last turn */
     uint64_t sweep_epoch;    /* the last with a sweep */
     uint64_t arrived_pages;  /* in tier 0, in the last epoch */
+    bool resting;            /* little has moved for a good while */
     bool tight;              /* tier 0 is about full */
     bool has_locality;       /* the pages that fit into tier 0 serve most uses, for long enough */
     bool placing;            /* pages are being placed among `ram` tiers */
@@ -182,19 +188,6 @@ static inline bool auto_use_will_last(const struct region *region)
 static inline float auto_price_limit(double slowdown, double pressure)
 {
     return (float)(slowdown + pressure * pressure);
-}
-
-static inline unsigned auto_choose_stride(const struct policy *policy)
-{
-    size_t regions = policy->input->region_count;
-    uint64_t pages = regions * SPARSE_VISIT_PAGES;
-
-    for (unsigned tier = 0; tier < policy->input->tier_count; tier++)
-        pages += policy->input->tiers[tier].used_pages;
-    return (unsigned)max_u64(
-        min_u64(regions / LEAST_VISITS,
-                auto_state(policy)->budget.fetch_share > 0 ? FETCH_EPOCHS : VISIT_STRIDE),
-        pages / CHUNK_PAGES / MOST_VISITS + 1);
 }
 
 static inline bool auto_has_turn(const struct policy *policy, const struct region *region)

@@ -79,10 +79,13 @@ unsigned reclaim_cheapest_tier(const struct policy *policy)
 void reclaim_judge(const struct policy *policy, struct region *region, unsigned page, float rate)
 {
     const struct page_info *info = &region->pages[page];
+    const struct auto_state *state = auto_state(policy);
     float uses = rate_uses(info);
+    /* Staying must repay the encode of another page. The further over the budget, the more stay. */
+    float least = (state->price + 1.0F / PAYBACK_EPOCHS) * (1 - state->budget.overspent_share);
     /* A page in a file is there for never missing, so it is placed afresh if it does. */
     bool earned = &policy->input->tiers[info->tier] > budget_usual_tier(policy) ||
-                  rate * (uses + 1.5F) > STAYING_FACTOR * auto_state(policy)->price * (uses + 0.5F);
+                  rate * (uses + 1.5F) / (uses + 0.5F) > least;
 
     (earned ? pageset_add : pageset_remove)(&region->earned, page);
 }
@@ -215,11 +218,8 @@ void reclaim(struct policy *policy)
     for (; reach < limit && left_pages >= sample.resident[reach]; reach++)
         left_pages -= sample.resident[reach];
     budget->quota_ran_out = left_pages < sample.resident[reach];
-    if (budget->quota_pages || policy->epoch == 1)
-        state->price +=
-            (rate_of_level(reach) - state->price) / (float)(policy->epoch == 1 ? 1 : VISIT_STRIDE);
-    else
-        state->price /= (float)(1 + PRICE_GAIN * fmax(budget->overspent_share, 0));
+    state->price +=
+        (rate_of_level(reach) - state->price) / (float)(policy->epoch == 1 ? 1 : VISIT_STRIDE);
     market = price_tiers(policy, fmaxf(state->price, rate_of_level(reach)));
     forecast_update(&state->forecast, &sample, auto_state(policy)->stride);
 
