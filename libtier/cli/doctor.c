@@ -171,6 +171,8 @@ static void print_engine(const struct probe *probe, enum engine_choice choice)
     if (has_uffd && choice != ENGINE_MPROTECT) {
         printf("\nEngine: uffd\n  userfaultfd may serve the kernel's own faults here, so any system"
                " call can use\n  cold memory. There is nothing better to unlock.\n");
+        if (choice == ENGINE_AUTO && !probe->uffd_user_error)
+            printf("  Redis, Valkey and Memcached get sigbus instead, whose misses cost less.\n");
         return;
     }
     if (choice == ENGINE_UFFD)

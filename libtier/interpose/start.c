@@ -1,6 +1,7 @@
 /* The library's constructor: finds out what kind of program this is, and starts the runtime. */
 #include <errno.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "heap/jemalloc.h"
 #include "interpose/malloc/route.h"
@@ -11,6 +12,16 @@
 static const char *why_unfit_for_signals(void)
 {
     return image_any_has_note("Go") ? "Go programs make their system calls without libc" : NULL;
+}
+
+static bool is_known_server(void)
+{
+    static const char *const names[] = {"redis-server", "valkey-server", "memcached"};
+
+    for (size_t at = 0; at < ARRAY_SIZE(names); at++)
+        if (strcmp(program_invocation_short_name, names[at]) == 0)
+            return true;
+    return false;
 }
 
 /* What an allocator maps while we start a thread is not managed, so that is not to be its first
@@ -26,7 +37,8 @@ static void start_own_malloc(void)
 __attribute__((constructor(101))) static void start(void)
 {
     int saved_errno = errno;
-    struct host_program host = {.unfit_for_signals = why_unfit_for_signals()};
+    struct host_program host = {.unfit_for_signals = why_unfit_for_signals(),
+                                .is_known_server = is_known_server()};
 
     /* No allocator or sanitizer replaces this one, so only libc can come before us. */
     host.wrapped = !next_overriding("mlock2");

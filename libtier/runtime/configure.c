@@ -6,6 +6,7 @@
 
 #include "background/loop.h"
 #include "engine/engine.h"
+#include "engine/signals/sigbus.h"
 #include "engine/userfault.h"
 #include "move/backpressure.h"
 #include "move/fault.h"
@@ -75,6 +76,10 @@ int config_apply_engine(enum engine_choice choice, char error[SETTINGS_ERROR_BYT
 {
     int result;
 
+    /* A miss is cheapest there, and these programs need nothing that only `uffd` gives. */
+    if (choice == ENGINE_AUTO && config.host.is_known_server && !unfit_for_signals() &&
+        sigbus_is_possible())
+        choice = ENGINE_MPROTECT;
     result = engine_choose(choice, unfit_for_signals(), fault_serve, error);
     if (result)
         return result;

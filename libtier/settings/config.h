@@ -7,6 +7,8 @@
 struct host_program {
     bool wrapped;    /* the program's libc calls reach our wrappers; not so after dlopen */
     bool own_malloc; /* the executable defines malloc, so even libc's allocations may be managed */
+    bool is_known_server; /* Redis, Valkey or Memcached, which make their system calls through libc
+                           */
     const char *unfit_for_signals; /* why the mprotect engine cannot be exact here, or NULL */
 };
 

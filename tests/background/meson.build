@@ -1,5 +1,4 @@
-program = executable('test_background', 'test_background.c', dependencies: fixture_dep,
-  link_args: '-Wl,--wrap=sys_now_ns')
+program = executable('test_background', 'test_background.c', dependencies: fixture_dep)
 runtime_tests += {'background': program}
 foreach mechanism : mechanisms
   test('background-' + mechanism, under, args: [mechanism, program],

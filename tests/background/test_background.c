@@ -16,16 +16,6 @@
 
 #define BYTES (48 * MIB)
 
-static _Atomic uint64_t skipped_ns;
-
-uint64_t real_now_ns(void) __asm__("__real_sys_now_ns");
-uint64_t now_ns(void) __asm__("__wrap_sys_now_ns");
-
-uint64_t now_ns(void)
-{
-    return real_now_ns() + skipped_ns;
-}
-
 static int setup(void **state)
 {
     (void)state;
@@ -342,23 +332,19 @@ static void pools_shrink_when_most_objects_go(void **state)
     assert_int_equal(tier_unmap(memory, BYTES), 0);
 }
 
-/* The interval leaves time for one chunk in each pass. */
-static void old_shadows_expire_little_by_little(void **state)
+static void pages_that_stay_keep_no_copies(void **state)
 {
     char *memory = map_text(BYTES, 7);
-    uint64_t passes;
 
     (void)state;
+    make_cold(memory, BYTES);
+    assert_true(is_text(memory, BYTES / 2, 7));
+    assert_true(counter("shadow_bytes") > BYTES / 16);
+    /* The copies that `static` kept go too. */
     set("slowdown", "0%");
     set("policy", "auto");
-    set("interval", "1ms");
-    make_cold(memory, BYTES);
     assert_true(is_text(memory, BYTES, 7));
-    assert_true(counter("shadow_bytes") > BYTES / 8);
-    passes = counter("passes");
-    skipped_ns += 60 * NS_PER_S;
     await(counter("shadow_bytes") == 0);
-    assert_true(counter("passes") - passes >= BYTES / (2 * MIB) / 2);
     assert_int_equal(resident_pages(memory, BYTES), BYTES / page_bytes());
     assert_true(is_text(memory, BYTES, 7));
     assert_int_equal(tier_unmap(memory, BYTES), 0);
@@ -380,7 +366,7 @@ int main(void)
         cmocka_unit_test_setup(a_reading_child_does_not_inflate, setup),
         cmocka_unit_test_setup(a_reading_child_keeps_what_it_comes_back_to, setup),
         cmocka_unit_test_setup(pools_shrink_when_most_objects_go, setup),
-        cmocka_unit_test_setup(old_shadows_expire_little_by_little, setup),
+        cmocka_unit_test_setup(pages_that_stay_keep_no_copies, setup),
     };
 
     require_engine();

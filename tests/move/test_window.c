@@ -217,9 +217,11 @@ static void a_page_with_many_objects_stays_in_a_sweep(void **state)
     size_t object = 0;
 
     (void)state;
+    admission_allow(&domains[DEFAULT_DOMAIN], 1);
     do {
         read_pages(0, 1, 64 * object++);
-        read_pages(MOST_IN_WINDOWS * object, MOST_IN_WINDOWS * (object + 1), 0);
+        read_pages(8 * object, 8 * (object + 1), 0);
+        end_epoch();
     } while (!is_resident(0) && object < 30);
     assert_int_equal(object, 20);
 }

@@ -47,6 +47,6 @@ foreach mechanism : mechanisms
   foreach name, script : system_scripts
     test(name + '-' + mechanism, under, args: [mechanism, system_python.full_path(), '-B', script],
       env: {'LIBTIER': libtier.full_path(), 'PEAK': system_peak.full_path()},
-      depends: [libtier, system_peak], suite: ['system', mechanism], timeout: 600, priority: 5)
+      depends: [libtier, system_peak, tier_command], suite: ['system', mechanism], timeout: 600, priority: 5)
   endforeach
 endforeach

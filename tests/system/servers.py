@@ -1,6 +1,7 @@
 """Real Redis and Memcached servers under preload, doing their work on memory that is evicted."""
 
 import contextlib
+import json
 import os
 import select
 import shutil
@@ -161,6 +162,13 @@ def loaded(server):
 
 
 class RedisTest(unittest.TestCase):
+    def test_the_default_engine_is_the_cheapest_that_it_can_have(self):
+        server = loaded(Redis(self, settings=SETTINGS | {"engine": "auto"}))
+        tier = Path(os.environ["LIBTIER"]).parent / "cli/tier"
+        stat = json.loads(subprocess.check_output([tier, "stat", "--json", str(server.pid)]))
+        denied = os.environ["TEST_MECHANISM"] == "sigsegv"
+        self.assertEqual(stat["mechanism"], "sigsegv" if denied else "sigbus")
+
     def test_a_daemon_serves_flushes_and_ends_on_a_signal(self):
         server = loaded(Redis(self, "--daemonize", "yes", "--pidfile", "pid"))
         self.assertNotEqual(server.pid, server.launcher.pid)

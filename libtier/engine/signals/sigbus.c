@@ -323,10 +323,25 @@ const struct engine sigbus_engine = {
     .set_trap = set_trap,
 };
 
+/* With no length, the kernel only says whether it knows the advice (Linux 5.14). */
+static int try_populate(void)
+{
+    return (int)sys(SYS_madvise, 0, 0, MADV_POPULATE_READ);
+}
+
+bool sigbus_is_possible(void)
+{
+    uint64_t features;
+    long fd = try_populate() ? -EINVAL : userfault_create(USERFAULT_SIGBUS, &features);
+
+    if (fd >= 0)
+        sys_certain(SYS_close, fd);
+    return fd >= 0 && userfault_features_protect(features);
+}
+
 int sigbus_open(void)
 {
-    /* With no length, the kernel only says whether it knows the advice (Linux 5.14). */
-    int error = (int)sys(SYS_madvise, 0, 0, MADV_POPULATE_READ);
+    int error = try_populate();
 
     if (!error)
         error = userfault_open(USERFAULT_SIGBUS);

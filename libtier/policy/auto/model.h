@@ -38,7 +38,7 @@
 /* Pages are fetched after so long, and the excess then falls to 1/e in as long again. */
 #define FETCH_EPOCHS 3
 /* A file may take this many times as large a share of the budget as it has of the saving. */
-#define FILE_COST_FACTOR 1.5
+#define FILE_COST_FACTOR 2
 /* Below this share of contended CPU time, background work has a core of its own. */
 #define LEAST_CONTENTION 0.05
 

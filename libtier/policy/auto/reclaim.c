@@ -210,7 +210,7 @@ void reclaim(struct policy *policy)
     uint64_t left_pages = budget->quota_pages;
     uint64_t repeated_pages = 0, work_ns = policy->work_ns;
     struct forecast_sample sample = {0};
-    struct market market;
+    struct market market, lasting;
     unsigned reach = 0;
 
     /* The lowest rates go first. Pages at the rate where the quota runs out get what is left. */
@@ -218,9 +218,12 @@ void reclaim(struct policy *policy)
     for (; reach < limit && left_pages >= sample.resident[reach]; reach++)
         left_pages -= sample.resident[reach];
     budget->quota_ran_out = left_pages < sample.resident[reach];
-    state->price +=
-        (rate_of_level(reach) - state->price) / (float)(policy->epoch == 1 ? 1 : VISIT_STRIDE);
+    /* Rates span powers of ten, so the mean is a geometric one. */
+    state->price = state->price == 0 ? rate_of_level(reach)
+                                     : state->price * powf(rate_of_level(reach) / state->price,
+                                                           1.0F / VISIT_STRIDE);
     market = price_tiers(policy, fmaxf(state->price, rate_of_level(reach)));
+    lasting = price_tiers(policy, state->price);
     forecast_update(&state->forecast, &sample, auto_state(policy)->stride);
 
     if (budget->fetch_share > 0 && !state->tight) {
@@ -241,7 +244,7 @@ void reclaim(struct policy *policy)
                 continue;
             if (info->tier >= policy->ram_tiers) {
                 if (budget->may_invest && budget->credit_ns > 0 && auto_has_turn(policy, region))
-                    demote(policy, &market, region, page, level);
+                    demote(policy, &lasting, region, page, level);
             } else if (idle || level < reach || (level == reach && left_pages)) {
                 bool moved = demote(policy, &market, region, page, level);
 
