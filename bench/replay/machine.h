@@ -54,7 +54,7 @@ struct machine {
     uint64_t used_pages[MAX_TIERS];
 
     struct machine_page *pages;
-    uint8_t *waits;
+    _Atomic uint8_t *waits;
     uint64_t seed;
     struct machine_totals at_last_pass;
     uint64_t forced_pages;

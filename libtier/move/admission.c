@@ -113,8 +113,6 @@ struct pageset admission_take_uses(struct chunk *chunk)
 
 void admission_set_earned(struct chunk *chunk, const struct pageset *earned)
 {
-    if (memcmp(&move_state(chunk)->earned, earned, sizeof(*earned)) == 0)
-        return;
     chunk_claim_locked(chunk);
     move_state(chunk)->earned = *earned;
     chunk_unclaim_locked(chunk);

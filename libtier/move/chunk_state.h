@@ -11,8 +11,9 @@ struct move_state {
     _Atomic uint16_t ahead_first, ahead_end,
         ahead_pages; /* what the last fault got, and was to get */
     _Atomic uint64_t hidden_at_ns,
-        lost_then_ns;           /* when pages were last hidden; the domain's loss */
-    uint8_t waits[CHUNK_PAGES]; /* see struct region */
+        lost_then_ns; /* when pages were last hidden; the domain's loss */
+    _Atomic uint8_t
+        waits[CHUNK_PAGES]; /* see struct region; the policy reads them without the lock */
 
     /* See move/admission.h. */
     struct pageset earned;

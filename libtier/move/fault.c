@@ -121,7 +121,7 @@ static void note_fault(struct run run, uint64_t now_ns)
     chunk->domain->counters.tier_faults[page_tier(chunk, run.first)]++;
     for (unsigned page = run.first; page < run_end(run); page++)
         if (code || !pageset_has(&chunk->touched, page))
-            move_state(chunk)->waits[page] = code;
+            atomic_store_explicit(&move_state(chunk)->waits[page], code, memory_order_relaxed);
     chunk_note_access(run, false);
 }
 

@@ -149,7 +149,7 @@ struct region {
     struct pageset sampled; /* handed to libc since the last pass */
 
     /* For each touched page, how long it had been hidden: see rate_wait_code(). 0 if it was not. */
-    const uint8_t *waits;
+    const _Atomic uint8_t *waits;
 
     /* The tracker's answer: leave the accessed bits as they are, to go on accumulating. */
     bool keep_referenced;
