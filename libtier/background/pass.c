@@ -25,6 +25,7 @@
 #include "os/contention.h"
 #include "os/mem.h"
 #include "os/sys.h"
+#include "policy/auto/forecast.h"
 #include "policy/policy.h"
 #include "settings/config.h"
 #include "space/directory.h"
@@ -297,7 +298,12 @@ static void plan_rest(uint64_t cost_ns)
     bool all_gone = true;
 
     for (unsigned number = 0; number < domain_count; number++) {
-        quiet = quiet && (!planners[number].policy || !planners[number].plan.move_count);
+        const struct policy_plan *plan = &planners[number].plan;
+
+        /* A policy that waits for its budget has not run out of moves. */
+        if (planners[number].policy &&
+            (plan->move_count || (plan->forecast && plan->forecast->over_budget)))
+            quiet = false;
         all_gone = all_gone && domains[number].pages[0] <=
                                    domain_in_use_pages(&domains[number]) / QUIET_DIVISOR;
     }

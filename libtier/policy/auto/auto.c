@@ -69,10 +69,15 @@ static unsigned choose_stride(const struct policy *policy, const struct auto_sta
 /* Where little moves, little is spent on looking. */
 static void plan_attention(struct policy *policy, struct auto_state *state)
 {
+    const struct policy_input *input = policy->input;
     double pages = (double)pages_in_use(policy);
+    double moved = (double)state->arrived_pages +
+                   (double)policy->work_ns / fmax(budget_usual_tier(policy)->move_ns, 1);
 
-    if ((double)policy->work_ns > BUSY_MOVED_SHARE * pages * budget_usual_tier(policy)->move_ns)
-        state->busy_epoch = policy->epoch;
+    state->moved_share += (moved / fmax(pages, 1) - state->moved_share) / VISIT_STRIDE;
+    /* A program that has gone quiet has much to give, and passes have their own rest then. */
+    state->resting = state->moved_share < RESTING_MOVED_SHARE && !state->placing && !state->tight &&
+                     input->pressure == 0 && !auto_program_is_quiet(input);
     policy->result.wants_samples =
         !state->resting || policy->epoch % RESTING_FACTOR == 0 ||
         (double)policy->used_pages[0] < (1 - WORTH_SAMPLING_SHARE) * pages;
@@ -86,14 +91,14 @@ static void auto_plan(struct policy *policy)
     double miss_ns = budget_miss_ns(budget_usual_tier(policy));
     bool forced;
 
-    if (policy->epoch == 1)
+    if (policy->epoch == 1) {
         state->busy_level = rate_level(VISIT_STRIDE);
+        state->moved_share = 1;
+    }
     if (input->is_sweep)
         state->sweep_epoch = policy->epoch;
     state->tight = plan_room_pages(policy, 0) <= balance_share_pages(policy, 12);
     state->placing = plan_uses_slow_ram(policy);
-    state->resting = policy->epoch > state->busy_epoch + RESTING_EPOCHS && !state->placing &&
-                     !state->tight && input->pressure == 0;
     budget_update(policy, budget);
     state->stride = choose_stride(policy, state);
     state->sampled_share += (input->sampled_share - state->sampled_share) / (float)state->stride;

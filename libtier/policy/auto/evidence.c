@@ -188,8 +188,7 @@ static float mapped_exposure(const struct policy *policy, const struct region *r
     /* Without accessed bits, nothing else shows that a whole program has gone quiet. */
     if ((history_is_blind(region) ||
          region->seen.epoch - region->seen.informed_epoch > 2 * WINDOW_EPOCHS) &&
-        64 * policy->input->program_cpu_ns < policy->input->elapsed_ns &&
-        !region->watch.sampled_hot)
+        auto_program_is_quiet(policy->input) && !region->watch.sampled_hot)
         share = 1;
     return epochs * fmaxf(share, retry);
 }

@@ -77,12 +77,11 @@
 #define LEAST_VISITS 32
 #define MOST_VISITS 512
 /*
- * After this long without a pass that moved a thousandth of the heap, visits are this many times
+ * Where less than this share of the heap comes or goes in an epoch, visits are this many times
  * rarer. So are epochs with samples, unless a thirty-second of the heap is hidden.
  */
-#define RESTING_EPOCHS 32
+#define RESTING_MOVED_SHARE 0.001
 #define RESTING_FACTOR 4
-#define BUSY_MOVED_SHARE 0.001
 #define WORTH_SAMPLING_SHARE (1.0 / 32)
 /* Seeing a region costs as much as seeing this many more of its pages. */
 #define SPARSE_VISIT_PAGES 32
@@ -145,7 +144,7 @@ struct auto_state {
     unsigned stride;         /* one region in so many has its turn in this pass */
     size_t cursor;           /* the next region to be measured */
     float checks, surprises; /* faults on pages that were well measured, lately */
-    uint64_t busy_epoch;     /* the last in which many pages moved */
+    double moved_share;      /* of the heap in each epoch, smoothed */
     float sampled_share;     /* the mean of the input's, since a region's last turn */
     uint64_t sweep_epoch;    /* the last with a sweep */
     uint64_t arrived_pages;  /* in tier 0, in the last epoch */
@@ -188,6 +187,11 @@ static inline bool auto_use_will_last(const struct region *region)
 static inline float auto_price_limit(double slowdown, double pressure)
 {
     return (float)(slowdown + pressure * pressure);
+}
+
+static inline bool auto_program_is_quiet(const struct policy_input *input)
+{
+    return 64 * input->program_cpu_ns < input->elapsed_ns;
 }
 
 static inline bool auto_has_turn(const struct policy *policy, const struct region *region)
