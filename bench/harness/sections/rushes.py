@@ -15,7 +15,8 @@ from ..servers import Server
 from ..traffic import BUSY, Traffic
 from ..turns import rate
 
-SETTLE_S = 60
+# Memcached's crawler makes its own first sweep after 65 s, and its second after 190.
+SETTLE_S = 80
 STEP_S = 2
 SLOWDOWN = 0.05
 
@@ -77,16 +78,17 @@ def measure_sweep(runners: Sequence[Runner], runner: Runner, sweep: Callable[[Se
 
 
 def run_sweeps(context: Context) -> None:
+    """Each has fresh servers, since sweeps that come too often count as a working set."""
     for kind in context.servers:
-        with ExitStack() as stack:
-            runners = start(context, stack, replace(BUSY["memcached-1.2"], server=kind))
-            serve(runners, context.duration_s(SETTLE_S))
-            for name, sweep in SWEEPS[kind].items():
+        for name, sweep in SWEEPS[kind].items():
+            with ExitStack() as stack:
+                runners = start(context, stack, replace(BUSY["memcached-1.2"], server=kind))
+                serve(runners, context.duration_s(SETTLE_S))
                 rows = [measure_sweep(runners, runner, sweep) for runner in runners]
+                paced.sweep(runners, "verify")
                 for runner, row in list(zip(runners, rows))[1:]:
                     context.record("sweeps", {"sweep": name, "arm": runner.arm.name},
                                    row | {"time_ratio": row["sweep_s"] / rows[0]["sweep_s"]})
-            paced.sweep(runners, "verify")
 
 
 def run_onset(context: Context) -> None:

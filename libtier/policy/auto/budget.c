@@ -121,7 +121,7 @@ static void set_quota(const struct policy *policy, struct budget *budget, double
 
     /* Where every page is a little warm, misses alone would take minutes to meet the budget. */
     budget->strained_epochs =
-        missed_ns > (budget->fetch_share > 0 ? 1 : STRAIN_FACTOR) * budget->ceiling_ns
+        missed_ns > (budget->fetch_share > 0 ? target_ns : STRAIN_FACTOR * budget->ceiling_ns)
             ? budget->strained_epochs + 1
             : 0;
     budget->fetch_share = budget->strained_epochs >= FETCH_EPOCHS && input->pressure == 0
@@ -166,12 +166,11 @@ void budget_update(struct policy *policy, struct budget *budget)
 
     /* A sweep adds to the debt, but says nothing about the pages that are hidden. */
     if (input->is_sweep) {
-        budget->quota_pages = budget->paid_pages = budget->returned_pages;
+        budget->quota_pages = budget->paid_pages = input->returned_pages;
         budget->fetch_share = budget->overspent_share = 0;
         budget->may_invest = false;
         return;
     }
-    budget->returned_pages = input->returned_pages;
     budget->missed_pages = input->returned_pages + input->passed_pages;
     budget->file_is_dear = file_is_dear(policy, budget);
     set_quota(policy, budget, cost_ns, target_ns);

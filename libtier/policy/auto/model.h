@@ -123,8 +123,7 @@ struct budget {
     bool quota_ran_out;       /* in the last pass */
     unsigned strained_epochs; /* in a row */
     uint64_t quiet_epochs;    /* in a row, with hardly a miss */
-    uint64_t returned_pages,
-        missed_pages; /* to stay, and in all, in the last epoch without a sweep */
+    uint64_t missed_pages;    /* in the last epoch without a sweep */
 
     /* What this pass may do. */
     uint64_t quota_pages;  /* to take out of tier 0 */
