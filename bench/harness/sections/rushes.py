@@ -16,7 +16,8 @@ from ..traffic import BUSY, Traffic
 from ..turns import rate
 
 # Memcached's crawler makes its own first sweep after 65 s, and its second after 190.
-SETTLE_S = 80
+SETTLE_S = 60
+RECOVERY_S = 16
 STEP_S = 2
 SLOWDOWN = 0.05
 
@@ -58,13 +59,16 @@ def serve(runners: Sequence[Runner], seconds: int) -> None:
     paced.run(runners, max(1, seconds // STEP_S), STEP_S, lambda: None)
 
 
-def measure_sweep(runners: Sequence[Runner], runner: Runner, sweep: Callable[[Server], None]) -> Json:
+def measure_sweep(runners: Sequence[Runner], runner: Runner,
+                  sweep: Callable[[Server], None]) -> Json:
     """The requests go on meanwhile."""
     def timed() -> float:
         start_s = time.monotonic()
         sweep(runner.server)
         return time.monotonic() - start_s
 
+    # Another server's sweep may have held up the requests to this one.
+    serve(runners, RECOVERY_S)
     first = len(runner.samples)
     with ThreadPoolExecutor(1) as pool:
         seconds = pool.submit(timed)
@@ -109,7 +113,7 @@ def run_onset(context: Context) -> None:
             shares: list[float] = []
             paced.run(runners, max(1, context.duration_s(40) // STEP_S), STEP_S,
                       lambda: shares.append(tiered.cpu_share(-2) - plain.cpu_share(-2)))
-            # The first step from which the mean of all that follow is within the budget, and it too.
+            # A step is settled if it is within the budget, and so is the mean from there on.
             settled = [at for at, share in enumerate(shares) if share <= SLOWDOWN
                        and sum(shares[at:]) <= SLOWDOWN * len(shares[at:])]
             paced.sweep(runners, "verify")

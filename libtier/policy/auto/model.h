@@ -17,9 +17,9 @@
 #define AIM 0.85
 /* With nothing saved, this share of it may go on looking. */
 #define LOOKING_SHARE 0.04
-/* Each page saved earns this long in each epoch, a core for 4 GiB, and more above the usual
+/* Each page saved earns this long in each epoch, a core for 2 GiB, and more above the usual
  * `slowdown`. */
-#define SAVED_PAGE_NS 950
+#define SAVED_PAGE_NS 1900
 #define USUAL_SLOWDOWN 0.05
 /* Credit pays for about one measurement of each page of a small heap; debt, for a few sweeps. */
 #define MOST_CREDIT 48
