@@ -93,7 +93,8 @@ static void *sweep_share(void *number)
     for (size_t step = 0; step < share; step++) {
         size_t page = (size_t)number * share + step * SWEEP_STEP % share;
 
-        if (page_at(page)[sweep_offset] != records_piece(&records, page, page_bytes())[sweep_offset])
+        if (page_at(page)[sweep_offset] !=
+            records_piece(&records, page, page_bytes())[sweep_offset])
             errx(1, "page %zu came back wrong", page);
     }
     return NULL;
@@ -121,7 +122,8 @@ int main(int argc, char **argv)
 {
     static const struct command commands[] = {{"fill", 2, fill},
                                               {"move", 3, move},
-                                              {"touch", 1, touch}, {"sweep", 1, sweep},
+                                              {"touch", 1, touch},
+                                              {"sweep", 1, sweep},
                                               {"latency", 0, latency_report},
                                               {0}};
 

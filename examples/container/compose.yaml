@@ -12,7 +12,7 @@ services:
       # TIER_TIERS: ram,lz4,zstd,zstd/file@/var/cache/redis:100G
     # volumes: [/var/cache/redis]
 
-    # As it stands this needs no privilege, and gets the mprotect engine. For the uffd engine
+    # As it stands this needs no privilege, and gets the mprotect engine. For TIER_ENGINE=uffd
     # (Linux 6.1), pass the device in, and a group that may read and write it on the host:
     # devices: [/dev/userfaultfd]
     # group_add: ["GROUP_ID"]

@@ -55,9 +55,10 @@ static bool stays(struct admission *admission, struct run run, uintptr_t addr)
 
 bool admission_lets_pass(struct run run, uintptr_t addr)
 {
-    struct admission *admission = &admissions[run.chunk->domain - domains];
+    const struct domain *domain = run.chunk->domain;
+    struct admission *admission = &admissions[domain - domains];
     /* A snapshot's child has a limit of its own on the pages that it reads. */
-    bool passes = admission->usual_misses && !run.chunk->domain->clean_limit_pages &&
+    bool passes = admission->usual_misses && domain->adaptive && !domain->clean_limit_pages &&
                   !stays(admission, run, addr) && run.count <= WINDOW_RUN_PAGES &&
                   tiering_is_on() && hazards_are_absent(run.chunk) && vmas_may_split();
 

@@ -5,7 +5,7 @@
 
 #include "engine/frames.h"
 #include "engine/hazards.h"
-#include "os/mem.h"
+#include "move/chunk_state.h"
 #include "space/directory.h"
 #include "space/hold_table.h"
 
@@ -30,39 +30,34 @@ static struct window {
     unsigned first, count, spent_pages;
     bool is_used; /* since the last pass */
     uintptr_t addrs[SLOTS];
-} * _Atomic windows[SHARDS];
+} windows[SHARDS];
 
-static uint16_t twin_number(unsigned shard, unsigned slot)
+/* Of the page that came so many after the oldest. */
+static unsigned slot_at(const struct window *window, unsigned later)
 {
-    return (uint16_t)(shard * SLOTS + slot + 1);
+    return (window->first + later) % SLOTS;
 }
 
-static struct window *create_window(unsigned shard)
+static uint16_t twin_number(const struct window *window, unsigned slot)
 {
-    struct window *window = mem_alloc(sizeof(*window)), *other = NULL;
-
-    if (!window || atomic_compare_exchange_strong(&windows[shard], &other, window))
-        return window;
-    mem_free(window, sizeof(*window));
-    return other;
+    return (uint16_t)((window - windows) * SLOTS + slot + 1);
 }
 
 void window_add(struct run run, const char *bytes)
 {
-    unsigned shard = own_shard();
-    struct window *window = windows[shard] ? windows[shard] : create_window(shard);
+    struct window *window = &windows[own_shard()];
 
-    if (!window || !lock_try(&window->lock))
+    if (!lock_try(&window->lock))
         return;
     if (!window->staging)
         window->staging = staging_alloc();
     window->is_used = true;
     for (unsigned at = 0; window->staging && at < run.count && window->count < SLOTS; at++) {
-        unsigned slot = (window->first + window->count++) % SLOTS;
+        unsigned slot = slot_at(window, window->count++);
 
         memcpy(window->staging + slot * page_size, bytes + at * page_size, page_size);
         window->addrs[slot] = (uintptr_t)run_start(run) + at * page_size;
-        run.chunk->twins[run.first + at] = twin_number(shard, slot);
+        run.chunk->twins[run.first + at] = twin_number(window, slot);
     }
     lock_release(&window->lock);
 }
@@ -103,15 +98,14 @@ static void settle(struct run page, char *twin, const char *bytes)
         store_drop(tiers.list[was.copy_tier].store, was.handle);
 }
 
-/* The run's pages were given the window's first slots. Its chunk is claimed and locked. */
-static void evict_run(struct window *window, unsigned shard, struct run whole)
+/* The run's pages are the window's oldest. Its chunk is claimed and locked. */
+static void evict_run(struct window *window, struct run whole)
 {
     struct chunk *chunk = whole.chunk;
     struct pageset pages = {{0}};
 
     for (unsigned page = whole.first; page < run_end(whole); page++)
-        if (chunk->twins[page] ==
-                twin_number(shard, (window->first + page - whole.first) % SLOTS) &&
+        if (chunk->twins[page] == twin_number(window, slot_at(window, page - whole.first)) &&
             !pageset_has(&chunk->pinned, page) && !pageset_has(&chunk->hot, page))
             pageset_add(&pages, page);
     holds_exclude(chunk, &pages);
@@ -120,15 +114,16 @@ static void evict_run(struct window *window, unsigned shard, struct run whole)
         struct pageset gone = engine->withdraw(run, bytes);
 
         window->spent_pages += run.count;
+        move_state(chunk)->split = true;
         for_each_page (page, &gone)
             settle((struct run){chunk, page, 1},
-                   window->staging + (window->first + page - whole.first) % SLOTS * page_size,
+                   window->staging + slot_at(window, page - whole.first) * page_size,
                    bytes + (page - run.first) * page_size);
     }
 }
 
 /* Neighbours in one chunk leave in one call. */
-static void evict_down_to(struct window *window, unsigned shard, unsigned kept)
+static void evict_down_to(struct window *window, unsigned kept)
 {
     chunks_read_lock();
     while (window->count > kept) {
@@ -136,14 +131,14 @@ static void evict_down_to(struct window *window, unsigned shard, unsigned kept)
         struct run run = {chunk_find(addr), page_index(addr), 1};
 
         while (run.count < window->count - kept && run_end(run) < CHUNK_PAGES &&
-               window->addrs[(window->first + run.count) % SLOTS] == addr + run_bytes(run))
+               window->addrs[slot_at(window, run.count)] == addr + run_bytes(run))
             run.count++;
         if (run.chunk && chunk_try_claim_locked(run.chunk)) {
             if (tiering_is_on() && hazards_are_absent(run.chunk))
-                evict_run(window, shard, run);
+                evict_run(window, run);
             chunk_unclaim_locked(run.chunk);
         }
-        window->first = (window->first + run.count) % SLOTS;
+        window->first = slot_at(window, run.count);
         window->count -= run.count;
     }
     chunks_read_unlock();
@@ -155,25 +150,22 @@ static void evict_down_to(struct window *window, unsigned shard, unsigned kept)
 
 void window_trim(void)
 {
-    unsigned shard = own_shard();
-    struct window *window = windows[shard];
+    struct window *window = &windows[own_shard()];
 
-    if (!window || !lock_try(&window->lock))
+    if (!lock_try(&window->lock))
         return;
     if (window->count >= LEAST_STAY + LEAVING_PAGES)
-        evict_down_to(window, shard, LEAST_STAY);
+        evict_down_to(window, LEAST_STAY);
     lock_release(&window->lock);
 }
 
 void windows_empty(void)
 {
     mover_lock_share();
-    for (unsigned shard = 0; shard < SHARDS; shard++) {
-        struct window *window = windows[shard];
-
-        if (!window || !lock_try(&window->lock))
+    for (struct window *window = windows; window < windows + SHARDS; window++) {
+        if (!lock_try(&window->lock))
             continue;
-        evict_down_to(window, shard, 0);
+        evict_down_to(window, 0);
         if (!window->is_used) {
             staging_free(window->staging);
             window->staging = NULL;

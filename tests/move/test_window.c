@@ -7,6 +7,7 @@
 #include <string.h>
 #include <sys/mman.h>
 
+#include "background/loop.h"
 #include "move/admission.h"
 #include "move/window.h"
 #include "os/thread.h"
@@ -80,11 +81,21 @@ static bool is_resident(size_t step)
     return resident_pages((const char *)page_at(step), 1);
 }
 
+static long await_last_pass(const struct call *call)
+{
+    (void)call;
+    pass_lock();
+    pass_unlock();
+    return 0;
+}
+
 static int setup(void **state)
 {
     (void)state;
     configure("ram,lz4/zsmalloc");
     set("interval", "1h");
+    guard_call(await_last_pass, (struct call){0});
+    set("policy", "auto");
     memory = map_text(BYTES, SEED);
     make_cold(memory, BYTES);
     admission_allow(&domains[DEFAULT_DOMAIN], 0);
