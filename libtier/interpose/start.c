@@ -11,6 +11,10 @@
 
 static const char *why_unfit_for_signals(void)
 {
+    const char *name = program_invocation_short_name;
+
+    if (strncmp(name, "qemu-", strlen("qemu-")) == 0 && !strstr(name, "-system-"))
+        return "QEMU's user mode makes its system calls without libc";
     return image_any_has_note("Go") ? "Go programs make their system calls without libc" : NULL;
 }
 

@@ -5,6 +5,8 @@
 #include <string.h>
 #include <sys/mman.h>
 
+#include "os/thread.h"
+#include "space/locks.h"
 #include "support/fixture.h"
 #include "vm/advise.h"
 
@@ -151,6 +153,18 @@ static void *count_up(void *argument)
     return NULL;
 }
 
+/* A handler may still hold the fault of a thread that has gone on, and would bring its page in. */
+static long await_handlers(const struct call *call)
+{
+    (void)call;
+    map_lock();
+    world_stop_movers();
+    world_stop_faults();
+    world_resume();
+    map_unlock();
+    return 0;
+}
+
 static void check_no_write_is_lost(bool transactional)
 {
     static const int route[] = {SLOW, 0, SLOW, ZSTD, 0, LZ4, SLOW, 0};
@@ -175,6 +189,7 @@ static void check_no_write_is_lost(bool transactional)
     }
     assert_true(counter("demotions") > demotions);
     assert_int_equal(counter("tx_commits") > commits, transactional);
+    guard_call(await_handlers, (struct call){0});
     make_cold(counting.memory, bytes);
     assert_int_equal(tier_unmap(counting.memory, bytes), 0);
 }

@@ -166,8 +166,11 @@ class RedisTest(unittest.TestCase):
         server = loaded(Redis(self, settings=SETTINGS | {"engine": "auto"}))
         tier = Path(os.environ["LIBTIER"]).parent / "cli/tier"
         stat = json.loads(subprocess.check_output([tier, "stat", "--json", str(server.pid)]))
+        # The filter denies the system call, and leaves the device to those who may open it.
         denied = os.environ["TEST_MECHANISM"] == "sigsegv"
-        self.assertEqual(stat["mechanism"], "sigsegv" if denied else "sigbus")
+        by_device = os.access("/dev/userfaultfd", os.R_OK | os.W_OK)
+        self.assertEqual(stat["mechanism"],
+                         "sigbus" if not denied else "uffd" if by_device else "sigsegv")
 
     def test_a_daemon_serves_flushes_and_ends_on_a_signal(self):
         server = loaded(Redis(self, "--daemonize", "yes", "--pidfile", "pid"))
