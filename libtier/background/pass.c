@@ -162,10 +162,11 @@ static uint64_t measure(struct planner *planner, struct domain *domain, struct p
     input->passed_pages = planner->misses.passed_pages;
     input->is_sweep = planner->misses.is_sweep;
     domain->spilling = input->forced_pages;
-    input->moving_ns = now.moving_ns - last.moving_ns;
+    /* Finding that there is nothing to do is overhead, which hiding less would not save. */
+    input->moving_ns = planner->plan.move_count ? now.moving_ns - last.moving_ns : 0;
     input->wasted_ns = now.wasted_ns - last.wasted_ns;
     input->reading_ns = now.reading_ns - last.reading_ns;
-    input->serving_ns = now.windows_ns - last.windows_ns;
+    input->serving_ns = input->passed_pages ? now.windows_ns - last.windows_ns : 0;
     input->overhead_ns =
         excess_u64(background_ns, input->moving_ns + input->reading_ns + input->serving_ns);
     input->program_cpu_ns =
@@ -184,6 +185,7 @@ static uint64_t measure(struct planner *planner, struct domain *domain, struct p
 static void clear_bits(const struct policy_input *input)
 {
     uint64_t began_ns = sys_thread_cpu_ns();
+    bool cleared = false;
 
     for (size_t at = 0; at < input->region_count; at++) {
         struct region *region = input->regions[at];
@@ -193,10 +195,11 @@ static void clear_bits(const struct policy_input *input)
             continue;
         if (region->referenced_pages)
             accessed_clear(chunk, NULL);
+        cleared = true;
         scan_state(chunk)->uncleared_passes = 0;
         scan_state(chunk)->explained_pages = 0;
     }
-    spent.reading_ns += sys_thread_cpu_ns() - began_ns;
+    spent.reading_ns += cleared ? sys_thread_cpu_ns() - began_ns : 0;
 }
 
 static void plan(unsigned number, const struct domain_config *own, float sampled_share)
