@@ -5,6 +5,7 @@
 #include "engine/hazards.h"
 #include "engine/vmas.h"
 #include "move/window.h"
+#include "os/log.h"
 #include "os/mem.h"
 
 /* A page with more objects than this, such as a hash table's, costs a sweep more than it saves. */
@@ -13,7 +14,8 @@
 /* Ordinary misses go on beside a sweep, and repeat too, but far fewer than this share of those
  * allowed. */
 #define USUAL_REPEAT_DIVISOR 8
-#define LEAST_REPEATS 32
+/* More than the pages in use that a pass takes out of a window. */
+#define LEAST_REPEATS 64
 
 #define OFFSET_STEPS 255
 
@@ -37,8 +39,9 @@ static bool stays(struct admission *admission, struct run run, uintptr_t addr)
     uint8_t offset = (uint8_t)(addr % page_size * OFFSET_STEPS / page_size + 1);
     bool repeats = state->misses[page].offset == offset;
 
-    if (repeats)
-        admission->repeats += run.count;
+    /* Within an epoch, the window may just have been too small, as for a crawler of many lists. */
+    if (repeats && !pageset_has(&run.chunk->touched, page))
+        admission->repeats++;
     else if (!state->misses[page].count)
         admission->new_pages += run.count;
     state->has_missed = true;
@@ -96,6 +99,10 @@ struct epoch_misses admission_end_epoch(const struct domain *domain)
 
         misses.is_sweep = !comes_back(admission, repeats, hidden_pages);
         admission->phase = misses.is_sweep ? PHASE_SWEEP : PHASE_WORKING_SET;
+        log_debug(
+            "a rush of misses is a %s: %lu pages passed, %lu stayed, %lu at the same address again",
+            misses.is_sweep ? "sweep" : "working set", misses.passed_pages, misses.stayed_pages,
+            repeats);
     }
     return misses;
 }

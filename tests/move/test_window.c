@@ -49,6 +49,7 @@ static long end_epoch_guarded(const struct call *call)
     for_each_chunk (chunk, (uintptr_t)memory, (uintptr_t)memory + BYTES) {
         chunk_claim_locked(chunk);
         admission_take_uses(chunk);
+        chunk->touched = (struct pageset){{0}};
         chunk_unclaim_locked(chunk);
     }
     return 0;
@@ -216,6 +217,20 @@ static void a_scattered_sweep_leaves_nothing_behind(void **state)
     assert_int_equal(resident_pages(memory, BYTES), 0);
 }
 
+/* It comes back to some items soon, but later than the window holds them. */
+static void a_crawler_of_many_lists_is_a_sweep(void **state)
+{
+    (void)state;
+    admission_allow(&domains[DEFAULT_DOMAIN], PAGES / 16);
+    for (size_t first = 0; first < PAGES; first += PAGES / 4) {
+        read_pages(first, first + PAGES / 4, 0);
+        read_pages(first, first + 100, 0);
+        end_epoch();
+        assert_true(last_epoch.is_sweep);
+    }
+    assert_in_range(resident_pages(memory, BYTES), 0, 400);
+}
+
 static void random_reads_are_a_working_set(void **state)
 {
     (void)state;
@@ -332,6 +347,7 @@ int main(void)
         TEST(a_page_that_misses_at_one_address_again_stays),
         TEST(a_page_that_has_earned_its_place_stays_but_for_a_sweep),
         TEST(a_scattered_sweep_leaves_nothing_behind),
+        TEST(a_crawler_of_many_lists_is_a_sweep),
         TEST(random_reads_are_a_working_set),
         TEST(a_page_with_many_objects_stays_in_a_sweep),
         TEST(a_held_page_stays),
