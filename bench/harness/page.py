@@ -16,8 +16,9 @@ from .traffic import TRAFFIC
 BEGIN = "<!-- begin figures: written by bench/run --docs -->"
 END = "<!-- end figures -->"
 
-README_CASES = ["redis-1.2", "redis-0.99", "memcached-1.2", "redis-random", "redis-uniform",
-                "redis-lru", "redis-ttl", "redis-idle", "memcached-idle", "redis-idle-file"]
+README_CASES = ["redis-1.2", "redis-0.99", "redis-misses", "memcached-1.2", "redis-random",
+                "redis-uniform", "redis-lru", "redis-ttl", "redis-idle", "memcached-idle",
+                "redis-idle-file"]
 
 COSTS = [ratio("peak RSS", "rss_ratio"), column("extra CPU", "extra_cpu_share", ".1%"),
          ratio("p99", "p99_ratio")]

@@ -11,6 +11,7 @@
 #include <tier.h>
 
 #include "../interpose/harness.h"
+#include "support/cpu.h"
 
 #define STACK_BYTES (128UL << 10)
 #define STACK_AUTODISARM ((int)(1U << 31))
@@ -229,6 +230,26 @@ static void a_sent_fault_signal_waits_for_our_locks(void)
     assert_true(is_text(memory, READER_BYTES, 1));
 }
 
+/* libtier's mask is in force for a few instructions before and after its thread counts as inside.
+ */
+static void a_fault_signal_sent_as_a_call_begins_is_not_lost(void)
+{
+    const uint64_t ours = ~(UINT64_C(1) << (SIGSEGV - 1) | UINT64_C(1) << (SIGBUS - 1));
+    char *memory = managed(DATA_BYTES);
+    uint64_t saved = 0;
+
+    touch_cold_memory();
+    handle(SIGSEGV, note_thread, 0);
+    for (int round = 1; round <= 3; round++) {
+        cpu_system_call(SYS_rt_sigprocmask, SIG_SETMASK, (long)&ours, (long)&saved, sizeof(ours), 0,
+                        0);
+        bare_system_call(SYS_tgkill, getpid(), gettid(), SIGSEGV);
+        cpu_system_call(SYS_rt_sigprocmask, SIG_SETMASK, (long)&saved, 0, sizeof(saved), 0, 0);
+        assert_int_equal(tier_move(memory, DATA_BYTES, 0), 0);
+        assert_int_equal(handled, round);
+    }
+}
+
 int main(int argc, char **argv)
 {
     static const struct scenario scenarios[] = {
@@ -240,6 +261,7 @@ int main(int argc, char **argv)
         SCENARIO(the_cycle_counter_is_forbidden),
         SCENARIO(a_sent_fault_signal_reaches_the_programs_thread),
         SCENARIO(a_sent_fault_signal_waits_for_our_locks),
+        SCENARIO(a_fault_signal_sent_as_a_call_begins_is_not_lost),
     };
 
     (void)argc;

@@ -10,6 +10,7 @@
 #include <stdlib.h>
 
 #include "blocks.h"
+#include "support/cpu.h"
 
 #define HEAP_BYTES ((size_t)4 << 20)
 #define MAX_BLOCKS (HEAP_BYTES / 64)
@@ -187,6 +188,10 @@ static size_t run_trial(const void *argument)
 static void no_pattern_takes_a_tenth_more(void **state)
 {
     (void)state;
+    if (JEMALLOC_PAGE_BYTES > 4096) {
+        print_message("skipped: this heap is too small for slabs of 64 KiB pages\n");
+        skip();
+    }
     for (uint64_t seed = first_seed; seed < first_seed + seeds; seed++) {
         for (enum pattern pattern = 0; pattern < PATTERNS; pattern++) {
             size_t plain = in_child(run_trial, &(struct trial){pattern, seed, false});

@@ -8,6 +8,7 @@
 #include <tier.h>
 
 #include "blocks.h"
+#include "support/cpu.h"
 
 #ifdef WITH_JEMALLOC
 #include <jemalloc/jemalloc.h>
@@ -44,6 +45,10 @@ static void freeing_and_allocating_leave_cold_pages_cold(void **state)
     uint64_t faults = counter("faults");
 
     (void)state;
+    if (JEMALLOC_PAGE_BYTES > 4096) {
+        print_message("skipped: this heap is too small for slabs of 64 KiB pages\n");
+        skip();
+    }
     errno = EDOM;
     for (size_t index = 0; index < COUNT; index += STRIDE)
         block_free(&old[index]);

@@ -11,6 +11,7 @@
 #include <tier.h>
 
 #include "../interpose/harness.h"
+#include "support/cpu.h"
 
 #define MIB ((size_t)1 << 20)
 
@@ -69,7 +70,7 @@ static void the_statistics_are_true_and_a_trim_gives_memory_back(void)
 {
     static void *blocks[20000];
     const size_t small_bytes = COUNT(blocks) * 4096;
-    size_t rss_before = rss_bytes(), length = 0;
+    size_t rss_before = rss_bytes(), length = 0, left_bytes = small_bytes;
     struct mallinfo2 before = mallinfo2(), full;
     void *large = malloc(64 * MIB);
     char *report = NULL, wanted[64];
@@ -85,13 +86,17 @@ static void the_statistics_are_true_and_a_trim_gives_memory_back(void)
     snprintf(wanted, sizeof(wanted), "type=\"mmap\" count=\"1\" size=\"%zu\"", 64 * MIB);
     assert_non_null(strstr(report, wanted));
 
-    /* Every other one at first, so that the free pages do not form a run that is purged at once. */
-    for (size_t at = 0; at < COUNT(blocks); at += 2)
-        free(blocks[at]);
+    /* Every other slab, so that the free pages do not form a run that is purged at once. */
+    for (size_t at = 0; at < COUNT(blocks); at++)
+        if ((uintptr_t)blocks[at] / JEMALLOC_PAGE_BYTES % 2) {
+            free(blocks[at]);
+            left_bytes -= 4096;
+        }
     free(large);
     assert_int_equal(malloc_trim(0), 1);
-    assert_true(rss_bytes() < rss_before + small_bytes / 2 + 12 * MIB);
-    assert_in_range(mallinfo2().uordblks - before.uordblks, small_bytes / 2, small_bytes / 2 + MIB);
+    assert_true(rss_bytes() < rss_before + left_bytes + 12 * MIB);
+    assert_in_range(left_bytes, small_bytes / 4, small_bytes / 4 * 3);
+    assert_in_range(mallinfo2().uordblks - before.uordblks, left_bytes, left_bytes + MIB);
 }
 
 static void *allocate_once(void *result)

@@ -16,6 +16,8 @@
 
 #define PAUSE_CALL SYS_pause
 
+#define CODE_THAT_RETURNS_42 0xb8, 42, 0, 0, 0, 0xc3
+
 static inline void *faulting_instruction(const ucontext_t *context)
 {
     return (void *)context->uc_mcontext.gregs[REG_RIP];
@@ -40,6 +42,8 @@ static inline double store_beside(volatile char *byte, double number)
 
 #define PAUSE_CALL SYS_ppoll
 
+#define CODE_THAT_RETURNS_42 0x40, 0x05, 0x80, 0x52, 0xc0, 0x03, 0x5f, 0xd6
+
 static inline void *faulting_instruction(const ucontext_t *context)
 {
     return (void *)context->uc_mcontext.pc;
@@ -60,4 +64,11 @@ static inline double store_beside(volatile char *byte, double number)
     "  ldp x29, x30, [sp], 16\n"                                                                   \
     "  ret\n"
 
+#endif
+
+/* Debian builds jemalloc for the largest page that the CPU's kernels may have. */
+#ifdef __x86_64__
+#define JEMALLOC_PAGE_BYTES 4096
+#else
+#define JEMALLOC_PAGE_BYTES 65536
 #endif

@@ -14,6 +14,7 @@
 
 #include "numbered_pages.h"
 #include "support/cold.h"
+#include "support/cpu.h"
 
 #define PAGES ((size_t)1200) /* spans three or four huge pages */
 #define BYTES (PAGES * PAGE)
@@ -217,7 +218,7 @@ static void protection_holds_and_keeps_the_bytes(void **state)
 
 static void evicted_code_runs(void **state)
 {
-    static const unsigned char return_42[] = {0xb8, 42, 0, 0, 0, 0xc3};
+    static const unsigned char return_42[] = {CODE_THAT_RETURNS_42};
 
     (void)state;
     memcpy(cold, return_42, sizeof(return_42));

@@ -173,12 +173,13 @@ static void pass_to_program(int number, siginfo_t *info, ucontext_t *context)
 
     if (!is_fault(info) && thread_is_ours()) {
         pass_to_process(info, context);
-    } else if (!is_fault(info) && is_guarded(interrupted)) {
-        /* The program's handler could need the locks that this thread holds. */
+    } else if (!is_fault(info) && (blocked || is_guarded(interrupted))) {
+        /*
+         * The program's handler could need the locks that this thread holds. Just before it takes
+         * them, our mask may look like one with which the program blocks the signal.
+         */
         mask_defer(info);
         thread_on_restore(release_after_guard);
-    } else if (!is_fault(info) && blocked) {
-        mask_defer(info);
     } else if (blocked || !is_function(action.handler)) {
         if (is_fault(info) || action.handler == SIG_DFL)
             die_on_return(info);
