@@ -89,10 +89,16 @@ arm64_kernel() {
 
 # cross_build_package DIRECTORY: builds the last commit's .deb there.
 cross_build_package() {
+    local glibc
+
     install_packages package
     mkdir "$1/source"
+    # dpkg does not know the unpacked libraries, so it is told whose they are.
+    glibc=$(dpkg-query --show --showformat='${source:Upstream-Version}' libc6)
+    printf "%s libc6 (>= $glibc)\n" 'libc 6' 'libm 6' 'ld-linux-aarch64 1' >"$1/shlibs"
     git -C "$root" archive HEAD | tar -x -C "$1/source"
     (cd "$1/source" && MESON_OPTIONS="--cross-file $cross_file" DEB_BUILD_OPTIONS=noautodbgsym \
+        SHLIBDEPS_OPTIONS="-l$sysroot/lib/aarch64-linux-gnu -L$1/shlibs" \
         dpkg-buildpackage --host-arch arm64 --build=binary --no-sign --no-check-builddeps \
         >"$1/log" 2>&1) || die "$(tail -n 40 "$1/log")"
 }
