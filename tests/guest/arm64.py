@@ -95,7 +95,8 @@ def compiled_jobs(build):
             left_out = MECHANISMS[turns.setdefault(stem, len(turns)) % len(MECHANISMS)] != mechanism
         if set(programs) <= set(targets) and not left_out:
             settings = [f"{name}={value}" for name, value in test["env"].items() if name != "PATH"]
-            script = "exec " + shlex.join(["env", *settings, *command])
+            script = "exec " + shlex.join(["env", f"TEST_TIME_FACTOR={TIMEOUT_FACTOR}", *settings,
+                                           *command])
             jobs[test["name"]] = (script, test["timeout"] * TIMEOUT_FACTOR, targets)
     return jobs
 

@@ -165,7 +165,10 @@ static int run_here(const struct scenario *scenario)
 {
     setenv("CMOCKA_TEST_ABORT", "1", 1); /* or a failed assertion would end it in silence */
     setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
-    alarm(SCENARIO_SECONDS);
+    /* In an emulator, every time limit is so many times as long. */
+    const char *factor = getenv("TEST_TIME_FACTOR");
+
+    alarm(SCENARIO_SECONDS * (factor ? (unsigned)strtoul(factor, NULL, 10) : 1));
     scenario->function();
     return 0;
 }
