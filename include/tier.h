@@ -32,7 +32,7 @@ enum {
     TIER_NORMAL = 0,   /* undoes any of the others */
     TIER_HOT = 1,      /* prefer tier 0 */
     TIER_COLD = 2,     /* leave tier 0 first */
-    TIER_WILLNEED = 3, /* fetch in the background */
+    TIER_WILLNEED = 3, /* fetch in the background, and end TIER_COLD */
     TIER_PIN = 4       /* bring to tier 0 and keep there, fit for any system call or device */
 };
 

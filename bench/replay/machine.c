@@ -359,7 +359,7 @@ static struct policy_input describe(const struct machine *machine)
         .spare_boundaries = config->max_boundaries,
         .program_cpu_ns = (uint64_t)(now->program_ns - then->program_ns),
         .lost_ns = (uint64_t)(now->lost_ns - then->lost_ns),
-        .moving_ns = (uint64_t)(now->background_ns - then->background_ns),
+        .children_ns = (uint64_t)(now->children_ns - then->children_ns),
         .contention = config->contention,
         .returned_pages = now->misses - then->misses - (now->passed - then->passed),
         .passed_pages = now->passed - then->passed,
@@ -375,7 +375,6 @@ static struct policy_input describe(const struct machine *machine)
         input.tiers[tier].access_ns =
             (uint32_t)excess_u64(config->tiers[tier].access_ns, config->tiers[0].access_ns);
         input.tiers[tier].used_pages = machine->used_pages[tier];
-        input.tier_faults[tier] = now->tier_faults[tier] - then->tier_faults[tier];
     }
     return input;
 }

@@ -31,7 +31,7 @@ struct machine_config {
 struct machine_totals {
     double accesses, fast_accesses;
     double program_ns; /* lost_ns included */
-    double lost_ns, background_ns;
+    double lost_ns, background_ns, children_ns;
     double bits_ns;  /* a part of lost_ns */
     uint64_t misses; /* the faults on compressed pages */
     uint64_t passed; /* those of them whose page did not stay */

@@ -15,8 +15,6 @@
 /* For a `ram` tier, and for a compressed one. */
 static double handling_ns[2] = {HANDLING_NS, HANDLING_NS};
 
-static uint64_t wasted_ns;
-
 uint32_t execute_handling_ns(unsigned tier)
 {
     return (uint32_t)handling_ns[tier_is_compressed(tier)];
@@ -32,7 +30,6 @@ static unsigned timed_move(struct mover *mover, struct chunk *chunk, const struc
     struct store_stats stats = {0};
     uint64_t took_ns = sys_thread_cpu_ns() - began_ns;
 
-    wasted_ns += took_ns * excess_u64(asked, moved) / asked;
     if (!moved)
         return 0;
     if (tier_is_compressed(tier))
@@ -88,9 +85,4 @@ void execute_move(struct mover *mover, struct chunk *chunk, const struct policy_
     }
     if (chunk_count(chunk, IS_WATCHED))
         mover_unwatch(chunk, &move->pages);
-}
-
-uint64_t execute_wasted_ns(void)
-{
-    return wasted_ns;
 }

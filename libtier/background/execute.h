@@ -6,8 +6,5 @@
 
 void execute_move(struct mover *mover, struct chunk *chunk, const struct policy_move *move);
 
-/* The CPU time spent so far on planned pages that did not move, mostly for being incompressible. */
-uint64_t execute_wasted_ns(void);
-
 /* The CPU time that moving one page to the tier has lately taken, besides encoding it. */
 uint32_t execute_handling_ns(unsigned tier);

@@ -3,7 +3,6 @@
 #include "move/latency.h"
 #include "os/mem.h"
 #include "os/sys.h"
-#include "policy/auto/forecast.h"
 #include "space/chunk.h"
 
 /* The last minute is measured from the oldest of these marks. */
@@ -52,16 +51,6 @@ void outlook_update(const struct forecast *forecast, uint64_t cost_ns)
     lock_release(&lock);
 }
 
-static enum outlook_limit limit_of(const struct forecast *forecast)
-{
-    if (forecast->investing)
-        return LIMIT_MOVING;
-    if (forecast->over_budget)
-        return LIMIT_BUDGET;
-    return 2 * forecast->unjudged_pages > (float)domains[DEFAULT_DOMAIN].pages[0] ? LIMIT_LEARNING
-                                                                                  : LIMIT_IN_USE;
-}
-
 static void describe_last_minute(struct outlook *outlook)
 {
     const struct mark *oldest =
@@ -85,7 +74,7 @@ void outlook_read(struct outlook *outlook)
     if (record)
         describe_last_minute(outlook);
     if (record && record->has_forecast) {
-        outlook->limit = limit_of(&record->forecast);
+        outlook->limit = record->forecast.limit;
         outlook->unjudged_pages =
             min_u64((uint64_t)record->forecast.unjudged_pages, domains[DEFAULT_DOMAIN].pages[0]);
     }

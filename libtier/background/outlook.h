@@ -1,19 +1,11 @@
 /* What tiering has cost lately, what limits the saving, and what other settings would save. */
 #pragma once
 
-#include "os/base.h"
-
-enum outlook_limit {
-    LIMIT_UNKNOWN,  /* the policy is not `auto`, or has not run yet */
-    LIMIT_LEARNING, /* much of tier 0 is too new to have been judged */
-    LIMIT_MOVING,   /* cold pages are leaving as fast as they can be moved */
-    LIMIT_BUDGET,   /* more pages would leave if `slowdown` allowed more misses */
-    LIMIT_IN_USE,   /* the pages that could leave are used too often to repay their misses */
-};
+#include "policy/auto/forecast.h"
 
 /* Of the default domain, as of the last pass. */
 struct outlook {
-    enum outlook_limit limit;
+    enum saving_limit limit;
     uint64_t unjudged_pages; /* in tier 0 */
 
     /* Over the last minute, or since the start if that is later. */
@@ -32,5 +24,4 @@ void outlook_read(struct outlook *outlook);
 uint64_t outlook_saved_bytes(double slowdown, bool with_file);
 
 /* For the background thread, after each pass. */
-struct forecast;
 void outlook_update(const struct forecast *forecast, uint64_t cost_ns);

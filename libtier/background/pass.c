@@ -25,7 +25,6 @@
 #include "os/contention.h"
 #include "os/mem.h"
 #include "os/sys.h"
-#include "policy/auto/forecast.h"
 #include "policy/policy.h"
 #include "settings/config.h"
 #include "space/directory.h"
@@ -50,16 +49,17 @@
 #define MIN_RESTED_NS (5 * NS_PER_MS)
 #define REST_FACTOR 300
 
+/* The process's CPU time so far: in all, and on each of our jobs that serves every domain. */
 struct totals {
-    uint64_t now_ns, process_cpu_ns, background_ns, moving_ns, reading_ns, windows_ns, handlers_ns;
-    uint64_t wasted_ns, lost_ns, faults, forced_pages, tier_faults[MAX_TIERS];
+    uint64_t now_ns, process_ns, background_ns, moving_ns, reading_ns, windows_ns, handlers_ns;
+    uint64_t children_ns, faults;
 };
 
 static struct planner {
     struct policy *policy;
     unsigned kind, generation;
-    struct totals last;
-    uint64_t bits_ns; /* lost to accessed bits since then */
+    uint64_t lost_ns, faults, forced_pages; /* the domain's counters at the last pass */
+    uint64_t bits_ns;                       /* lost to accessed bits since then */
     struct epoch_misses misses;
     struct region **regions;
     size_t region_capacity;
@@ -67,10 +67,15 @@ static struct planner {
     const char *_Atomic choice;
 } planners[MAX_DOMAINS] ZEROED_IN_CHILD;
 
-/* The background thread's CPU time so far: on planned moves, accessed bits and windows. */
-static struct {
-    uint64_t moving_ns, reading_ns, windows_ns;
-} spent;
+/* As the background thread adds to them, and as they stood at the last pass. */
+static struct totals spent ZEROED_IN_CHILD, booked ZEROED_IN_CHILD;
+
+/* What all domains together have used in one epoch. */
+struct epoch {
+    struct totals took;
+    uint64_t pages, hidden_pages;
+    float sampled_share;
+};
 
 /* From the end of the last pass. */
 static struct rest {
@@ -80,25 +85,35 @@ static struct rest {
 
 static _Atomic uint64_t passes, duration_ns;
 
-static struct totals read_totals(const struct domain *domain)
+static struct epoch end_epoch(unsigned domains_in_all)
 {
-    struct totals totals = {
-        .now_ns = sys_now_ns(),
-        .process_cpu_ns = sys_process_cpu_ns(),
-        .background_ns = sys_thread_cpu_ns() + workers_cpu_ns(),
-        .moving_ns = spent.moving_ns,
-        .reading_ns = spent.reading_ns,
-        .windows_ns = spent.windows_ns,
-        .handlers_ns = handlers_cpu_ns(),
-        .wasted_ns = execute_wasted_ns(),
-        .lost_ns = domain->counters.lost_ns,
-        .faults = domain->counters.faults,
-        .forced_pages = domain->counters.forced_pages,
-    };
+    const struct totals last = booked;
+    struct epoch epoch = {0};
+    uint64_t began_ns = sys_thread_cpu_ns();
 
-    for (unsigned tier = 0; tier < MAX_TIERS; tier++)
-        totals.tier_faults[tier] = domain->counters.tier_faults[tier];
-    return totals;
+    windows_empty();
+    spent.windows_ns += sys_thread_cpu_ns() - began_ns;
+    spent.faults = 0;
+    for (unsigned number = 0; number < domains_in_all; number++) {
+        planners[number].misses = admission_end_epoch(&domains[number]);
+        spent.faults += domains[number].counters.faults;
+        epoch.pages += domain_in_use_pages(&domains[number]);
+        epoch.hidden_pages += domain_stored_pages(&domains[number]);
+    }
+    spent.now_ns = sys_now_ns();
+    spent.process_ns = sys_process_cpu_ns();
+    spent.background_ns = sys_thread_cpu_ns() + workers_cpu_ns();
+    spent.handlers_ns = handlers_cpu_ns();
+    booked = spent;
+    if (!last.now_ns) {
+        epoch.took.now_ns = config.interval_ns;
+        return epoch;
+    }
+#define SINCE(field) .field = excess_u64(spent.field, last.field)
+    epoch.took = (struct totals){SINCE(now_ns),      SINCE(process_ns),  SINCE(background_ns),
+                                 SINCE(moving_ns),   SINCE(reading_ns),  SINCE(windows_ns),
+                                 SINCE(handlers_ns), SINCE(children_ns), SINCE(faults)};
+    return epoch;
 }
 
 static void choose_policy(unsigned number, const struct domain_config *own)
@@ -117,8 +132,9 @@ static void choose_policy(unsigned number, const struct domain_config *own)
     planner->policy = policy_create(own->policy, &memory, number + 1);
     planner->kind = own->policy;
     planner->generation = own->generation;
-    planner->last = read_totals(&domains[number]);
-    planner->last.now_ns -= config.interval_ns;
+    planner->lost_ns = domains[number].counters.lost_ns;
+    planner->faults = domains[number].counters.faults;
+    planner->forced_pages = domains[number].counters.forced_pages;
     planner->plan = (struct policy_plan){0};
 }
 
@@ -145,47 +161,57 @@ static size_t list_regions(struct planner *planner, const struct domain *domain)
     return count;
 }
 
-/* Fills in what was measured since the last pass. Returns all the CPU time that we added. */
-static uint64_t measure(struct planner *planner, struct domain *domain, struct policy_input *input)
+static uint64_t take_new(uint64_t *booked_value, uint64_t value)
 {
-    const struct totals last = planner->last;
-    const struct totals now = planner->last = read_totals(domain);
-    uint64_t background_ns = now.background_ns - last.background_ns;
-    uint64_t handlers_ns = excess_u64(now.handlers_ns, last.handlers_ns);
-    uint64_t waited_ns;
+    uint64_t before = *booked_value;
 
-    input->elapsed_ns = now.now_ns - last.now_ns;
-    input->lost_ns = now.lost_ns - last.lost_ns;
+    *booked_value = value;
+    return excess_u64(value, before);
+}
+
+static uint64_t share_of(uint64_t ns, uint64_t part, uint64_t whole)
+{
+    return part >= whole ? ns * (part > 0) : (uint64_t)((double)ns * (double)part / (double)whole);
+}
+
+/*
+ * Fills in what was measured since the last pass. A domain pays for the handlers and the windows by
+ * its faults, for passes by its size, and for children by its hidden pages.
+ */
+static void measure(struct planner *planner, struct domain *domain, const struct epoch *epoch,
+                    struct policy_input *input)
+{
+    const struct totals *took = &epoch->took;
+    uint64_t faults = take_new(&planner->faults, domain->counters.faults);
+    uint64_t pages = domain_in_use_pages(domain), waited_ns;
+
+    input->elapsed_ns = took->now_ns;
+    input->program_cpu_ns = excess_u64(took->process_ns, took->background_ns + took->handlers_ns);
+    input->sampled_share = epoch->sampled_share;
+    input->lost_ns = take_new(&planner->lost_ns, domain->counters.lost_ns);
     input->bits_ns = min_u64(planner->bits_ns, input->lost_ns);
-    input->forced_pages = now.forced_pages - last.forced_pages;
+    planner->bits_ns = 0;
+    input->forced_pages = take_new(&planner->forced_pages, domain->counters.forced_pages);
+    domain->spilling = input->forced_pages;
     input->returned_pages = planner->misses.stayed_pages;
     input->passed_pages = planner->misses.passed_pages;
     input->is_sweep = planner->misses.is_sweep;
-    domain->spilling = input->forced_pages;
-    /* Finding that there is nothing to do is overhead, which hiding less would not save. */
-    input->moving_ns = planner->plan.move_count ? now.moving_ns - last.moving_ns : 0;
-    input->wasted_ns = now.wasted_ns - last.wasted_ns;
-    input->reading_ns = now.reading_ns - last.reading_ns;
-    input->serving_ns = input->passed_pages ? now.windows_ns - last.windows_ns : 0;
-    input->overhead_ns =
-        excess_u64(background_ns, input->moving_ns + input->reading_ns + input->serving_ns);
-    input->program_cpu_ns =
-        excess_u64(now.process_cpu_ns - last.process_cpu_ns, background_ns + handlers_ns);
-    planner->bits_ns = 0;
-    for (unsigned tier = 0; tier < input->tier_count; tier++)
-        input->tier_faults[tier] = excess_u64(now.tier_faults[tier], last.tier_faults[tier]);
 
     /* A fault's wait is a handler's work, but for the half of its delivery in the thread itself. */
-    waited_ns = excess_u64(input->lost_ns - input->bits_ns,
-                           (now.faults - last.faults) * trial_delivery_ns() / 2);
-    input->serving_ns += excess_u64(handlers_ns, waited_ns);
-    return input->lost_ns + background_ns + excess_u64(handlers_ns, waited_ns);
+    waited_ns = excess_u64(input->lost_ns - input->bits_ns, faults * trial_delivery_ns() / 2);
+    input->serving_ns = excess_u64(share_of(took->handlers_ns, faults, took->faults), waited_ns) +
+                        share_of(took->windows_ns, faults, took->faults);
+    input->reading_ns = share_of(took->reading_ns, pages, epoch->pages);
+    input->overhead_ns = share_of(
+        excess_u64(took->background_ns, took->moving_ns + took->reading_ns + took->windows_ns),
+        pages, epoch->pages);
+    input->children_ns =
+        share_of(took->children_ns, domain_stored_pages(domain), epoch->hidden_pages);
 }
 
 static void clear_bits(const struct policy_input *input)
 {
     uint64_t began_ns = sys_thread_cpu_ns();
-    bool cleared = false;
 
     for (size_t at = 0; at < input->region_count; at++) {
         struct region *region = input->regions[at];
@@ -195,14 +221,14 @@ static void clear_bits(const struct policy_input *input)
             continue;
         if (region->referenced_pages)
             accessed_clear(chunk, NULL);
-        cleared = true;
         scan_state(chunk)->uncleared_passes = 0;
         scan_state(chunk)->explained_pages = 0;
     }
-    spent.reading_ns += cleared ? sys_thread_cpu_ns() - began_ns : 0;
+    spent.reading_ns += sys_thread_cpu_ns() - began_ns;
 }
 
-static void plan(unsigned number, const struct domain_config *own, float sampled_share)
+/* Returns the CPU time that the domain has cost outside the background thread. */
+static uint64_t plan(unsigned number, const struct domain_config *own, const struct epoch *epoch)
 {
     struct planner *planner = &planners[number];
     struct domain *domain = &domains[number];
@@ -219,10 +245,9 @@ static void plan(unsigned number, const struct domain_config *own, float sampled
                             : vmas_spare() > 0    ? (uint64_t)vmas_spare()
                                                   : 0,
         .contention = contention_share(),
-        .sampled_share = sampled_share,
     };
-    uint64_t cost_ns = measure(planner, domain, &input);
 
+    measure(planner, domain, epoch, &input);
     input.regions = planner->regions;
     map_lock();
     for (unsigned tier = 0; tier < tiers.count; tier++)
@@ -238,9 +263,8 @@ static void plan(unsigned number, const struct domain_config *own, float sampled
     for (size_t at = 0; at < input.region_count; at++)
         admission_set_earned(chunk_of_region(input.regions[at]), &input.regions[at]->earned);
     admission_allow(domain, planner->plan.usual_misses);
-    if (number == DEFAULT_DOMAIN)
-        outlook_update(planner->plan.forecast, cost_ns);
     clear_bits(&input);
+    return input.lost_ns + input.serving_ns + input.children_ns;
 }
 
 /*
@@ -303,9 +327,7 @@ static void plan_rest(uint64_t cost_ns)
     for (unsigned number = 0; number < domain_count; number++) {
         const struct policy_plan *plan = &planners[number].plan;
 
-        /* A policy that waits for its budget has not run out of moves. */
-        if (planners[number].policy &&
-            (plan->move_count || (plan->forecast && plan->forecast->over_budget)))
+        if (planners[number].policy && (plan->move_count || plan->has_moves_left))
             quiet = false;
         all_gone = all_gone && domains[number].pages[0] <=
                                    domain_in_use_pages(&domains[number]) / QUIET_DIVISOR;
@@ -316,16 +338,6 @@ static void plan_rest(uint64_t cost_ns)
         rest.ns = cost_ns * REST_FACTOR;
 }
 
-static void end_epoch_of_misses(unsigned domains_in_all)
-{
-    uint64_t began_ns = sys_thread_cpu_ns();
-
-    windows_empty();
-    spent.windows_ns += sys_thread_cpu_ns() - began_ns;
-    for (unsigned number = 0; number < domains_in_all; number++)
-        planners[number].misses = admission_end_epoch(&domains[number]);
-}
-
 void pass_run(struct mover *mover)
 {
     struct domain_config configs[MAX_DOMAINS];
@@ -333,7 +345,8 @@ void pass_run(struct mover *mover)
     unsigned count;
     uint32_t bit_ns;
     bool scanned = false, sampled = false;
-    float sampled_share;
+    struct epoch epoch;
+    uint64_t cost_ns;
 
     map_lock();
     count = domain_count;
@@ -347,10 +360,11 @@ void pass_run(struct mover *mover)
     growth_scan(passes % PASSES_PER_FULL_SCAN == 0);
     scanned = scanned && accessed_read();
     spent.reading_ns += scanned ? accessed_reading_ns() : 0;
-    sampled_share = samples_collect(sampled);
     accessed_calibrate();
     bit_ns = accessed_bit_ns();
-    end_epoch_of_misses(count);
+    epoch = end_epoch(count);
+    epoch.sampled_share = samples_collect(sampled);
+    cost_ns = excess_u64(epoch.took.background_ns, epoch.took.windows_ns);
     for_each_chunk (chunk, 0, ADDRESS_END) {
         struct domain *domain = chunk->domain;
         uint64_t bits_ns = (uint64_t)snapshot_refresh(chunk, scanned) * bit_ns;
@@ -360,7 +374,8 @@ void pass_run(struct mover *mover)
     }
     for (unsigned number = 0; number < count; number++)
         if (planners[number].policy)
-            plan(number, &configs[number], sampled_share);
+            cost_ns += plan(number, &configs[number], &epoch);
+    outlook_update(planners[DEFAULT_DOMAIN].plan.forecast, cost_ns);
     duration_ns = sys_now_ns() - began_ns;
     contention_sample();
     execute_plans(mover, sys_now_ns() +

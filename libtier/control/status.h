@@ -22,7 +22,7 @@ struct status_trade {
 
 /* See background/outlook.h. What is not known is 0. */
 struct status_outlook {
-    uint64_t limit; /* an enum outlook_limit */
+    uint64_t limit; /* an enum saving_limit */
     uint64_t unjudged_bytes;
     uint64_t recent_ns, recent_cost_ns, recent_faults, recent_p50_ns, recent_p99_ns;
     struct status_trade trades[STATUS_TRADES]; /* by rising slowdown */

@@ -66,6 +66,15 @@ static const char *limit_of_tier_0(const struct status *status)
         return "Cold pages are leaving as fast as they can be moved; the saving is still growing.";
     case LIMIT_BUDGET:
         return "Misses use up the budget; a higher slowdown would let more pages leave.";
+    case LIMIT_SWEEPS:
+        return "The program keeps reading all of its memory, and those sweeps eat the budget; make "
+               "them rarer (Memcached: -o no_lru_crawler), or raise slowdown.";
+    case LIMIT_SNAPSHOTS:
+        return "Snapshots in forked children eat the budget; save less often (Redis: save), or "
+               "raise slowdown.";
+    case LIMIT_MAPPINGS:
+        return "Hidden pages use up the memory mappings; allow userfaultfd, use Linux 6.13 or "
+               "later, or raise vm.max_map_count.";
     case LIMIT_IN_USE:
         return "The pages that remain are used too often to repay their misses; only a cap (fast) "
                "would force them out, at a cost in speed.";

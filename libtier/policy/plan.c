@@ -10,6 +10,30 @@ uint64_t plan_room_pages(const struct policy *policy, unsigned tier)
     return excess_u64(policy->input->tiers[tier].capacity_pages, policy->used_pages[tier]);
 }
 
+double plan_time_ns(const struct policy *policy)
+{
+    const struct policy_input *input = policy->input;
+
+    return (double)max_u64(max_u64(input->program_cpu_ns, input->elapsed_ns),
+                           input->interval_ns / 2);
+}
+
+uint64_t plan_hidden_pages(const struct policy *policy)
+{
+    uint64_t pages = 0;
+
+    for (unsigned tier = policy->ram_tiers; tier < policy->input->tier_count; tier++)
+        pages += policy->used_pages[tier];
+    return pages;
+}
+
+float plan_wait_epochs(const struct policy *policy, const struct region *region, unsigned page)
+{
+    if (region->pages[page].hidden)
+        return (float)history_stamp_age(region, page) + 0.5F;
+    return fminf(rate_wait_ns(region->waits[page]) / (float)policy->input->interval_ns, 1);
+}
+
 bool plan_has_time(const struct policy *policy)
 {
     return policy->work_ns <= policy->input->interval_ns / 4 * 3;

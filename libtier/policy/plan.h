@@ -2,6 +2,7 @@
 #pragma once
 
 #include "policy/policy.h"
+#include "track/rate.h"
 #include "track/watch.h"
 
 /* Pages are ranked by heat, from 0 to 255. The two ends belong to the program's advice. */
@@ -90,6 +91,26 @@ static inline bool plan_uses_slow_ram(const struct policy *policy)
 {
     return policy->ram_tiers > 1 && policy->used_pages[1];
 }
+
+static inline bool plan_has_turn(const struct policy *policy, const struct region *region,
+                                 unsigned stride)
+{
+    return (region->index + policy->epoch) % stride == 0;
+}
+
+static inline bool plan_program_is_quiet(const struct policy *policy)
+{
+    return 64 * policy->input->program_cpu_ns < policy->input->elapsed_ns;
+}
+
+/* What `slowdown` is a share of. The clock counts too, or an idle server could afford nothing. */
+double plan_time_ns(const struct policy *policy);
+
+/* In compressed tiers, once the moves planned so far are made. */
+uint64_t plan_hidden_pages(const struct policy *policy);
+
+/* How long a page that has faulted in this epoch had been hidden. Only for ops->observe. */
+float plan_wait_epochs(const struct policy *policy, const struct region *region, unsigned page);
 
 uint64_t plan_room_pages(const struct policy *policy, unsigned tier);
 

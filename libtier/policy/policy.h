@@ -50,18 +50,16 @@ struct policy_input {
     uint64_t elapsed_ns;
     uint64_t program_cpu_ns; /* on all its threads */
     uint64_t lost_ns;        /* by those threads, to faults and tracking */
-    uint64_t bits_ns;     /* the part of that which went on accessed bits; known at each reading */
-    uint64_t moving_ns;   /* our threads' CPU time: on the last plan's moves, ... */
-    uint64_t serving_ns;  /* ... on faults and windows, beyond what the program waited for, ... */
-    uint64_t reading_ns;  /* ... on reading and clearing accessed bits, ... */
-    uint64_t overhead_ns; /* ... and on all else */
-    uint64_t wasted_ns;   /* the part of `moving_ns` that went on pages that did not move */
+    uint64_t bits_ns;    /* the part of that which went on accessed bits; known at each reading */
+    uint64_t serving_ns; /* our threads' CPU time: on faults, beyond what the program waited, ... */
+    uint64_t reading_ns; /* ... on reading and clearing accessed bits, ... */
+    uint64_t overhead_ns;    /* ... and on all else but the last plan's moves */
+    uint64_t children_ns;    /* lost by forked children to the pages that they inherited */
     uint64_t returned_pages; /* came back from compressed tiers, and are to stay */
     uint64_t passed_pages;   /* came back only to pass through a window */
     bool is_sweep;           /* so no region counts those as touched */
     float sampled_share;     /* of the addresses that the program handed to libc, those seen */
     uint64_t forced_pages;   /* spilled by the runtime to keep a capacity */
-    uint64_t tier_faults[MAX_TIERS];
 };
 
 /* Targets beside the tier numbers. */
@@ -91,6 +89,7 @@ struct policy_plan {
     bool budget_conflict;  /* keeping a capacity costs more than `slowdown` allows */
     bool wants_referenced; /* read the accessed bits for the next pass, or they are unknown */
     bool wants_samples;
+    bool has_moves_left; /* for which this pass had no time or budget */
 
     /*
      * More misses than this in one epoch may be a sweep. With 0, every page that misses stays in

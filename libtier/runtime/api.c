@@ -89,6 +89,8 @@ static bool give_advice(uintptr_t start, uintptr_t end, long advice)
     case TIER_PIN:
         return range_pin(start, end, MAPPING_PINNED);
     case TIER_WILLNEED:
+        if (!range_flag(start, end, 0, MAPPING_COLD))
+            return false;
         background_fetch(start, end);
         return true;
     default:

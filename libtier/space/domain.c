@@ -21,6 +21,15 @@ uint64_t domain_in_use_pages(const struct domain *domain)
     return pages;
 }
 
+uint64_t domain_stored_pages(const struct domain *domain)
+{
+    uint64_t pages = 0;
+
+    for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
+        pages += domain->pages[tier];
+    return pages;
+}
+
 uint64_t domain_clean_pages(const struct domain *domain)
 {
     uint64_t pages = 0;

@@ -46,6 +46,7 @@ extern struct domain domains[MAX_DOMAINS];
 extern atomic_uint domain_count;
 
 uint64_t domain_in_use_pages(const struct domain *domain);
+uint64_t domain_stored_pages(const struct domain *domain);
 uint64_t domain_clean_pages(const struct domain *domain);
 
 /* The cap in force, or UINT64_MAX. */

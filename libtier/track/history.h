@@ -103,6 +103,8 @@ struct watch_state {
 struct auto_notes {
     uint32_t visited_epoch;
     float used_share; /* by its accessed bits, of the pages of which nothing else is known */
+    bool has_cooled;  /* far fewer of its pages were used than their rates predict */
+    float seen_uses;  /* of a page, as the share of them that was seen in use suggests */
     float waits, wait_sum, wait_log_sum; /* of its watched pages, since they were last pooled */
 };
 

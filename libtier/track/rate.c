@@ -2,8 +2,6 @@
 
 #include <string.h>
 
-/* Jeffreys' prior for a rate: half a use. */
-#define PRIOR_USES 0.5F
 /* Each use leaves this share of the older evidence. The estimate is then good to about 25%. */
 #define KEPT_SHARE 0.875F
 /* At a steady rate, one gap in 16 is this many times shorter than the mean. */
@@ -60,10 +58,22 @@ float rate_exposure(const struct page_info *info)
 
 float rate_estimate(const struct page_info *info, float more_epochs)
 {
-    return (rate_uses(info) + PRIOR_USES) / (rate_exposure(info) + more_epochs);
+    return (rate_uses(info) + RATE_PRIOR_USES) / (rate_exposure(info) + more_epochs);
 }
 
-static void store(struct page_info *info, float uses, float exposure)
+float rate_epochs(const struct region *region, unsigned page)
+{
+    const struct page_info *info = &region->pages[page];
+
+    return rate_exposure(info) + (info->hidden ? (float)history_stamp_age(region, page) : 0);
+}
+
+float rate_of_page(const struct region *region, unsigned page)
+{
+    return (rate_uses(&region->pages[page]) + RATE_PRIOR_USES) / rate_epochs(region, page);
+}
+
+void rate_set(struct page_info *info, float uses, float exposure)
 {
     info->uses =
         min_u64(((unsigned)(2 * uses * USE_STEPS) + 1) / 2, MOST_USE_STEPS) & MOST_USE_STEPS;
@@ -75,7 +85,7 @@ void rate_expose(struct page_info *info, float epochs)
     float exposure = rate_exposure(info) + epochs;
     float kept = exposure > MEMORY_EPOCHS && info->uses > 1 ? 0.5F : 1;
 
-    store(info, rate_uses(info) * kept, exposure * kept);
+    rate_set(info, rate_uses(info) * kept, exposure * kept);
 }
 
 void rate_note_use(struct page_info *info, float gap_epochs)
@@ -85,19 +95,19 @@ void rate_note_use(struct page_info *info, float gap_epochs)
     /* A gap that is too short for the old evidence means that the page has become hotter. */
     float credible = SURPRISE * gap_epochs * uses;
 
-    store(info, uses, exposure < credible ? exposure : credible);
+    rate_set(info, uses, exposure < credible ? exposure : credible);
 }
 
 void rate_reset(struct page_info *info, float rate)
 {
-    store(info, 0, PRIOR_USES / rate);
+    rate_set(info, 0, RATE_PRIOR_USES / rate);
 }
 
 void rate_adopt(struct page_info *info, float rate)
 {
     const float uses = (float)MOST_USE_STEPS / USE_STEPS;
 
-    store(info, uses, (uses + PRIOR_USES) / rate);
+    rate_set(info, uses, (uses + RATE_PRIOR_USES) / rate);
 }
 
 uint8_t rate_level(float rate)

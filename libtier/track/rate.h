@@ -13,6 +13,12 @@
 
 #include "track/history.h"
 
+/* Jeffreys' prior for a rate: half a use. */
+#define RATE_PRIOR_USES 0.5F
+
+/* A new page counts as used about once in each epoch. */
+#define RATE_OF_NEW_PAGE 1
+
 /* With `more_epochs` of exposure that are not booked yet. */
 float rate_estimate(const struct page_info *info, float more_epochs);
 
@@ -20,6 +26,12 @@ float rate_estimate(const struct page_info *info, float more_epochs);
 float rate_uses(const struct page_info *info);
 
 float rate_exposure(const struct page_info *info);
+
+/* A hidden page's time since it was hidden is booked only when it comes back. These add it. */
+float rate_epochs(const struct region *region, unsigned page);
+float rate_of_page(const struct region *region, unsigned page);
+
+void rate_set(struct page_info *info, float uses, float exposure);
 
 /* The page was not seen to be used for so long. */
 void rate_expose(struct page_info *info, float epochs);

@@ -10,7 +10,7 @@
 #define PAGE (4 * KIB)
 
 /* 600 MiB in tier 0, and 400 compressed into 100. */
-static struct status busy(enum outlook_limit limit)
+static struct status busy(enum saving_limit limit)
 {
     return (struct status){
         .engine = "uffd",

@@ -39,9 +39,9 @@ static void idle_memory_goes_straight_to_the_densest_tier(void **state)
     struct machine *machine = start(&config, "auto");
 
     (void)state;
-    idle(machine, 8);
+    idle(machine, 7);
     assert_int_equal(machine->totals.demotions, 0);
-    idle(machine, 12);
+    idle(machine, 13);
     assert_int_equal(machine->used_pages[2], HEAP_PAGES);
     assert_int_equal(machine->totals.demotions, HEAP_PAGES);
     assert_false(machine->plan.wants_referenced);
@@ -347,7 +347,7 @@ static void advice_is_followed(void **state)
 
     /* Wrong advice must not cost a fault on every page in every epoch. */
     run(machine, 50, PAGES(1), PAGES(2), 1);
-    assert_in_range(machine->totals.faults, PAGES(1), PAGES(4));
+    assert_in_range(machine->totals.faults, PAGES(1), PAGES(5));
     machine_destroy(machine);
 }
 

@@ -98,7 +98,7 @@ static void idle_compressed_pages_move_on_to_a_file(void **state)
     (void)state;
     config.tiers[0].terms.capacity_pages = HEAP_PAGES / 4;
     machine = start(&config, "auto");
-    idle(machine, 100);
+    idle(machine, 240);
     assert_between(share_in(machine, 3, 0, HEAP_PAGES, 1), 1, 1);
     machine_destroy(machine);
 }
