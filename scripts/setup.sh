@@ -13,7 +13,7 @@ declare -A packages=(
             qemu-system-x86 busybox-static cpio kmod e2fsprogs
             build-essential debhelper fakeroot cmake libfaketime
             nodejs default-jdk-headless golang-go varnish mariadb-server libgoogle-perftools-dev
-            php-cli php-mbstring dnsmasq-base sbcl valgrind qemu-user"
+            php-cli php-mbstring dnsmasq-base sbcl valgrind qemu-user prometheus"
     [programs]="apache2-bin bc beanstalkd bubblewrap erlang-base file gawk gdb guile-3.0 haproxy jq
                 lighttpd lua5.4 luajit man-db mosquitto nginx openssh-client openssh-server openssl
                 php-fpm postgresql-15 pypy3 rsync ruby socat strace tcl unbound uwsgi-core
@@ -83,6 +83,22 @@ install_packages() {
             apt-get install -qq --yes --no-install-recommends "${missing[@]}"
     fi
     need_package_index
+}
+
+# Valkey and upstream's Redis, as their makers build them. Without them their tests are skipped.
+install_servers() {
+    local name directory=${XDG_CACHE_HOME:-$HOME/.cache}/libtier/servers
+
+    for name in valkey-server redis-server; do
+        if [[ -x $directory/$name/bin/$name ]]; then
+            continue
+        elif ! command -v micromamba >/dev/null; then
+            say "There is no micromamba here to install conda-forge's $name in $directory/$name"
+        else
+            say "Installing conda-forge's $name"
+            micromamba create --yes --quiet --prefix "$directory/$name" -c conda-forge "$name"
+        fi
+    done
 }
 
 # configure DIRECTORY [MESON OPTION]...

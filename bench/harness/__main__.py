@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from . import page, plots, report
-from .arms import ENGINES, parse_arm
+from .arms import ENGINES, PLAIN_MPROTECT, UNGUARDED, parse_arm
 from .context import Context
 from .process import SOURCE, Build, Failure
 from .results import Results
@@ -71,7 +71,8 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--build", type=Path, required=True, help=argparse.SUPPRESS)
     parser.add_argument("--quick", action="store_true", help="smaller, shorter and fewer cases")
     lists: dict[str, Collection[str]] = {
-        "sections": SECTIONS, "engines": ENGINES, "servers": COMMANDS, "workloads": STEPS,
+        "sections": SECTIONS, "engines": [*ENGINES, PLAIN_MPROTECT, UNGUARDED],
+        "servers": COMMANDS, "workloads": STEPS,
         "policies": POLICIES}
     for option, names in lists.items():
         parser.add_argument(f"--{option}", type=some_of(names), metavar="A,B",

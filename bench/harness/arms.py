@@ -13,6 +13,9 @@ ENGINES = ["uffd", "mprotect"]
 # The mprotect engine in a process that can get no userfaultfd, as in most containers.
 PLAIN_MPROTECT = "plain-mprotect"
 
+# The same without guard regions, as before Linux 6.13.
+UNGUARDED = "unguarded"
+
 # The names of the arms without libtier. The twin against the other gives the noise floor.
 PLAIN = "untiered"
 TWIN = "untiered-twin"
@@ -32,15 +35,17 @@ class Arm:
         return self.settings is None and "LD_PRELOAD" in self.variables
 
     def start(self, build: Build, kind: str, options: Sequence[str] = (), value_bytes: int = 0,
-              records: Path | None = None) -> Server:
+              records: Path | None = None, program: str = "") -> Server:
         return Server(build, kind, self.settings, value_bytes, [*options, *self.options],
                       records=records, variables=self.variables,
-                      deny_userfaultfd=self.deny_userfaultfd, logged=self.is_foreign)
+                      deny_userfaultfd=self.deny_userfaultfd, logged=self.is_foreign,
+                      program=program)
 
 
 def engine_arm(name: str, settings: Settings) -> Arm:
-    plain = name == PLAIN_MPROTECT
-    return Arm(name, {**settings, "engine": "mprotect" if plain else name}, deny_userfaultfd=plain)
+    plain = name in (PLAIN_MPROTECT, UNGUARDED)
+    return Arm(name, {**settings, "engine": "mprotect" if plain else name},
+               {"BENCH_UNGUARDED": "1"} if name == UNGUARDED else {}, deny_userfaultfd=plain)
 
 
 def parse_arm(text: str) -> Arm:
@@ -52,6 +57,6 @@ def parse_arm(text: str) -> Arm:
     end = words.index("--") if "--" in words else len(words)
     variables = dict(word.split("=", 1) for word in words[:end])
     library = Path(variables.get("LD_PRELOAD", "libtier")).name
-    if "=" in name or name in (*ENGINES, PLAIN_MPROTECT, PLAIN):
+    if "=" in name or name in (*ENGINES, PLAIN_MPROTECT, UNGUARDED, PLAIN):
         raise ValueError("an arm starts with a name of its own")
     return Arm(name, {} if library.startswith("libtier") else None, variables, words[end + 1:])

@@ -8,6 +8,7 @@ from .arms import PLAIN_MPROTECT, Arm, engine_arm
 from .process import Build, Failure, Json, Process, Settings
 from .progress import Progress
 from .results import Results
+from .servers import PROGRAMS
 
 # However short a run is, an idle spell must outlast the time after which pages count as cold.
 MIN_IDLE_S = 15
@@ -53,6 +54,11 @@ class Context:
         if self.cases:
             return [case for case in self.cases if case.partition(":")[0] in known]
         return list(known if usual is None else usual)
+
+    def has_program(self, program: str) -> bool:
+        if missing := program in PROGRAMS and not PROGRAMS[program].exists():
+            self.progress.say(f"  skipped: {PROGRAMS[program]} is not installed")
+        return not missing
 
     def tiered_arms(self, **more: str) -> list[Arm]:
         names = self.engines + [PLAIN_MPROTECT] * self.plain_mprotect

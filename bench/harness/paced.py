@@ -1,11 +1,13 @@
 """Servers side by side under the same load at a fixed rate, and what each one uses meanwhile."""
 
+import math
 import re
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
+from . import family
 from .arms import Arm
 from .context import counters
 from .process import MIB, Build, Failure, Json
@@ -19,6 +21,8 @@ MEASURED_SHARE = 0.4
 MIN_MISSES_PER_S = 50
 
 SMALL_SERVER_BYTES = 32 * MIB
+
+DEFAULT_SAVE_POINTS = "3600 1 300 100 60 10000"
 
 # Memcached's default. The benchmarks that saturate it give it one thread.
 MEMCACHED_THREADS = 4
@@ -52,12 +56,23 @@ class Sample:
 class Runner:
     arm: Arm
     server: Server
+    traffic: Traffic
+    scales: family.Scales | None = None
     samples: list[Sample] = field(default_factory=list)
+
+    def set_traffic(self, seconds: float) -> None:
+        """For the moment that lies so long after the load."""
+        traffic = self.traffic
+        share = 0.55 + 0.45 * math.cos(math.tau * seconds / traffic.day_s) if traffic.day_s else 1
+        self.server.client.ask("traffic", traffic.rate * share, traffic.skew, traffic.updates,
+                               traffic.inserts, traffic.drift_s)
 
     def sample(self, work: Json) -> None:
         server = self.server
-        self.samples.append(Sample(time.monotonic(), server.memory_bytes(),
-                                   server.memory_bytes("VmHWM"), server.cpu_ns(),
+        peak_bytes = max(server.memory_bytes("VmHWM"),
+                         self.scales.take_peak_bytes() if self.scales else 0)
+        self.samples.append(Sample(time.monotonic(), server.memory_bytes(), peak_bytes,
+                                   server.cpu_ns() + family.children_cpu_ns(server),
                                    server.client.cpu_ns(), server.log.stat().st_size, {}, work))
         server.reset_peak()
 
@@ -82,7 +97,7 @@ def server_options(traffic: Traffic) -> list[str]:
         return ["--threads", str(MEMCACHED_THREADS), *limit]
     if traffic.memory_mib:
         return ["--maxmemory", f"{traffic.memory_mib}mb", "--maxmemory-policy", "allkeys-lru"]
-    return []
+    return ["--save", DEFAULT_SAVE_POINTS] if traffic.saves else []
 
 
 def start(build: Build, stack: ExitStack, traffic: Traffic, arms: Sequence[Arm]) -> list[Runner]:
@@ -90,13 +105,13 @@ def start(build: Build, stack: ExitStack, traffic: Traffic, arms: Sequence[Arm])
     for arm in arms:
         server = stack.enter_context(arm.start(
             build, traffic.server, server_options(traffic), traffic.value_bytes,
-            build.random_records if traffic.random_values else None))
-        server.client.ask("traffic", traffic.rate, traffic.skew, traffic.updates, traffic.inserts,
-                          traffic.drift_s)
+            build.random_records if traffic.random_values else None, traffic.program))
+        runners.append(Runner(arm, server, traffic,
+                              stack.enter_context(family.Scales(server)) if traffic.saves else None))
+        runners[-1].set_traffic(0)
         if traffic.memory_mib or traffic.expiring:
             server.client.ask("vanish", traffic.expiring * traffic.rate * traffic.inserts)
         server.keys = traffic.keys
-        runners.append(Runner(arm, server))
     return runners
 
 
@@ -132,6 +147,8 @@ def run(runners: Sequence[Runner], steps: int, step_s: float, show: Callable[[],
     """
     def begin() -> float:
         for number, runner in enumerate(runners):
+            if runner.traffic.day_s:
+                runner.set_traffic(runner.samples[-1].seconds - runner.samples[0].seconds)
             runner.server.client.send("pace", round(step_s * 1000), number / len(runners))
         return time.monotonic() + step_s
 

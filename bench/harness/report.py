@@ -82,9 +82,11 @@ TABLES: dict[str, tuple[str, list[Column]]] = {
         ratio("best possible", "best_share"), column("loads/µs", "per_second", ".1f", 1e6), SPEED,
         ratio("relative to all-fast", "all_fast_ratio")]),
     "snapshot": ("BGSAVE of a cold heap", [
-        *labels("arm"), mib("RSS before", "rss_bytes"), column("seconds", "save_s", ".1f"),
-        ratio("relative", "time_ratio"), mib("parent and child", "peak_bytes"),
-        ratio("relative", "peak_ratio")]),
+        *labels("case", "arm"), mib("RSS before", "rss_bytes"), column("seconds", "save_s", ".1f"),
+        ratio("CPU, relative", "cpu_ratio"), mib("parent and child", "peak_bytes"),
+        ratio("relative", "peak_ratio"), ratio("pause at fork, relative", "fork_ratio")]),
+    "replica": ("A replica, a minute after its full sync", [
+        *labels("arm"), ratio("RSS", "rss_ratio"), ratio("an idle primary's", "primary_ratio")]),
     "sparse": ("A sparse heap", [
         *labels("arm"), column("span GiB", "span_bytes", ".0f", 1024 * MIB),
         mib("data", "data_bytes"), column("after s", "waited_s", ".0f"),

@@ -1,4 +1,4 @@
-"""Debian's Redis and Memcached on a private Unix socket, with a client that verifies every read.
+"""Redis, Valkey and Memcached on a private Unix socket, with a client that verifies every read.
 
     with Server(Build(directory), "redis", {"engine": "uffd"}) as server:
         server.load(100_000)
@@ -7,6 +7,7 @@
 """
 
 import getpass
+import os
 import socket
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -30,16 +31,22 @@ COMMANDS = {
                   "--threads", "1"],
 }
 
+# The makers' own builds, with jemalloc linked in. scripts/setup.sh puts them there.
+SERVERS = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "libtier/servers"
+PROGRAMS = {"valkey": SERVERS / "valkey-server/bin/valkey-server",
+            "upstream": SERVERS / "redis-server/bin/redis-server"}
+
 
 class Server(Process):
     def __init__(self, build: Build, kind: str, settings: Settings | None = None,
                  value_bytes: int = 0, options: Sequence[str] = (), *,
                  records: Path | None = None, variables: Mapping[str, str] | None = None,
-                 deny_userfaultfd: bool = False, logged: bool = False) -> None:
-        """Values are whole records, or `value_bytes` of their text."""
+                 deny_userfaultfd: bool = False, logged: bool = False, program: str = "") -> None:
+        """Values are whole records, or `value_bytes` of their text. No `program` means Debian's."""
         records = records or build.records
         user = ["--user", getpass.getuser()] if kind == "memcached" else []
-        super().__init__(build, [*COMMANDS[kind], *user, *options], settings, variables=variables,
+        command = [PROGRAMS.get(program, COMMANDS[kind][0]), *COMMANDS[kind][1:], *user, *options]
+        super().__init__(build, command, settings, variables=variables,
                          deny_userfaultfd=deny_userfaultfd, logged=logged)
         self.socket = self.directory / SOCKET
         self.keys = 0

@@ -119,9 +119,12 @@ def other_checks(results: Results, engine: str) -> Iterator[Check]:
         yield Check(f"{server}, idle: RSS", "≤", 0.275, get("idle", "rss_ratio", server=server))
     yield Check("Redis loading under `fast`: peak RSS", "≤", 0.65, get("peak", "peak_ratio"))
     yield Check("Redis loading under `fast`: time", "≤", 1.5, get("peak", "load_time_ratio"))
-    yield Check("BGSAVE of a cold heap: time", "≤", 1.5, get("snapshot", "time_ratio"))
-    yield Check("BGSAVE of a cold heap: parent's and child's memory", "≤", 0.5,
-                get("snapshot", "peak_ratio"))
+    for case, (cpu, peak) in {"save-redis": (4 if engine == "uffd" else 3, 0.4),
+                              "save-valkey": (6 if engine == "mprotect" else 8, 0.7)}.items():
+        yield Check(f"{case}: CPU", "≤", cpu, get("snapshot", "cpu_ratio", case=case))
+        yield Check(f"{case}: parent's and child's memory", "≤", peak,
+                    get("snapshot", "peak_ratio", case=case))
+        yield Check(f"{case}: pause at fork", "≤", 1.5, get("snapshot", "fork_ratio", case=case))
     yield Check("sparse heap: share of cold pages that leave", "≥", 0.95,
                 get("sparse", "hidden_ratio"))
     yield Check("sparse heap: idle CPU, % of a core", "≤", 1, get("sparse", "cpu_ratio", 100))

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, replace
 
+from .servers import PROGRAMS
+
 
 @dataclass(frozen=True)
 class Traffic:
     title: str
     server: str = "redis"
+    program: str = ""  # one of servers.PROGRAMS, in place of Debian's Redis
     keys: int = 1_000_000
     rate: int = 10_000  # requests a second
     skew: float = 1.2  # the exponent of Zipf's law
@@ -18,10 +21,13 @@ class Traffic:
     memory_mib: int = 0  # the server's own limit, at which it evicts keys
     expiring: bool = False  # keys expire as fast as new ones come
     file_tier: bool = False
+    saves: bool = False  # at the default save points
+    day_s: int = 0  # the rate falls to a tenth and rises again in this time, or 0 for never
     seconds: int = 600
 
 
-CHANGEABLE = ["keys", "rate", "skew", "updates", "inserts", "drift_s", "value_bytes", "memory_mib"]
+CHANGEABLE = ["keys", "rate", "skew", "updates", "inserts", "drift_s", "value_bytes", "memory_mib",
+              "program"]
 
 BUSY = {
     "redis-1.2": Traffic("Redis"),
@@ -29,6 +35,14 @@ BUSY = {
     "memcached-1.2": Traffic("Memcached", "memcached", keys=500_000, rate=5000),
     "redis-small": Traffic("Redis, values of 230 bytes", keys=2_000_000, value_bytes=230),
     "redis-drift": Traffic("Redis, a hot set that drifts", drift_s=300),
+    "redis-large": Traffic("Redis", keys=3_000_000, rate=5000),
+    "redis-day": Traffic("Redis, a load that rises and falls", day_s=240),
+    "valkey-1.2": Traffic("Valkey", program="valkey"),
+    "upstream-1.2": Traffic("Upstream's Redis", program="upstream"),
+    "redis-saves": Traffic("Redis, with snapshots", keys=500_000, rate=3000, updates=0.1,
+                           saves=True),
+    "valkey-saves": Traffic("Valkey, values of 230 bytes, with snapshots", program="valkey",
+                            keys=800_000, rate=1400, updates=0.17, value_bytes=230, saves=True),
     "redis-random": Traffic("Redis, random values", random_values=True),
     "redis-uniform": Traffic("Redis, all keys alike", skew=0),
     # Each page is read every five seconds, so none is worth hiding.
@@ -53,6 +67,9 @@ TURNOVER = {
     "redis-lru": FULL_CACHE,
     "redis-ttl": replace(FULL_CACHE, title="Redis, keys that expire", keys=450_000, memory_mib=0,
                          expiring=True),
+    "valkey-lru": replace(FULL_CACHE, title="Valkey, full, evicting by LRU", program="valkey"),
+    "upstream-lru": replace(FULL_CACHE, title="Upstream's Redis, full, evicting by LRU",
+                            program="upstream"),
     "memcached-lru": replace(FULL_CACHE, title="Memcached, full", server="memcached"),
 }
 
@@ -71,7 +88,7 @@ def find_traffic(case: str) -> Traffic:
         if field not in CHANGEABLE:
             raise ValueError(f"{field!r} is not one of {', '.join(CHANGEABLE)}")
         value = Traffic.__annotations__[field](text)
-        if not value >= (field == "keys"):
+        if value not in PROGRAMS if field == "program" else not value >= (field == "keys"):
             raise ValueError(f"{field} cannot be {text}")
         traffic = replace(traffic, **{field: value})
     return traffic

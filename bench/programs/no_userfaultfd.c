@@ -1,13 +1,15 @@
 /*
  * no-userfaultfd PROGRAM [ARGUMENT]...
  *
- * Runs a program that can get no userfaultfd, as under a container's usual seccomp profile.
+ * Runs a program that can get no userfaultfd, as under a container's usual seccomp profile. With
+ * BENCH_UNGUARDED set it gets no guard regions either, as before Linux 6.13.
  */
 #include <err.h>
 #include <errno.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
 #include <stddef.h>
+#include <stdlib.h>
 #include <sys/ioctl.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
@@ -16,10 +18,17 @@
 /* The request that /dev/userfaultfd takes. Headers before Linux 6.1 lack it. */
 #define NEW_USERFAULTFD _IO(0xAA, 0)
 
+#define ADVICE_GUARD_INSTALL 102
+
 int main(int argc, char **argv)
 {
     struct sock_filter rules[] = {
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_madvise, 0, 3),
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[2])),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, ADVICE_GUARD_INSTALL, 0, 6),
+        BPF_STMT(BPF_RET | BPF_K,
+                 getenv("BENCH_UNGUARDED") ? SECCOMP_RET_ERRNO | EINVAL : SECCOMP_RET_ALLOW),
         BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_userfaultfd, 3, 0),
         BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_ioctl, 0, 3),
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[1])),

@@ -357,6 +357,7 @@ static struct policy_input describe(const struct machine *machine)
         .interval_ns = config->interval_ns,
         .pressure = config->pressure,
         .spare_boundaries = config->max_boundaries,
+        .stored_runs_split = config->max_boundaries < UINT32_MAX,
         .program_cpu_ns = (uint64_t)(now->program_ns - then->program_ns),
         .lost_ns = (uint64_t)(now->lost_ns - then->lost_ns),
         .children_ns = (uint64_t)(now->children_ns - then->children_ns),

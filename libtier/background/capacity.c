@@ -8,6 +8,7 @@
 #include "move/chunk_state.h"
 #include "move/shadow.h"
 #include "os/log.h"
+#include "os/mem.h"
 #include "os/sys.h"
 #include "space/directory.h"
 
@@ -17,11 +18,6 @@
 #define STUCK_REST_NS (100 * NS_PER_MS)
 #define UNLIMITED_REST_NS NS_PER_S
 
-/* A child keeps an eighth decompressed, and twice as much whenever it has thrashed this long. */
-#define CLEAN_DIVISOR 8
-#define MIN_CLEAN_BYTES (4 * MIB)
-#define THRASHING_FAULTS_PER_PAGE 32
-
 #define POOL_PAGES_PER_FRAME 4
 
 static struct capacity {
@@ -29,26 +25,7 @@ static struct capacity {
     uint64_t next_limits_ns;
     bool watching_limits;
     uint64_t next_look_ns;
-    long parent_pid; /* 0 unless clean pages are limited */
-    uint64_t faults_at_limit[MAX_DOMAINS];
-} state;
-
-static void limit_clean_pages(struct mover *mover, struct domain *domain)
-{
-    uint64_t *faults_at_limit = &state.faults_at_limit[domain - domains];
-
-    if (!domain_clean_excess_pages(domain))
-        return;
-    if (domain->counters.faults - *faults_at_limit >
-        THRASHING_FAULTS_PER_PAGE * domain_in_use_pages(domain)) {
-        *faults_at_limit = domain->counters.faults;
-        domain->clean_limit_pages = 2 * domain->clean_limit_pages;
-    }
-    /* What is left cannot go, so nobody should wait for it. */
-    if (!spill_clean(mover, domain,
-                     excess_u64(domain->clean_limit_pages, domain_slack_pages(domain, 0))))
-        domain->clean_limit_pages = max_u64(domain->clean_limit_pages, domain_clean_pages(domain));
-}
+} state ZEROED_IN_CHILD;
 
 /* Tier 0 spills last, and it is the one that faults wait for. So the last spill says if all is
  * full. */
@@ -118,7 +95,6 @@ static bool reclaim_domain(struct mover *mover, struct domain *domain)
     struct move_result all;
     int64_t room = 0;
 
-    limit_clean_pages(mover, domain);
     if (sys_now_ns() < *retry_ns)
         return false;
     count_immovable(domain);
@@ -148,21 +124,11 @@ static bool reclaim_domain(struct mover *mover, struct domain *domain)
     return all.moved && !domain->reclaim_stuck && domain_excess_pages(domain);
 }
 
-static void end_clean_limit_if_orphaned(void)
-{
-    if (!state.parent_pid || sys_certain(SYS_getppid) == state.parent_pid)
-        return;
-    state.parent_pid = 0;
-    for (unsigned number = 0; number < domain_count; number++)
-        domains[number].clean_limit_pages = 0;
-}
-
 uint64_t capacity_enforce(struct mover *mover)
 {
     uint64_t rest_ns = UNLIMITED_REST_NS;
     bool capped = tiers.several_nodes;
 
-    end_clean_limit_if_orphaned();
     for (unsigned number = 0; number < domain_count; number++)
         capped = capped || (domains[number].in_use && domain_is_capped(&domains[number]));
     if (capped)
@@ -185,22 +151,4 @@ void capacity_enforce_often(struct mover *mover)
 {
     if (sys_now_ns() >= state.next_look_ns)
         state.next_look_ns = capacity_enforce(mover) ? sys_now_ns() + BUSY_TICK_NS : 0;
-}
-
-void capacity_after_fork_child(int parent_pid)
-{
-    state = (struct capacity){0};
-    for (unsigned number = 0; number < domain_count; number++) {
-        struct domain *domain = &domains[number];
-        uint64_t stored = 0;
-
-        for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
-            stored += domain->pages[tier];
-        domain->clean_limit_pages =
-            stored ? domain_clean_pages(domain) +
-                         max_u64(stored / CLEAN_DIVISOR, MIN_CLEAN_BYTES / page_size)
-                   : 0;
-        state.faults_at_limit[number] = domain->counters.faults;
-    }
-    state.parent_pid = parent_pid;
 }

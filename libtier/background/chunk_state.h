@@ -10,12 +10,10 @@ struct scan_state {
     uint32_t scanned_pages;
     uint16_t uncleared_passes;
     uint16_t explained_pages; /* accessed bits that were read before, or set by a fault */
-    bool scanned_huge, scanned_shared, was_shared;
+    bool scanned_huge, scanned_shared;
+    uint8_t was_shared;     /* in either sense: by the scan, or by the family */
     _Atomic uint8_t unused; /* the share of its pages not used lately, in 255ths: 0 when new */
     struct pageset sampled; /* since the last pass */
-    /* Clean pages that spill_clean() took at its last visit, and those that it leaves in. */
-    struct pageset dropped, spared;
-    uint8_t clean_visits;
     struct region region;
 };
 

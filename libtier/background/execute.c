@@ -65,8 +65,16 @@ void execute_move(struct mover *mover, struct chunk *chunk, const struct policy_
         move_state(chunk)->hidden_at_ns = sys_now_ns();
         move_state(chunk)->lost_then_ns = chunk->domain->counters.lost_ns;
     }
+    /* The plan may be older than a fork. */
+    if (family_shares()) {
+        chunk_claim_locked(chunk);
+        for_each_page (page, &move->pages)
+            if (page_is_shared(chunk, page))
+                pageset_remove(&arriving, page);
+        chunk_unclaim_locked(chunk);
+    }
     if (tier == MOVE_WATCH) {
-        mover_watch(chunk, &move->pages);
+        mover_watch(chunk, &arriving);
         return;
     }
     if (tier < tiers.count) {

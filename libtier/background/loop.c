@@ -14,6 +14,7 @@
 #include "background/growth.h"
 #include "background/pass.h"
 #include "background/pressure.h"
+#include "background/youth.h"
 #include "engine/engine.h"
 #include "engine/trial.h"
 #include "engine/uffd/handlers.h"
@@ -167,12 +168,15 @@ static void loop(struct mover *mover)
 
         lock_acquire(&background.pass);
         if (tiering_is_on()) {
+            family_refresh();
             sleep_ns = min_u64(sleep_ns, capacity_enforce(mover));
             if (atomic_exchange(&background.fetch_wanted, false))
                 fetch(mover);
             if (sys_now_ns() - last_pass_ns >= config.interval_ns) {
                 last_pass_ns = sys_now_ns();
-                if (!pass_may_wait())
+                if (family_is_young())
+                    youth_end_epoch();
+                else if (!pass_may_wait())
                     pass_run(mover);
             }
             sleep_ns =
@@ -182,6 +186,8 @@ static void loop(struct mover *mover)
         while (pass_lock_is_wanted())
             sys_certain(SYS_sched_yield);
         cpu_ns = sys_thread_cpu_ns();
+        if (family_is_young())
+            youth_report();
         if (sys_now_ns() - last_check_ns >= IDLE_TICK_NS) {
             last_check_ns = sys_now_ns();
             look_at_threads();

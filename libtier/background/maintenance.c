@@ -57,8 +57,7 @@ static void tidy_chunk(struct chunk *chunk)
     settled = pageset_without(&settled, &chunk->touched);
     for (unsigned tier = 1; tier < tiers.count; tier++)
         if (chunk_has_shadows(chunk, tier) &&
-            !(tier_is_compressed(tier) ? shadows_are_kept(domain)
-                                       : tiers.shadow || domain->clean_limit_pages))
+            !(tier_is_compressed(tier) ? shadows_are_kept(domain) : tiers.shadow))
             chunk_drop_shadows(chunk, &settled, tier, CHUNK_PAGES);
     /*
      * Memory that was freed, or let in and never used, could otherwise be filled without waiting.
@@ -115,8 +114,7 @@ static void recompress(struct mover *mover, uint64_t deadline_ns)
         if (sys_now_ns() >= deadline_ns || pass_lock_is_wanted())
             return;
         cursor = chunk->start + chunk_size;
-        if (!chunk->tier_pages[last] || !chunk->domain->adaptive ||
-            chunk->domain->clean_limit_pages)
+        if (!chunk->tier_pages[last] || !chunk->domain->adaptive)
             continue;
         for (unsigned page = 0; page < CHUNK_PAGES; page++)
             if (page_tier(chunk, page) == last)
@@ -139,6 +137,9 @@ void maintenance_run(struct mover *mover, uint64_t deadline_ns)
     for_each_chunk (chunk, 0, ADDRESS_END)
         if (chunk_count(chunk, IS_MANAGED & ~IS_STORED))
             tidy_chunk(chunk);
+    /* Rewriting a pool that a child shares would make a second copy of it. */
+    if (family_shares())
+        return;
     recompress(mover, min_u64(deadline_ns, sys_now_ns() + config.interval_ns / RECOMPRESS_DIVISOR));
     for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
         compact(mover, tier);

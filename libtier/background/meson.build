@@ -15,4 +15,5 @@ core_sources += files(
   'spill.c',
   'terms.c',
   'workers.c',
+  'youth.c',
 )

@@ -18,7 +18,7 @@ struct mark {
 struct record {
     bool has_forecast;
     struct forecast forecast;
-    uint64_t cost_ns;
+    uint64_t cost_ns, budget_ns;
     uint64_t marks_made;
     struct mark marks[MARKS];
 };
@@ -34,7 +34,7 @@ static void take_mark(struct mark *mark)
     latencies_read(&mark->latencies);
 }
 
-void outlook_update(const struct forecast *forecast, uint64_t cost_ns)
+void outlook_update(const struct forecast *forecast, uint64_t cost_ns, uint64_t budget_ns)
 {
     lock_acquire(&lock);
     if (!record)
@@ -44,6 +44,7 @@ void outlook_update(const struct forecast *forecast, uint64_t cost_ns)
         if (forecast)
             record->forecast = *forecast;
         record->cost_ns += cost_ns;
+        record->budget_ns += budget_ns;
         if (!record->marks_made ||
             sys_now_ns() - record->marks[(record->marks_made - 1) % MARKS].time_ns >= MARK_GAP_NS)
             take_mark(&record->marks[record->marks_made++ % MARKS]);
@@ -58,6 +59,8 @@ static void describe_last_minute(struct outlook *outlook)
     struct mark now;
 
     take_mark(&now);
+    outlook->cost_ns = record->cost_ns;
+    outlook->budget_ns = record->budget_ns;
     for (unsigned bucket = 0; bucket < LATENCY_BUCKETS; bucket++)
         now.latencies.counts[bucket] -= oldest->latencies.counts[bucket];
     outlook->recent_ns = now.time_ns - oldest->time_ns;

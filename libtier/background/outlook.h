@@ -6,7 +6,8 @@
 /* Of the default domain, as of the last pass. */
 struct outlook {
     enum saving_limit limit;
-    uint64_t unjudged_pages; /* in tier 0 */
+    uint64_t unjudged_pages;     /* in tier 0 */
+    uint64_t cost_ns, budget_ns; /* of the whole process, since its start */
 
     /* Over the last minute, or since the start if that is later. */
     uint64_t recent_ns;
@@ -24,4 +25,4 @@ void outlook_read(struct outlook *outlook);
 uint64_t outlook_saved_bytes(double slowdown, bool with_file);
 
 /* For the background thread, after each pass. */
-void outlook_update(const struct forecast *forecast, uint64_t cost_ns);
+void outlook_update(const struct forecast *forecast, uint64_t cost_ns, uint64_t budget_ns);

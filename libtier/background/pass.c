@@ -73,7 +73,7 @@ static struct totals spent ZEROED_IN_CHILD, booked ZEROED_IN_CHILD;
 /* What all domains together have used in one epoch. */
 struct epoch {
     struct totals took;
-    uint64_t pages, hidden_pages;
+    uint64_t program_ns, pages, hidden_pages;
     float sampled_share;
 };
 
@@ -104,6 +104,7 @@ static struct epoch end_epoch(unsigned domains_in_all)
     spent.process_ns = sys_process_cpu_ns();
     spent.background_ns = sys_thread_cpu_ns() + workers_cpu_ns();
     spent.handlers_ns = handlers_cpu_ns();
+    spent.children_ns = family_read().lost_ns;
     booked = spent;
     if (!last.now_ns) {
         epoch.took.now_ns = config.interval_ns;
@@ -113,6 +114,8 @@ static struct epoch end_epoch(unsigned domains_in_all)
     epoch.took = (struct totals){SINCE(now_ns),      SINCE(process_ns),  SINCE(background_ns),
                                  SINCE(moving_ns),   SINCE(reading_ns),  SINCE(windows_ns),
                                  SINCE(handlers_ns), SINCE(children_ns), SINCE(faults)};
+    epoch.program_ns =
+        excess_u64(epoch.took.process_ns, epoch.took.background_ns + epoch.took.handlers_ns);
     return epoch;
 }
 
@@ -186,7 +189,7 @@ static void measure(struct planner *planner, struct domain *domain, const struct
     uint64_t pages = domain_in_use_pages(domain), waited_ns;
 
     input->elapsed_ns = took->now_ns;
-    input->program_cpu_ns = excess_u64(took->process_ns, took->background_ns + took->handlers_ns);
+    input->program_cpu_ns = epoch->program_ns;
     input->sampled_share = epoch->sampled_share;
     input->lost_ns = take_new(&planner->lost_ns, domain->counters.lost_ns);
     input->bits_ns = min_u64(planner->bits_ns, input->lost_ns);
@@ -244,6 +247,7 @@ static uint64_t plan(unsigned number, const struct domain_config *own, const str
         .spare_boundaries = !engine_splits_vmas() ? UINT32_MAX
                             : vmas_spare() > 0    ? (uint64_t)vmas_spare()
                                                   : 0,
+        .stored_runs_split = engine_stores_in_vmas(),
         .contention = contention_share(),
     };
 
@@ -375,7 +379,9 @@ void pass_run(struct mover *mover)
     for (unsigned number = 0; number < count; number++)
         if (planners[number].policy)
             cost_ns += plan(number, &configs[number], &epoch);
-    outlook_update(planners[DEFAULT_DOMAIN].plan.forecast, cost_ns);
+    outlook_update(planners[DEFAULT_DOMAIN].plan.forecast, cost_ns,
+                   (uint64_t)(configs[DEFAULT_DOMAIN].slowdown *
+                              (double)max_u64(epoch.took.now_ns, epoch.program_ns)));
     duration_ns = sys_now_ns() - began_ns;
     contention_sample();
     execute_plans(mover, sys_now_ns() +

@@ -1,6 +1,9 @@
 #include "background/pressure.h"
 
 #include "os/headroom.h"
+#include "os/log.h"
+#include "os/sys.h"
+#include "os/text.h"
 #include "settings/config.h"
 #include "space/chunk.h"
 
@@ -18,7 +21,35 @@
 /* With more room than this, no burst uses it up between two looks. */
 #define FAR_BYTES (512 * MIB)
 
+#define WARNING_GAP_NS (60 * NS_PER_S)
+
 static double pressure;
+static _Atomic uint64_t used_bytes, limit_bytes;
+
+static uint64_t reserve_of(struct headroom headroom)
+{
+    return min_u64(headroom.limit_bytes / LIMIT_RESERVE_DIVISOR, MAX_RESERVE_BYTES);
+}
+
+static void note_cgroup(struct headroom cgroup)
+{
+    static uint64_t due_ns;
+
+    used_bytes = cgroup.limit_bytes ? cgroup.used_bytes : 0;
+    limit_bytes = cgroup.limit_bytes;
+    if (!cgroup.limit_bytes || cgroup.used_bytes + reserve_of(cgroup) < cgroup.limit_bytes ||
+        sys_now_ns() < due_ns)
+        return;
+    due_ns = sys_now_ns() + WARNING_GAP_NS;
+    log_warn("the cgroup uses %s of its %s, so pages are compressed whatever that costs. Raise the "
+             "limit, or store less",
+             figure_bytes(cgroup.used_bytes).text, figure_bytes(cgroup.limit_bytes).text);
+}
+
+struct headroom pressure_headroom(void)
+{
+    return (struct headroom){limit_bytes, used_bytes};
+}
 
 static void limit_nodes(void)
 {
@@ -40,9 +71,7 @@ static void limit_nodes(void)
 /* How many frames all `ram` tiers may hold under this limit. UINT64_MAX while it is far. */
 static uint64_t frames_allowed(struct headroom headroom)
 {
-    uint64_t reserve_bytes =
-        min_u64(headroom.limit_bytes / LIMIT_RESERVE_DIVISOR, MAX_RESERVE_BYTES);
-    uint64_t taken_bytes = headroom.used_bytes + reserve_bytes;
+    uint64_t taken_bytes = headroom.used_bytes + reserve_of(headroom);
     uint64_t frames = 0;
 
     if (!headroom.limit_bytes || taken_bytes + FAR_BYTES < headroom.limit_bytes)
@@ -62,6 +91,7 @@ bool pressure_update(void)
     struct headroom nodes = {0};
     uint64_t available_bytes;
 
+    note_cgroup(cgroup);
     limit_nodes();
     /* Once every node is full, only compression is left between the program and the OOM killer. */
     if (tiers.bind_mappings &&

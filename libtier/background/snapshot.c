@@ -7,7 +7,7 @@ static uint8_t flags_of(const struct chunk *chunk, unsigned page)
 {
     enum page_state state = page_state(chunk, page);
     /* Compressing a frame that another process shares would add memory, and free none. */
-    bool busy = pageset_has(&move_state(chunk)->busy.pages, page) ||
+    bool busy = pageset_has(&move_state(chunk)->busy.pages, page) || page_is_shared(chunk, page) ||
                 (scan_state(chunk)->scanned_shared && state != PAGE_STORED);
 
     return INFO_IN_USE | (pageset_has(&chunk->pinned, page) ? INFO_PINNED : 0) |
@@ -83,6 +83,7 @@ static void end_backoff(struct region *region, struct backoff *backoff)
 unsigned snapshot_refresh(struct chunk *chunk, bool scanned)
 {
     struct region *region = &scan_state(chunk)->region;
+    uint8_t shared = (uint8_t)(scan_state(chunk)->scanned_shared | family_shares() << 1);
 
     region->index = chunk->start / chunk_size;
     region->waits = move_state(chunk)->waits;
@@ -90,9 +91,9 @@ unsigned snapshot_refresh(struct chunk *chunk, bool scanned)
     region->changed = pageset_union(&chunk->changed, &chunk->fresh);
     end_backoff(region, &move_state(chunk)->busy);
     end_backoff(region, &move_state(chunk)->incompressible);
-    if (scan_state(chunk)->scanned_shared != scan_state(chunk)->was_shared)
+    if (shared != scan_state(chunk)->was_shared)
         region->changed = pageset_range(0, CHUNK_PAGES);
-    scan_state(chunk)->was_shared = scan_state(chunk)->scanned_shared;
+    scan_state(chunk)->was_shared = shared;
     if (!pageset_is_empty(&region->changed))
         refresh_pages(chunk);
     region->touched = admission_take_uses(chunk);

@@ -18,9 +18,6 @@
 #define SAMPLE_CHUNKS 32
 #define VICTIM_DIVISOR 16
 
-/* A clean page that is spared must earn that again after at most this many visits. */
-#define SPARED_VISITS 32
-
 /* Higher scores leave first. The two lowest leave only when nothing else can. */
 enum {
     SCORE_HOT,
@@ -38,7 +35,7 @@ static unsigned score(const struct chunk *chunk, unsigned page, unsigned recency
 {
     if (pageset_has(&chunk->hot, page))
         return SCORE_HOT;
-    if (pageset_has(&move_state(chunk)->busy.pages, page))
+    if (pageset_has(&move_state(chunk)->busy.pages, page) || page_is_shared(chunk, page))
         return SCORE_BUSY;
     if (pageset_has(&chunk->cold, page))
         return SCORE_COLD;
@@ -331,44 +328,4 @@ struct move_result spill(struct mover *mover, struct domain *domain, unsigned ti
     if (pressing && job.moved >= BATCH_PAGES)
         workers_note_pace(threads, job.moved, sys_now_ns() - began_ns);
     return (struct move_result){(unsigned)job.moved, job.full};
-}
-
-/*
- * A snapshot reads each value once, but comes back all the time to the pages that hold the keys and
- * the table. So a page that is back by the next visit is spared from then on, for a while.
- */
-static struct pageset clean_victims(struct chunk *chunk, bool may_spare)
-{
-    struct scan_state *state = scan_state(chunk);
-    struct pageset clean = chunk_select(chunk, NULL, IS_SHADOWED);
-    struct pageset wanted = pageset_union(&state->spared, &state->dropped);
-
-    if (may_spare && (++state->clean_visits + chunk->start / chunk_size) % SPARED_VISITS)
-        state->spared = pageset_common(&clean, &wanted);
-    else
-        state->spared = (struct pageset){{0}};
-    state->dropped = pageset_without(&clean, &state->spared);
-    return state->dropped;
-}
-
-static bool clean_lap(struct mover *mover, struct domain *domain, uint64_t keep_pages,
-                      bool may_spare)
-{
-    for_each_in_lap (chunk, domain) {
-        struct pageset pages = clean_victims(chunk, may_spare);
-
-        if (pageset_is_empty(&pages))
-            continue;
-        for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
-            demote_clean(mover, chunk, &pages, tier);
-        if (domain_clean_pages(domain) <= keep_pages)
-            return true;
-    }
-    return false;
-}
-
-bool spill_clean(struct mover *mover, struct domain *domain, uint64_t keep_pages)
-{
-    return clean_lap(mover, domain, keep_pages, true) ||
-           clean_lap(mover, domain, keep_pages, false);
 }

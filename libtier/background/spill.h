@@ -12,6 +12,3 @@ struct move_result spill(struct mover *mover, struct domain *domain, unsigned ti
 
 /* The first tier from `first` on that takes incompressible pages and is not full, or 0. */
 unsigned spill_tier_for_any_page(unsigned first);
-
-/* Evicts pages that have a compressed copy, down to `keep_pages`. False if too few would go. */
-bool spill_clean(struct mover *mover, struct domain *domain, uint64_t keep_pages);

@@ -101,10 +101,16 @@ static void draw_costs(struct screen *screen, const struct status *status)
     if (recent->recent_ns)
         draw_period(screen, "last minute: CPU",
                     figure_percent(recent->recent_cost_ns, recent->recent_ns),
-                    recent->recent_p50_ns, recent->recent_p99_ns);
+                    status->recent_fault_p50_ns, status->recent_fault_p99_ns);
     draw_period(screen, "since start: CPU",
                 figure_percent(status->lost_ns + status->background_ns, status->uptime_ns),
                 status->fault_p50_ns, status->fault_p99_ns);
+    if (status->children_ns) {
+        screen_print(screen, "children: %" PRIu64 " now, keeping %s; CPU %s", status->children,
+                     figure_bytes(status->children_bytes).text,
+                     figure_percent(status->children_ns, status->uptime_ns).text);
+        screen_newline(screen);
+    }
 }
 
 static void draw_rss(struct screen *screen, const struct status *status)
@@ -245,13 +251,13 @@ void dashboard_list_heading(struct screen *screen)
 }
 
 void dashboard_list_row(struct screen *screen, const struct process *process,
-                        const struct status *status)
+                        const struct status *status, bool is_child)
 {
     uint64_t saved_bytes = excess_u64(status->managed_bytes, status->resident_bytes);
-    char pid[16];
+    char pid[16], name[sizeof(process->name) + 4];
 
+    snprintf(name, sizeof(name), "%s%s", is_child ? " \\_ " : "", process->name);
     snprintf(pid, sizeof(pid), "%d", process->pid);
     draw_list_line(screen, pid, figure_percent(saved_bytes, status->managed_bytes).text,
-                   figure_bytes(status->resident_bytes).text, status->state, status->policy,
-                   process->name);
+                   figure_bytes(status->resident_bytes).text, status->state, status->policy, name);
 }

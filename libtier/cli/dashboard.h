@@ -17,4 +17,4 @@ void dashboard_process(struct screen *screen, const struct dashboard *board);
 
 void dashboard_list_heading(struct screen *screen);
 void dashboard_list_row(struct screen *screen, const struct process *process,
-                        const struct status *status);
+                        const struct status *status, bool is_child);

@@ -54,8 +54,10 @@ static const struct command {
      "The program takes the place of this command: same PID, signals and exit code. Each setting "
      "is also an environment variable, such as TIER_FAST. --report is given without a value.",
      print_run_settings},
-    {"stat", command_stat, " PID [--json | --prometheus]", "print a process's tiers and counters",
-     "The figures cover all its domains, and count from its start.", NULL},
+    {"stat", command_stat, " [PID] [--json | --prometheus]", "print a process's tiers and counters",
+     "The figures cover all its domains, and count from its start. Without a PID, --prometheus "
+     "covers every tiered process that you may see.",
+     NULL},
     {"top", command_top, " [PID]", "watch tiers and a heat map, live",
      "Without a PID, lists the tiered processes that you may see, or shows the only one. q quits. "
      "Without a terminal, prints one screen. NO_COLOR turns colour off.",

@@ -1,5 +1,5 @@
 tier_command = executable('tier',
-  'cli.c', 'client.c', 'dashboard.c', 'doctor.c', 'estimate.c', 'idle.c', 'main.c', 'misses.c',
+  'cli.c', 'client.c', 'dashboard.c', 'doctor.c', 'estimate.c', 'fleet.c', 'prometheus.c', 'idle.c', 'main.c', 'misses.c',
   'preload.c', 'process.c', 'run.c', 'screen.c', 'settings.c', 'stat.c', 'switch.c', 'top.c',
   c_args: [
     '-DTIER_BINDIR="@0@"'.format(get_option('prefix') / get_option('bindir')),

@@ -56,6 +56,7 @@ static void look_at_thread(struct process *process, pid_t tid)
     state = *process_field(text, "State");
     if (state != 'Z' && state != 'X')
         process->live_tid = tid;
+    process->parent_pid = (pid_t)strtol(process_field(text, "PPid"), NULL, 10);
     process->stopped = state == 'T' || state == 't';
 }
 

@@ -8,7 +8,8 @@
 
 struct process {
     pid_t pid;
-    pid_t own_pid;     /* in its own pid namespace */
+    pid_t own_pid; /* in its own pid namespace */
+    pid_t parent_pid;
     pid_t live_tid;    /* a thread that has not exited; the main one may have */
     pid_t control_tid; /* libtier's control thread, or 0 */
     bool stopped;

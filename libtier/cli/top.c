@@ -1,17 +1,12 @@
 /* tier top: asks once a second, and has dashboard.c draw the answer. */
-#include <dirent.h>
-#include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 
 #include "cli/cli.h"
 #include "cli/client.h"
 #include "cli/dashboard.h"
+#include "cli/fleet.h"
 
 #define REFRESH_NS NS_PER_S
-
-/* One process that does not answer must not freeze the list. */
-#define LIST_PATIENCE_MS 500
 
 struct watch {
     pid_t pid;
@@ -45,41 +40,36 @@ static void draw_process(struct screen *screen, struct watch *watch)
     dashboard_process(screen, &board);
 }
 
-/* Counts the processes that answer us, notes the last, and with a screen draws a row for each. */
-static unsigned list_processes(struct screen *screen, pid_t *last)
+/* 0 unless there is just one, besides its young children. */
+static pid_t only_process(void)
 {
-    DIR *proc = opendir("/proc");
+    struct member *fleet = fleet_list();
     unsigned count = 0;
+    pid_t pid = 0;
 
-    if (!proc)
-        cli_exit(EXIT_FAILURE, "cannot read /proc: %s", strerror(errno));
-    for (const struct dirent *entry; (entry = readdir(proc));) {
-        pid_t pid = process_id_of(entry->d_name);
-        struct process process;
-        struct status status;
-        struct reply reply;
-
-        if (!pid || !process_find(pid, &process) || !process.control_tid ||
-            client_status(&process, LIST_PATIENCE_MS, &reply, &status) != EXIT_SUCCESS)
-            continue;
-        count++;
-        *last = pid;
-        if (screen)
-            dashboard_list_row(screen, &process, &status);
+    for (const struct member *member = fleet; member; member = member->next) {
+        if (!member_is_young_child(member)) {
+            count++;
+            pid = member->process.pid;
+        }
     }
-    closedir(proc);
-    return count;
+    fleet_free(fleet);
+    return count == 1 ? pid : 0;
 }
 
 static void draw_list(struct screen *screen)
 {
-    pid_t last;
+    struct member *fleet = fleet_list();
 
     dashboard_list_heading(screen);
-    if (list_processes(screen, &last))
-        return;
-    screen_print(screen, "No tiered process that you may see. Start one with tier run.");
-    screen_newline(screen);
+    for (const struct member *member = fleet; member; member = member->next)
+        dashboard_list_row(screen, &member->process, &member->status,
+                           member_is_young_child(member));
+    if (!fleet) {
+        screen_print(screen, "No tiered process that you may see. Start one with tier run.");
+        screen_newline(screen);
+    }
+    fleet_free(fleet);
 }
 
 int command_top(char **arguments)
@@ -92,8 +82,8 @@ int command_top(char **arguments)
         cli_no_more(**arguments == '-' ? arguments[0] : arguments[1]);
         process_require(*arguments, &process);
         watch.pid = process.pid;
-    } else if (list_processes(NULL, &watch.pid) != 1) {
-        watch.pid = 0;
+    } else {
+        watch.pid = only_process();
     }
     screen_open(&screen);
     do {

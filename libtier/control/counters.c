@@ -35,6 +35,21 @@ static const struct counter counters[] = {
     {OF_STATUS(fault_p99_ns), false, "99th percentile of the time to serve a fault."},
     {OF_STATUS(lost_ns), true, "Time that the program's threads lost to faults and tracking."},
     {OF_STATUS(background_ns), true, "CPU time of the background thread."},
+    {OF_STATUS(children), false,
+     "Forked children that are reading what they inherited, as snapshots do."},
+    {OF_STATUS(children_bytes), false, "What those children keep decompressed."},
+    {OF_STATUS(children_ns), true, "CPU time that such children have lost to faults."},
+    {OF_STATUS(budget_ns), true, "CPU time that slowdown has allowed."},
+    {OF_STATUS(cost_ns), true,
+     "All the CPU time that libtier is known to have added, that of children too."},
+    {OF_STATUS(recent_fault_p50_ns), false, "Median time to serve a fault in the last minute."},
+    {OF_STATUS(recent_fault_p99_ns), false, "Its 99th percentile in the last minute."},
+    {OF_STATUS(mappings), false, "Memory mappings of the process, as libtier estimates them."},
+    {OF_STATUS(mappings_limit), false, "The most that it may have (vm.max_map_count)."},
+    {OF_STATUS(cgroup_used_bytes), false,
+     "What the cgroup uses that the kernel cannot drop; 0 without a limit."},
+    {OF_STATUS(cgroup_limit_bytes), false,
+     "The memory limit that is nearest to being reached; 0 for none."},
     {OF_STATUS(passes), true, "Policy passes."},
     {OF_STATUS(pass_ns), false, "Duration of the last policy pass."},
     {OF_STATUS(uptime_ns), true, "Time since libtier started."},
@@ -62,8 +77,8 @@ static const struct counter private_fields[] = {
     OF_OUTLOOK(recent_ns),
     OF_OUTLOOK(recent_cost_ns),
     OF_OUTLOOK(recent_faults),
-    OF_OUTLOOK(recent_p50_ns),
-    OF_OUTLOOK(recent_p99_ns),
+    {.name = "outlook.recent_p50_ns", .offset = offsetof(struct status, recent_fault_p50_ns)},
+    {.name = "outlook.recent_p99_ns", .offset = offsetof(struct status, recent_fault_p99_ns)},
     OF_TRADE(0),
     OF_TRADE(1),
     OF_TRADE(2),
@@ -142,6 +157,7 @@ static const char *or_empty(const char *text)
 
 void status_encode(const struct status *status, struct text *text)
 {
+    text_add(text, "version %s\n", or_empty(status->version));
     text_add(text, "engine %s\nmechanism %s\npolicy %s\nchoice %s\nstate %s\n",
              or_empty(status->engine), or_empty(status->mechanism), or_empty(status->policy),
              or_empty(status->choice), or_empty(status->state));
@@ -173,6 +189,8 @@ static void decode_field(const char *name, const char *value, struct status *sta
         struct text text = text_over(status->tiers[status->tier_count++].name, TIER_NAME_BYTES);
 
         text_add(&text, "%s", value);
+    } else if (strcmp(name, "version") == 0) {
+        status->version = value;
     } else if (strcmp(name, "engine") == 0) {
         status->engine = value;
     } else if (strcmp(name, "mechanism") == 0) {
@@ -188,8 +206,8 @@ static void decode_field(const char *name, const char *value, struct status *sta
 
 void status_decode(char *lines, struct status *status)
 {
-    *status =
-        (struct status){.engine = "", .mechanism = "", .policy = "", .choice = "", .state = ""};
+    *status = (struct status){
+        .version = "", .engine = "", .mechanism = "", .policy = "", .choice = "", .state = ""};
     while (lines) {
         char *value = parse_split(&lines, '\n');
         const char *name = parse_split(&value, ' ');

@@ -9,9 +9,11 @@
 #include "background/loop.h"
 #include "background/outlook.h"
 #include "background/pass.h"
+#include "background/pressure.h"
 #include "control/counters.h"
 #include "control/summary.h"
 #include "engine/engine.h"
+#include "engine/vmas.h"
 #include "move/chunk_state.h"
 #include "move/latency.h"
 #include "move/residency.h"
@@ -137,8 +139,10 @@ static void add_trades(double slowdown, struct status_outlook *outlook)
     }
 }
 
-static void add_outlook(double slowdown, struct status *status)
+static void add_process(struct status *status)
 {
+    struct family_account family = family_read();
+    struct headroom cgroup = pressure_headroom();
     struct outlook outlook;
 
     outlook_read(&outlook);
@@ -146,10 +150,18 @@ static void add_outlook(double slowdown, struct status *status)
                                               .unjudged_bytes = outlook.unjudged_pages * page_size,
                                               .recent_ns = outlook.recent_ns,
                                               .recent_cost_ns = outlook.recent_cost_ns,
-                                              .recent_faults = outlook.recent_faults,
-                                              .recent_p50_ns = outlook.recent_p50_ns,
-                                              .recent_p99_ns = outlook.recent_p99_ns};
-    add_trades(slowdown, &status->outlook);
+                                              .recent_faults = outlook.recent_faults};
+    status->recent_fault_p50_ns = outlook.recent_p50_ns;
+    status->recent_fault_p99_ns = outlook.recent_p99_ns;
+    status->budget_ns = outlook.budget_ns;
+    status->cost_ns = outlook.cost_ns;
+    status->children = family.children;
+    status->children_bytes = family.bytes;
+    status->children_ns = family.lost_ns;
+    status->mappings = vmas_count();
+    status->mappings_limit = vmas_limit();
+    status->cgroup_used_bytes = cgroup.used_bytes;
+    status->cgroup_limit_bytes = cgroup.limit_bytes;
 }
 
 /* Without `with_sizes` it skips what takes time in proportion to the heap. */
@@ -190,12 +202,14 @@ static void collect(int domain, bool with_sizes, struct status *status)
     slowdown = config.domains[DEFAULT_DOMAIN].slowdown;
     map_unlock();
 
+    add_process(status);
     if (with_sizes && domain == STATUS_ALL_DOMAINS)
-        add_outlook(slowdown, status);
+        add_trades(slowdown, &status->outlook);
     latencies_read(&latencies);
+    status->version = TIER_VERSION;
     status->engine = engine_name();
     status->mechanism = engine_mechanism();
-    status->choice = pass_choice(described);
+    status->choice = family_is_young() ? STATUS_YOUNG_CHILD : pass_choice(described);
     status->state = states[tiers.mode];
     status->page_bytes = page_size;
     status->fault_p50_ns = latencies_percentile_ns(&latencies, 0.5);

@@ -8,6 +8,9 @@
 #define STATUS_TRADES 4
 #define PPM 1000000
 
+/* The `choice` of a process that its parent accounts for. */
+#define STATUS_YOUNG_CHILD "child"
+
 struct status_tier {
     char name[TIER_NAME_BYTES];
     uint64_t pages;
@@ -24,12 +27,12 @@ struct status_trade {
 struct status_outlook {
     uint64_t limit; /* an enum saving_limit */
     uint64_t unjudged_bytes;
-    uint64_t recent_ns, recent_cost_ns, recent_faults, recent_p50_ns, recent_p99_ns;
+    uint64_t recent_ns, recent_cost_ns, recent_faults;
     struct status_trade trades[STATUS_TRADES]; /* by rising slowdown */
 };
 
 struct status {
-    const char *engine, *mechanism; /* static strings */
+    const char *version, *engine, *mechanism; /* static strings */
     const char *policy;
     const char *choice; /* what the policy is doing now */
     const char *state;  /* "on"; "off" by request; "stopped" by a failure */
@@ -48,6 +51,11 @@ struct status {
     uint64_t background_ns;                            /* CPU time of the background thread */
     uint64_t passes, pass_ns;                          /* policy passes, and the last one's time */
     uint64_t uptime_ns;
+
+    /* Of the whole process. */
+    uint64_t children, children_bytes, children_ns;
+    uint64_t budget_ns, cost_ns, recent_fault_p50_ns, recent_fault_p99_ns;
+    uint64_t mappings, mappings_limit, cgroup_used_bytes, cgroup_limit_bytes;
     struct status_outlook outlook;
 
     unsigned tier_count;

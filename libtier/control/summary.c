@@ -88,6 +88,16 @@ static const char *limit_of_tier_0(const struct status *status)
     }
 }
 
+const char *summary_limit_word(const struct status *status)
+{
+    static const char *const words[] = {
+        [LIMIT_UNKNOWN] = "unknown",     [LIMIT_LEARNING] = "learning", [LIMIT_MOVING] = "moving",
+        [LIMIT_BUDGET] = "budget",       [LIMIT_IN_USE] = "in_use",     [LIMIT_SWEEPS] = "sweeps",
+        [LIMIT_SNAPSHOTS] = "snapshots", [LIMIT_MAPPINGS] = "mappings"};
+
+    return words[status->outlook.limit < ARRAY_SIZE(words) ? status->outlook.limit : LIMIT_UNKNOWN];
+}
+
 /* The largest part of RSS is what limits the saving. */
 const char *summary_limit(const struct status *status)
 {
@@ -98,6 +108,8 @@ const char *summary_limit(const struct status *status)
         return "Tiering is off; tier on resumes it.";
     if (strcmp(status->state, "on") != 0)
         return "Tiering has stopped until a restart; the program's standard error says why.";
+    if (status->outlook.limit >= LIMIT_SWEEPS)
+        return limit_of_tier_0(status);
     summary_rss_parts(status, parts);
     parts[PART_IN_USE].bytes += parts[PART_UNJUDGED].bytes;
     parts[PART_POOLS].bytes += parts[PART_SHADOWS].bytes + parts[PART_METADATA].bytes;
@@ -162,6 +174,11 @@ static void add_saving(const struct status *status, struct text *text)
         text_add(text, ", fast %s", figure_bytes(status->fast_bytes).text);
     if (status->mechanism && *status->mechanism)
         text_add(text, "\nmechanism %s", status->mechanism);
+    if (status->version && *status->version)
+        text_add(text, "\nversion   %s", status->version);
+    if (status->cgroup_limit_bytes)
+        text_add(text, "\ncgroup    %s of %s", figure_bytes(status->cgroup_used_bytes).text,
+                 figure_bytes(status->cgroup_limit_bytes).text);
     text_add(text, "\nmanaged   %s\nresident  %s", figure_bytes(status->managed_bytes).text,
              figure_bytes(status->resident_bytes).text);
     if (has_file_tier(status))
@@ -195,14 +212,18 @@ static void add_costs(const struct status *status, struct text *text)
                  figure_time(recent->recent_ns).text, recent->recent_faults);
         if (recent->recent_faults)
             text_add(text, ",\n          served in %s (p50), %s (p99)",
-                     figure_time(recent->recent_p50_ns).text,
-                     figure_time(recent->recent_p99_ns).text);
+                     figure_time(status->recent_fault_p50_ns).text,
+                     figure_time(status->recent_fault_p99_ns).text);
         text_add(text, "\n");
     }
     text_add(text, "lost      %s in %s (%s); background CPU %s\n",
              figure_time(status->lost_ns).text, figure_time(status->uptime_ns).text,
              figure_percent(status->lost_ns, status->uptime_ns).text,
              figure_time(status->background_ns).text);
+    if (status->children || status->children_ns)
+        text_add(text, "children  %" PRIu64 " now, keeping %s; %s of CPU lost in all\n",
+                 status->children, figure_bytes(status->children_bytes).text,
+                 figure_time(status->children_ns).text);
     text_add(text, "faults    %" PRIu64, status->faults);
     if (status->faults)
         text_add(text, ", served in %s (p50), %s (p90), %s (p99)",

@@ -25,6 +25,9 @@ struct rss_part {
 /* Divides the process's resident memory so that no byte is in two parts. Returns their sum. */
 uint64_t summary_rss_parts(const struct status *status, struct rss_part parts[RSS_PARTS]);
 
+/* What keeps `auto` from hiding more of tier 0, in one word for scripts. */
+const char *summary_limit_word(const struct status *status);
+
 /* One sentence: what limits the saving now, and what would lift it. */
 const char *summary_limit(const struct status *status);
 

@@ -6,6 +6,7 @@
 struct engine_state {
     struct pageset registered;   /* with userfaultfd */
     struct pageset maybe_shared; /* copy-on-write after a fork, which UFFDIO_MOVE refuses */
+    struct pageset guarded;      /* see engine/signals/sigsegv.c */
     char *staging;               /* see engine/staging.h */
     uint32_t forks_seen;         /* when `maybe_shared` was last filled */
     bool vma_counted;            /* counts as a VMA of its own: see engine/vmas.h */

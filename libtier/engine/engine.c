@@ -6,12 +6,14 @@
 #include <time.h>
 
 #include "engine/signals/delivery.h"
+#include "engine/signals/guards.h"
 #include "engine/signals/sigbus.h"
 #include "engine/uffd/echoes.h"
 #include "engine/userfault.h"
 #include "engine/vmas.h"
 #include "os/fd.h"
 #include "os/log.h"
+#include "os/solitude.h"
 #include "os/sys.h"
 
 /* With the pause below, about five seconds: time for the kernel to reclaim memory, or to kill. */
@@ -39,6 +41,11 @@ bool engine_splits_vmas(void)
     const struct engine *running = engine;
 
     return running && running->splits_vmas;
+}
+
+bool engine_stores_in_vmas(void)
+{
+    return engine_splits_vmas() && !tiers.guards;
 }
 
 bool engine_fails_system_calls(void)
@@ -137,8 +144,10 @@ void engine_prepare(void)
     chosen = true;
     error = sigbus_open();
     if (error) {
-        log_info("cannot have a userfaultfd (%s), so hiding pages splits memory mappings",
-                 sys_error_text(error));
+        solitude_prepare();
+        tiers.guards = guards_work();
+        log_info("cannot have a userfaultfd (%s), so pages are hidden by %s", sys_error_text(error),
+                 tiers.guards ? "guard regions" : "splitting memory mappings");
         return;
     }
     fd_close(FD_MEM);

@@ -70,6 +70,9 @@ struct engine {
     /* After the program has discarded pages. Their states are up to date. */
     void (*discarded)(struct run run);
 
+    /* After pages that tighten() made absent have become STORED. */
+    void (*seal)(struct run run);
+
     /* Starts the engine's threads, from the background thread. */
     int (*start)(void);
 
@@ -107,6 +110,7 @@ const char *engine_name(void);
 const char *engine_mechanism(void);
 
 bool engine_splits_vmas(void);
+bool engine_stores_in_vmas(void); /* even a stored run costs them */
 bool engine_fails_system_calls(void);
 
 /*

@@ -3,6 +3,7 @@
 #include <stdatomic.h>
 #include <sys/utsname.h>
 
+#include "engine/signals/guards.h"
 #include "engine/signals/procmem.h"
 #include "engine/userfault.h"
 #include "os/sys.h"
@@ -65,7 +66,7 @@ void probe_kernel(struct probe *probe)
 {
     long mem = procmem_open();
 
-    *probe = (struct probe){.mem_error = mem < 0 ? (int)mem : 0};
+    *probe = (struct probe){.mem_error = mem < 0 ? (int)mem : 0, .guards = guards_work()};
     if (mem >= 0)
         sys_certain(SYS_close, mem);
     probe->uffd_user_error = try_userfault(USERFAULT_SIGBUS, probe);

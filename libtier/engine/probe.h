@@ -8,6 +8,7 @@ struct probe {
     int uffd_user_error; /* the same for one that handles user-mode faults only */
     bool uffd_write_protect;
     bool uffd_move; /* offered, and without a known way to corrupt memory */
+    bool guards;    /* guard regions */
     int mem_error;  /* why /proc/self/mem cannot fill a protected page; 0 if it can */
 };
 

@@ -16,7 +16,7 @@
 /* Shares of the limit, with the program's own VMAs counted in. */
 #define ACCESSED_BITS_PERCENT 25
 #define SPAN_PERCENT 35
-#define MOVER_PERCENT 50
+#define MOVER_PERCENT 60
 #define SHORT_PERCENT 70
 #define GONE_PERCENT 80
 
@@ -52,6 +52,16 @@ static int64_t modelled(void)
     /* Without UFFDIO_MOVE, a shadow gets to its staging area by mremap. */
     return isolated_chunks + (engine_splits_vmas() ? chunks_protection_boundaries() : 0) +
            (userfault_can_move() ? 0 : chunks_shadow_boundaries());
+}
+
+uint64_t vmas_count(void)
+{
+    return (uint64_t)(modelled() + unmodelled);
+}
+
+uint64_t vmas_limit(void)
+{
+    return (uint64_t)limit;
 }
 
 static int64_t left_below(int percent)

@@ -8,6 +8,9 @@
 
 void vmas_init(void);
 
+uint64_t vmas_count(void);
+uint64_t vmas_limit(void);
+
 /* How many more the mover may create. Negative if it is past its share. */
 int64_t vmas_spare(void);
 

@@ -13,6 +13,7 @@
 #include "interpose/limits.h"
 #include "interpose/shape.h"
 #include "os/log.h"
+#include "os/solitude.h"
 #include "runtime/fork.h"
 #include "runtime/orphan.h"
 #include "runtime/switch.h"
@@ -180,6 +181,8 @@ WRAPPER(int, clone, int (*function)(void *), void *stack, int flags, void *argum
         pin_stack_below((uintptr_t)stack);
         pin_ids((unsigned)flags, parent_tid, parent_tid, child_tid);
     }
+    if (!thread_inside && start.shares_memory && !like_vfork)
+        solitude_end();
     if (thread_inside || !function || (start.shares_memory && !like_vfork))
         return NEXT(clone)(function, stack, flags, argument, parent_tid, tls, child_tid);
     if (start.shares_memory) {
@@ -247,6 +250,8 @@ static bool dispatch_clone3(const void *given, size_t bytes, long *result)
         vm_pin((void *)copy.args.set_tid, SMALL_BYTES);
     if (copy.args.stack)
         vm_pin((void *)copy.args.stack, copy.args.stack_size);
+    if (copy.args.flags & CLONE_VM)
+        solitude_end();
     if (copy.args.stack || (copy.args.flags & CLONE_VM))
         return false;
     *result = raw_fork(SYS_clone3, copy.args.flags, (long[CALL_ARGS]){(long)&copy, (long)bytes});
@@ -298,6 +303,8 @@ bool process_dispatch(long number, const long args[CALL_ARGS], long *result)
         pin_stack_below((uintptr_t)args[1]);
         pin_ids((uint64_t)args[0], (void *)args[2], (void *)args[2],
                 (void *)args[CPU_CLONE_CHILD_ID_ARG]);
+        if (args[0] & CLONE_VM)
+            solitude_end();
         if (args[1] || (args[0] & CLONE_VM))
             return false;
     } else if (number != SYS_fork) {

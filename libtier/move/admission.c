@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "engine/engine.h"
 #include "engine/hazards.h"
 #include "engine/vmas.h"
 #include "move/window.h"
@@ -16,6 +17,12 @@
 #define USUAL_REPEAT_DIVISOR 8
 /* More than the pages in use that a pass takes out of a window. */
 #define LEAST_REPEATS 64
+
+/* A young child keeps a page from this miss on: the rest would cost more than the page is worth. */
+#define CHILD_MISSES 7
+#define CAPPED_CHILD_DIVISOR 8
+/* The first pages that it needs are mostly its own variables. */
+#define CHILD_FREE_PAGES 256
 
 #define OFFSET_STEPS 255
 
@@ -32,7 +39,8 @@ static struct admission {
     uint64_t reached_pages, most_new_pages;                          /* in this rush */
 } admissions[MAX_DOMAINS] ZEROED_IN_CHILD;
 
-static bool stays(struct admission *admission, struct run run, uintptr_t addr)
+/* Counts the miss, and returns whether the page's last one was at the same address. */
+static bool note_miss(struct admission *admission, struct run run, uintptr_t addr)
 {
     struct move_state *state = move_state(run.chunk);
     unsigned page = page_index(addr);
@@ -40,33 +48,82 @@ static bool stays(struct admission *admission, struct run run, uintptr_t addr)
     bool repeats = state->misses[page].offset == offset;
 
     /* Within an epoch, the window may just have been too small, as for a crawler of many lists. */
-    if (repeats && !pageset_has(&run.chunk->touched, page))
+    if (repeats && (family_is_young() || !pageset_has(&run.chunk->touched, page)))
         admission->repeats++;
     else if (!state->misses[page].count)
         admission->new_pages += run.count;
     state->has_missed = true;
     state->misses[page].offset = offset;
     state->misses[page].count += state->misses[page].count < MOST_MISSES;
-    if (repeats || state->misses[page].count == MOST_MISSES)
+    return repeats;
+}
+
+static bool stays(const struct admission *admission, const struct chunk *chunk, unsigned page)
+{
+    if (!admission->usual_misses || !chunk->domain->adaptive ||
+        move_state(chunk)->misses[page].count == MOST_MISSES)
         return true;
     if (admission->phase != PHASE_CALM)
         return admission->phase == PHASE_WORKING_SET;
     /* In the first epoch of a sweep, only the count shows it. */
-    return pageset_has(&state->earned, page) &&
+    return pageset_has(&move_state(chunk)->earned, page) &&
            admission->passed_pages + admission->stayed_pages < admission->usual_misses;
+}
+
+uint64_t admission_kept_pages(void)
+{
+    uint64_t pages = 0;
+
+    for (unsigned number = 0; number < domain_count; number++)
+        pages += domains[number].kept_pages;
+    return pages;
+}
+
+/*
+ * A snapshot comes to a page once for each object on it, so those with the most are the first to
+ * miss often. It may keep half of what the parent saves, and less under a cap. Near a cgroup's
+ * limit the room is known and paid for: it may fill that, and hardly waits for a page's misses.
+ */
+static bool child_keeps(const struct domain *domain, unsigned misses)
+{
+    uint64_t kept = admission_kept_pages(), room = family_saved_pages();
+    int64_t left = ram_room_pages();
+
+    if (engine_stores_in_vmas() && vmas_supply() != VMAS_AMPLE)
+        return false;
+    if (kept < CHILD_FREE_PAGES)
+        return true;
+    if (left != ROOM_UNLIMITED)
+        room = min_u64(room, left > 0 ? kept + (uint64_t)left / 2 : 0);
+    else
+        room /= domain_cap_pages(domain) == UINT64_MAX ? 2 : CAPPED_CHILD_DIVISOR;
+    if (misses >= CHILD_MISSES)
+        return kept < room;
+    return left != ROOM_UNLIMITED && misses > 1 && kept < room - room / 4;
 }
 
 bool admission_lets_pass(struct run run, uintptr_t addr)
 {
-    const struct domain *domain = run.chunk->domain;
+    struct domain *domain = run.chunk->domain;
     struct admission *admission = &admissions[domain - domains];
-    /* A snapshot's child has a limit of its own on the pages that it reads. */
-    bool passes = admission->usual_misses && domain->adaptive && !domain->clean_limit_pages &&
-                  !stays(admission, run, addr) && run.count <= WINDOW_RUN_PAGES &&
-                  tiering_is_on() && hazards_are_absent(run.chunk) && vmas_may_split();
+    unsigned page = page_index(addr);
+    bool is_young = family_is_young();
+    bool passes = !note_miss(admission, run, addr) &&
+                  !(is_young ? child_keeps(domain, move_state(run.chunk)->misses[page].count)
+                             : stays(admission, run.chunk, page)) &&
+                  run.count <= WINDOW_RUN_PAGES && windows_are_open() &&
+                  hazards_are_absent(run.chunk) && vmas_may_split();
 
     *(passes ? &admission->passed_pages : &admission->stayed_pages) += run.count;
+    if (is_young && !passes)
+        domain->kept_pages += run.count;
     return passes;
+}
+
+void admission_after_fork_child(void)
+{
+    for (unsigned number = 0; number < domain_count; number++)
+        domains[number].kept_pages = 0;
 }
 
 /*
@@ -84,9 +141,9 @@ struct epoch_misses admission_end_epoch(const struct domain *domain)
 {
     struct admission *admission = &admissions[domain - domains];
     struct epoch_misses misses = {atomic_exchange(&admission->passed_pages, 0),
-                                  atomic_exchange(&admission->stayed_pages, 0), false};
+                                  atomic_exchange(&admission->stayed_pages, 0),
+                                  atomic_exchange(&admission->repeats, 0), false};
     uint64_t new_pages = atomic_exchange(&admission->new_pages, 0);
-    uint64_t repeats = atomic_exchange(&admission->repeats, 0);
 
     admission->reached_pages += new_pages;
     admission->most_new_pages = max_u64(admission->most_new_pages, new_pages);
@@ -97,12 +154,12 @@ struct epoch_misses admission_end_epoch(const struct domain *domain)
     } else if (admission->phase != PHASE_WORKING_SET) {
         uint64_t hidden_pages = excess_u64(domain_in_use_pages(domain), domain->pages[0]);
 
-        misses.is_sweep = !comes_back(admission, repeats, hidden_pages);
+        misses.is_sweep = !comes_back(admission, misses.repeats, hidden_pages);
         admission->phase = misses.is_sweep ? PHASE_SWEEP : PHASE_WORKING_SET;
         log_debug(
             "a rush of misses is a %s: %lu pages passed, %lu stayed, %lu at the same address again",
             misses.is_sweep ? "sweep" : "working set", misses.passed_pages, misses.stayed_pages,
-            repeats);
+            misses.repeats);
     }
     return misses;
 }

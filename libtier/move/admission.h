@@ -16,10 +16,14 @@
 /* A miss at `addr` is about to bring in `run`, whose chunk is locked. */
 bool admission_lets_pass(struct run run, uintptr_t addr);
 
+/* What a young child (space/family.h) has let stay. */
+uint64_t admission_kept_pages(void);
+void admission_after_fork_child(void);
+
 /* The rest is for the background thread, at each pass and in this order. */
 
 struct epoch_misses {
-    uint64_t passed_pages, stayed_pages;
+    uint64_t passed_pages, stayed_pages, repeats;
     bool is_sweep;
 };
 

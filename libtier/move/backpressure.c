@@ -28,21 +28,9 @@ uint64_t domain_excess_pages(const struct domain *domain)
     return room < 0 ? (uint64_t)-room : 0;
 }
 
-uint64_t domain_clean_excess_pages(const struct domain *domain)
-{
-    uint64_t limit = domain->clean_limit_pages;
-
-    return limit ? excess_u64(domain_clean_pages(domain), limit) : 0;
-}
-
 uint64_t domain_slack_pages(const struct domain *domain, unsigned tier)
 {
     return min_u64(max_u64(domain->pages[tier] / SLACK_DIVISOR, MIN_SLACK_PAGES), MAX_SLACK_PAGES);
-}
-
-static uint64_t excess_pages(const struct domain *domain)
-{
-    return max_u64(domain_excess_pages(domain), domain_clean_excess_pages(domain));
 }
 
 bool backpressure_admit(struct domain *domain, bool many)
@@ -50,13 +38,13 @@ bool backpressure_admit(struct domain *domain, bool many)
     uint64_t began_ns = 0;
     uint64_t progress_ns = 0;
 
-    while (excess_pages(domain) && !domain->reclaim_stuck && tiering_is_on()) {
+    while (domain_excess_pages(domain) && !domain->reclaim_stuck && tiering_is_on()) {
         bool dire = ram_room_pages() < (int64_t)domain->admitted_pages;
         unsigned seen = event_read(&progress);
         uint64_t now_ns = sys_now_ns();
 
         event_signal(&background_wanted);
-        if (excess_pages(domain) <= domain_slack_pages(domain, 0) || world_stopper() ||
+        if (domain_excess_pages(domain) <= domain_slack_pages(domain, 0) || world_stopper() ||
             (!many && !dire && stalled_at == seen + 1))
             break;
         if (!began_ns)

@@ -6,9 +6,8 @@
 /* Any thread may signal it. Only the background thread waits for it. */
 extern struct event background_wanted;
 
-/* How far a domain is over its size of tier 0, and over its limit on clean pages. */
+/* How far a domain is over its size of tier 0. */
 uint64_t domain_excess_pages(const struct domain *domain);
-uint64_t domain_clean_excess_pages(const struct domain *domain);
 
 /* Reclaim frees this much more than it must, and threads wait only beyond this much excess. */
 uint64_t domain_slack_pages(const struct domain *domain, unsigned tier);

@@ -13,8 +13,9 @@
 #include "space/directory.h"
 #include "track/rate.h"
 
-/* Beyond this a fault was preempted, which the thread would have been without us too. */
-#define MAX_CHARGE_NS NS_PER_MS
+/* A miss that took this many times the usual time was preempted, as it would be without us too. */
+#define MOST_USUAL_TIMES 3
+#define FIRST_USUAL_NS (50 * NS_PER_US)
 
 /* What the program is about to do: one faulting access, or a system call on a buffer. */
 struct access_request {
@@ -28,18 +29,10 @@ struct access_request {
 struct obstacle {
     enum page_state state; /* PAGE_FOREIGN for nothing */
     unsigned tier;
+    uint64_t pages;        /* that were opened */
     struct domain *domain; /* NULL if the range has no chunk */
     uint32_t version;      /* of that chunk, afterwards */
 };
-
-/* A fault that had to wait counts as a slow one, and no more. */
-static void update_mean(_Atomic uint32_t *mean_ns, uint64_t ns)
-{
-    uint64_t mean = *mean_ns;
-
-    mean = mean ? (mean * 63 + min_u64(ns, 3 * mean)) / 64 : min_u64(ns, 50 * NS_PER_US);
-    atomic_store_explicit(mean_ns, (uint32_t)mean, memory_order_relaxed);
-}
 
 /*
  * A sequential reader gets twice as much with each fault after its second: two may be only an
@@ -125,8 +118,8 @@ static void note_fault(struct run run, uint64_t now_ns)
     chunk_note_access(run, false);
 }
 
-/* The run is WATCHED, SHADOWED, MOVING or STORED. */
-static void open_in_use(struct run run, struct access_request request)
+/* The run is WATCHED, SHADOWED, MOVING or STORED. Returns how many pages it has opened. */
+static unsigned open_in_use(struct run run, struct access_request request)
 {
     uintptr_t addr = max_u64(request.start, (uintptr_t)run_start(run));
     enum want want = request.want;
@@ -135,6 +128,8 @@ static void open_in_use(struct run run, struct access_request request)
         run = request.is_fault ? read_ahead(run) : run;
         if (admission_lets_pass(run, addr))
             want = WANT_STALE;
+        else if (family_is_young())
+            want = WANT_KEPT;
         else if (!shadows_are_kept(run.chunk->domain))
             want = WANT_WRITE;
     }
@@ -142,6 +137,7 @@ static void open_in_use(struct run run, struct access_request request)
     if (want != WANT_STALE && vmas_widen(&run))
         want = WANT_WRITE;
     run_open_in_fault(run, want);
+    return run.count;
 }
 
 /* Mostly another thread got here first. But the page may be new, or a raw madvise took its frame.
@@ -168,11 +164,12 @@ static void open_in_chunk(struct chunk *chunk, struct access_request request,
 
         if (!state_in(state, write ? IS_RESTRICTED : IS_UNREADABLE))
             continue;
-        *found = (struct obstacle){.state = state, .tier = page_tier(chunk, run.first)};
+        found->state = state;
+        found->tier = page_tier(chunk, run.first);
         if (state == PAGE_GATED)
             open_gated(run, write);
         else
-            open_in_use(run, request);
+            found->pages += open_in_use(run, request);
     }
     if (request.is_fault && found->state == PAGE_FOREIGN)
         settle_open_page(whole, write);
@@ -207,15 +204,18 @@ static bool wait_for_room(uintptr_t addr)
 
 static void charge(struct obstacle found, bool is_fault, uint64_t waiting_ns, uint64_t opening_ns)
 {
-    uint64_t took_ns = waiting_ns + opening_ns + (is_fault ? trial_delivery_ns() : 0);
+    _Atomic uint32_t *mean_ns = &tiers.list[found.tier].fault_ns;
+    uint64_t took_ns = opening_ns + (is_fault ? trial_delivery_ns() : 0);
+    uint64_t usual_ns = *mean_ns ? *mean_ns : min_u64(took_ns, FIRST_USUAL_NS);
+    uint64_t most_ns = found.pages ? MOST_USUAL_TIMES * usual_ns * found.pages : NS_PER_MS;
 
-    found.domain->counters.lost_ns += !is_fault || tier_is_on_device(found.tier)
-                                          ? took_ns
-                                          : min_u64(took_ns, waiting_ns + MAX_CHARGE_NS);
-    if (is_fault && state_in(found.state, IS_IN_USE)) {
-        latency_record(took_ns);
-        update_mean(&tiers.list[found.tier].fault_ns, took_ns);
-    }
+    found.domain->counters.lost_ns +=
+        waiting_ns + (tier_is_on_device(found.tier) ? took_ns : min_u64(took_ns, most_ns));
+    if (!is_fault || !state_in(found.state, IS_IN_USE))
+        return;
+    latency_record(waiting_ns + took_ns);
+    usual_ns = (usual_ns * 63 + min_u64(took_ns, MOST_USUAL_TIMES * usual_ns)) / 64;
+    atomic_store_explicit(mean_ns, (uint32_t)usual_ns, memory_order_relaxed);
 }
 
 /* The caller shares fault_lock, so no fork is under way, and the tiers stay as they are. */
@@ -232,7 +232,8 @@ static struct obstacle miss(struct access_request request)
         lock_release(&chunk->lock);
     }
     chunks_read_unlock();
-    window_trim();
+    if (found.pages)
+        window_trim();
     if (found.domain)
         charge(found, request.is_fault, admitted_ns - began_ns, sys_now_ns() - admitted_ns);
     return found;

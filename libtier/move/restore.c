@@ -73,21 +73,12 @@ void run_drop_copies(struct run run, enum page_state state)
     drop_copies(run, state, state_in(state, IS_IN_USE) ? page_tier(run.chunk, run.first) : 0);
 }
 
-/* The state in which a page with a compressed copy is opened. */
-static enum page_state state_for(const struct chunk *chunk, enum want want)
-{
-    /* A forked child is dormant until its threads start, and can shed only pages with a copy. */
-    bool keeps_copy = (tiering_is_on() || tiers.mode == TIERING_DORMANT) &&
-                      (tiers.shadow || chunk->domain->clean_limit_pages);
-
-    if (want == WANT_STALE)
-        return PAGE_STALE;
-    return want == WANT_READ && keeps_copy ? PAGE_SHADOWED : PAGE_MAPPED;
-}
-
-static void install(struct run run, const char *bytes, enum page_state state, unsigned tier)
+static void install(struct run run, const char *bytes, enum want want, unsigned tier)
 {
     struct chunk *chunk = run.chunk;
+    enum page_state state = want == WANT_STALE || want == WANT_KEPT                ? PAGE_STALE
+                            : want == WANT_READ && tiers.shadow && tiering_is_on() ? PAGE_SHADOWED
+                                                                                   : PAGE_MAPPED;
 
     frames_install(run, bytes, tier, state == PAGE_SHADOWED ? ACCESS_READ : ACCESS_OPEN);
     chunk->domain->counters.promotions += run.count;
@@ -102,7 +93,7 @@ static void install(struct run run, const char *bytes, enum page_state state, un
         page.tier = tier;
         page_set(chunk, index, page);
     }
-    if (state == PAGE_STALE)
+    if (want == WANT_STALE)
         window_add(run, bytes);
 }
 
@@ -147,8 +138,7 @@ __attribute__((noinline)) static void load(struct run run, enum want want, unsig
     else
         decode_copies(pages, run.count, (uintptr_t)run_start(run), bytes);
     for_each_run (part, run.chunk, &decoded)
-        install(part, bytes + (part.first - run.first) * page_size, state_for(run.chunk, want),
-                tier);
+        install(part, bytes + (part.first - run.first) * page_size, want, tier);
 }
 
 /* For WATCHED, SHADOWED and MOVING pages. */
@@ -276,6 +266,7 @@ void run_forget(struct run run)
             run_drop_copies(part, PAGE_FOREIGN);
     }
     engine_state(chunk)->registered = pageset_without(&engine_state(chunk)->registered, &pages);
+    engine_state(chunk)->guarded = pageset_without(&engine_state(chunk)->guarded, &pages);
     move_state(chunk)->earned = pageset_without(&move_state(chunk)->earned, &pages);
     move_state(chunk)->wanted = pageset_without(&move_state(chunk)->wanted, &pages);
     move_state(chunk)->busy.pages = pageset_without(&move_state(chunk)->busy.pages, &pages);

@@ -8,6 +8,7 @@ enum want {
     WANT_READ,  /* a page may keep its copy, write-protected */
     WANT_WRITE, /* every page ends writable, and a restricted one loses its copy */
     WANT_STALE, /* every page ends writable, and a stored one enters the window */
+    WANT_KEPT,  /* the same, but it stays; freeing its copy would copy a page of a shared pool */
 };
 
 /* Makes the pages accessible. Stored ones go to `tier`, a `ram` tier. Cannot fail. */

@@ -8,7 +8,7 @@
 /* Elsewhere a page that stays does so for long, and its copy would make the process grow. */
 bool shadows_are_kept(const struct domain *domain)
 {
-    return domain->clean_limit_pages || (tiers.shadow && (!domain->adaptive || domain->spilling));
+    return tiers.shadow && (!domain->adaptive || domain->spilling);
 }
 
 unsigned chunk_drop_shadows(struct chunk *chunk, const struct pageset *among, unsigned tier,

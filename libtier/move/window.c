@@ -134,7 +134,7 @@ static void evict_down_to(struct window *window, unsigned kept)
                window->addrs[slot_at(window, run.count)] == addr + run_bytes(run))
             run.count++;
         if (run.chunk && chunk_try_claim_locked(run.chunk)) {
-            if (tiering_is_on() && hazards_are_absent(run.chunk))
+            if (windows_are_open() && hazards_are_absent(run.chunk))
                 evict_run(window, run);
             chunk_unclaim_locked(run.chunk);
         }

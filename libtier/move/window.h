@@ -15,11 +15,16 @@
 /* The most that one miss may add. */
 #define WINDOW_RUN_PAGES 32
 
+/* A young child uses them even before its threads have started. */
+static inline bool windows_are_open(void)
+{
+    return tiering_is_on() || (tiers.mode == TIERING_DORMANT && family_is_young());
+}
+
 /* The run has just been filled with `bytes`, and its chunk is locked. */
 void window_add(struct run run, const char *bytes);
 
-/* After a miss, with no chunk locked: evicts the oldest pages of the thread's window if it is full.
- */
+/* After a miss, with no chunk locked: evicts the oldest pages if the thread's window is full. */
 void window_trim(void);
 
 /* For the background thread, at each pass: evicts all pages, and frees windows that lie unused. */

@@ -19,6 +19,7 @@ enum fd_slot {
     FD_MEM,         /* /proc/self/mem */
     FD_SMAPS,       /* /proc/self/smaps */
     FD_STAT,        /* /proc/self/stat */
+    FD_TASKS,       /* /proc/self/task */
     FD_REPORT,      /* standard error, for a report after the program has closed its own */
     FD_PROGRAM_END, /* of the socket pair that carries files from one table to the other */
     FD_PRIVATE_END,

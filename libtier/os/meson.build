@@ -1,3 +1,3 @@
 core_sources += files('contention.c', 'credentials.c', 'fd.c', 'guard.c', 'headroom.c', 'host.c',
   'lifeline.c', 'lock.c', 'log.c', 'mem.c', 'notice.c', 'numa.c', 'sandbox.c', 'smaps.c',
-  'sys.c', 'tasks.c', 'text.c', 'thread.c')
+  'solitude.c', 'sys.c', 'tasks.c', 'text.c', 'thread.c')

@@ -43,6 +43,7 @@ struct policy_input {
      * the mprotect engine a VMA. Moves and watches past this are refused.
      */
     uint64_t spare_boundaries;
+    bool stored_runs_split; /* otherwise only watches make boundaries */
 
     float contention; /* the share of background work that takes a core from other threads */
 

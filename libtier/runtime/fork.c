@@ -10,11 +10,12 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "background/capacity.h"
 #include "background/loop.h"
+#include "background/youth.h"
 #include "engine/frames.h"
 #include "engine/uffd/handlers.h"
 #include "engine/vmas.h"
+#include "move/admission.h"
 #include "move/restore.h"
 #include "os/fd.h"
 #include "os/mem.h"
@@ -103,6 +104,9 @@ static long stop_world(const struct call *call)
     }
     world_stop_faults();
     frames_note_fork();
+    for_each_chunk (chunk, 0, tiering_is_on() ? ADDRESS_END : 0)
+        chunk->arrived = (struct pageset){{0}};
+    family_before_fork();
     stores_before_fork();
     mem_before_fork();
     return 0;
@@ -154,6 +158,7 @@ void fork_parent(void)
     thread_inside++;
     mem_after_fork();
     stores_after_fork(false);
+    family_after_fork_parent();
     world_resume();
     map_unlock();
     resume(false);
@@ -193,7 +198,8 @@ static long rebuild(const struct call *call)
     world_forget_other_threads();
     resume(true);
     atomic_compare_exchange_strong(&tiers.mode, &mode, TIERING_DORMANT);
-    capacity_after_fork_child(forking.parent_pid);
+    youth_begin(forking.parent_pid);
+    admission_after_fork_child();
     vmas_after_fork_child();
     vm_after_fork_child();
     error = engine ? engine->after_fork() : 0;

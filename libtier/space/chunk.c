@@ -50,6 +50,8 @@ struct run run_spread(struct run run, unsigned states)
 
 static int protection_class(enum page_state state)
 {
+    if (state == PAGE_STORED && tiers.guards)
+        return 0;
     return state_in(state, IS_UNREADABLE) ? 2 : state_in(state, IS_READ_ONLY);
 }
 
@@ -140,6 +142,8 @@ void page_set(struct chunk *chunk, unsigned page, struct page next)
         cold_mark_set((char *)chunk->start + page * page_size);
     else if (!state_in(next.state, IS_IN_USE))
         cold_mark_clear((char *)chunk->start + page * page_size);
+    if (state_in(next.state, IS_RESIDENT) && !state_in(was.state, IS_RESIDENT))
+        pageset_add(&chunk->arrived, page);
     count_boundaries(chunk, page, was, next);
     chunk->copy_tiers[page / 2] ^=
         (uint8_t)((page_copy_tier(chunk, page) ^ next.copy_tier) << page % 2 * 4);

@@ -6,6 +6,7 @@
 
 #include "os/pageset.h"
 #include "space/domain.h"
+#include "space/family.h"
 #include "space/locks.h"
 #include "space/mapping.h"
 #include "space/page.h"
@@ -39,6 +40,8 @@ struct chunk {
     atomic_bool own_vma; /* see chunk_isolate(); a new mapping in the chunk ends that */
 
     _Atomic uint16_t admitted_pages; /* its part of the domain's */
+
+    struct pageset arrived; /* have been given a frame since the last fork */
 
     /* Observed since the last pass. */
     struct pageset touched, fresh, changed;
@@ -147,6 +150,13 @@ static inline bool chunk_has_shadows(const struct chunk *chunk, unsigned tier)
 /* Those of `among` that are in one of `states`. NULL stands for all pages. */
 struct pageset chunk_select(const struct chunk *chunk, const struct pageset *among,
                             unsigned states);
+
+/* Whether moving the page would free nothing, since parent and child both have it. */
+static inline bool page_is_shared(const struct chunk *chunk, unsigned page)
+{
+    return family_shares() &&
+           (!pageset_has(&chunk->arrived, page) || page_state(chunk, page) == PAGE_STORED);
+}
 
 /* Records an access for the next pass. */
 void chunk_note_access(struct run run, bool first_use);

@@ -30,15 +30,6 @@ uint64_t domain_stored_pages(const struct domain *domain)
     return pages;
 }
 
-uint64_t domain_clean_pages(const struct domain *domain)
-{
-    uint64_t pages = 0;
-
-    for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
-        pages += domain->shadow_pages[tier];
-    return pages;
-}
-
 uint64_t domain_cap_pages(const struct domain *domain)
 {
     uint64_t pages = domain->cap_pages;
@@ -93,7 +84,8 @@ int64_t domain_room_pages(const struct domain *domain, unsigned tier)
     if (limit != UINT64_MAX)
         room = min_room(room, (int64_t)limit - (int64_t)tier_frames(tier));
     if (cap != UINT64_MAX)
-        room = min_room(room, (int64_t)max_u64(cap, domain->immovable_pages + cap / 2) -
+        room = min_room(room, (int64_t)max_u64(cap, domain->immovable_pages + cap / 2) +
+                                  (int64_t)(family_is_young() ? domain->kept_pages : 0) -
                                   (int64_t)domain->pages[0]);
     return room;
 }

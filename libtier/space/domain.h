@@ -22,8 +22,8 @@ struct domain {
     /* Pinned or incompressible in tier 0. Half of the cap is always left for the other pages. */
     _Atomic uint64_t immovable_pages;
 
-    /* In a forked child: how many clean pages may stay decompressed. 0 for any number. */
-    _Atomic uint64_t clean_limit_pages;
+    /* What a young child keeps of its inherited pages. It does not count against the cap. */
+    _Atomic uint64_t kept_pages;
 
     atomic_bool adaptive;      /* its policy is not `static`, so pages may move unasked */
     atomic_bool spilling;      /* pages were forced out of tier 0 in this epoch or the last */
@@ -47,7 +47,6 @@ extern atomic_uint domain_count;
 
 uint64_t domain_in_use_pages(const struct domain *domain);
 uint64_t domain_stored_pages(const struct domain *domain);
-uint64_t domain_clean_pages(const struct domain *domain);
 
 /* The cap in force, or UINT64_MAX. */
 uint64_t domain_cap_pages(const struct domain *domain);

@@ -4,6 +4,7 @@ core_sources += files(
   'cold_marks.c',
   'directory.c',
   'domain.c',
+  'family.c',
   'hold_table.c',
   'locks.c',
   'mapping.c',

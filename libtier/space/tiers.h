@@ -46,6 +46,7 @@ extern struct tiers {
     _Atomic uint64_t ram_reserved_pages; /* of those, for our own use */
 
     bool huge_by_default; /* mappings get huge pages without asking for them */
+    atomic_bool guards;   /* stored pages are guard regions; set before the first one is stored */
     atomic_bool transactional;
     atomic_bool shadow;
     _Atomic enum tiering_mode mode; /* pages become restricted only while it is TIERING_ON */

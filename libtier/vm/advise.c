@@ -7,6 +7,7 @@
 #include "engine/chunk_state.h"
 #include "engine/hazards.h"
 #include "engine/registration.h"
+#include "engine/signals/guards.h"
 #include "engine/userfault.h"
 #include "move/backpressure.h"
 #include "move/restore.h"
@@ -19,10 +20,7 @@
 #include "vm/vm.h"
 
 /* Newer than the headers of Debian 12. */
-enum {
-    ADVICE_DONTNEED_LOCKED = 24,
-    ADVICE_GUARD_REMOVE = 103
-};
+#define ADVICE_DONTNEED_LOCKED 24
 
 static long discard_piece(const struct piece *piece, const long *call)
 {
@@ -46,9 +44,11 @@ static long discard_piece(const struct piece *piece, const long *call)
     return result;
 }
 
-/* For private memory this advice only tunes read-ahead from swap. chunk_isolate() has taken it
- * over. */
-static long read_ahead_piece(const struct piece *piece, const long *call)
+/*
+ * Advice on read-ahead only tunes swap for private memory, and chunk_isolate() has taken it over.
+ * Guards in tierable memory are ours: the program's own take their range out of it.
+ */
+static long unmanaged_piece(const struct piece *piece, const long *call)
 {
     return piece->tierable ? 0 : vm_pass(piece->start, piece->end, call);
 }
@@ -117,8 +117,9 @@ static long advise(uintptr_t start, uintptr_t end, const long *call)
         return vm_each_piece(start, end, discard_piece, call, true);
     case MADV_NORMAL:
     case MADV_RANDOM:
+    case ADVICE_GUARD_REMOVE:
     case MADV_SEQUENTIAL:
-        return vm_each_piece(start, end, read_ahead_piece, call, true);
+        return vm_each_piece(start, end, unmanaged_piece, call, true);
     case MADV_WILLNEED:
         background_fetch(start, end);
         return vm_pass(start, end, call);
@@ -169,7 +170,6 @@ long vm_advise(void *addr, size_t bytes, int advice)
     case MADV_MERGEABLE:
     case MADV_UNMERGEABLE:
     case MADV_REMOVE:
-    case ADVICE_GUARD_REMOVE:
         return sys(SYS_madvise, addr, bytes, advice);
     default:
         /* With no length, the kernel only says whether it knows the advice. */

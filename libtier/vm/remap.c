@@ -104,6 +104,7 @@ static bool stow(struct run run, const struct carried *carried)
     run_set_state(run, PAGE_EMPTY);
     for (unsigned at = 0; at < run.count; at++)
         page_set(run.chunk, run.first + at, carried[at].page);
+    engine_try(seal, run);
     return true;
 }
 

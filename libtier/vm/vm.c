@@ -6,6 +6,7 @@
 #include <sys/shm.h>
 
 #include "background/loop.h"
+#include "engine/signals/guards.h"
 #include "move/restore.h"
 #include "move/stop.h"
 #include "os/sys.h"
@@ -227,6 +228,8 @@ void vm_after_fork_child(void)
         } else if (mapping_is_tierable(&mapping)) {
             /* A page that came back by mremap has lost the advice, and protections are copied. */
             sys(SYS_madvise, mapping.start, bytes, MADV_DONTNEED);
+            if (tiers.guards)
+                sys(SYS_madvise, mapping.start, bytes, ADVICE_GUARD_REMOVE);
             sys_insist("open a child's memory", SYS_mprotect, mapping.start, bytes, READ_WRITE);
             range_flag(mapping.start, mapping.end, 0, 0);
         }

@@ -4,3 +4,9 @@ foreach mechanism : mechanisms
   test('background-' + mechanism, under, args: [mechanism, program],
     suite: ['background', 'sanitize', mechanism], timeout: 240)
 endforeach
+
+program = executable('test_family', 'test_family.c', dependencies: fixture_dep)
+foreach mechanism : mechanisms + ['unguarded']
+  test('family-' + mechanism, under, args: [mechanism, program],
+    suite: ['background', 'sanitize', mechanism], timeout: 240)
+endforeach

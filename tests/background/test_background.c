@@ -1,14 +1,12 @@
-/* What happens unasked: idle pages are compressed, caps hold, and a child keeps its size. */
+/* What happens unasked: idle pages are compressed, and caps hold. */
 #include <pthread.h>
 #include <stdatomic.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/random.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #include "move/transaction.h"
-#include "runtime/fork.h"
 #include "space/locks.h"
 #include "support/fixture.h"
 #include "vm/advise.h"
@@ -183,6 +181,23 @@ static void advice_decides_who_leaves(void **state)
 }
 
 /* Pages that were used a moment ago still go first, wherever the search for victims stands. */
+static void a_cold_range_that_will_be_needed_stays(void **state)
+{
+    char *memory = map_text(4 * MIB, 8);
+
+    (void)state;
+    set("interval", "200ms");
+    set("policy", "auto");
+    assert_int_equal(tier_advise(memory, 4 * MIB, TIER_COLD), 0);
+    await(resident_pages(memory, 4 * MIB) == 0);
+    assert_int_equal(tier_advise(memory, 4 * MIB, TIER_WILLNEED), 0);
+    await(resident_pages(memory, 4 * MIB) * page_bytes() == 4 * MIB);
+    await_passes(5);
+    assert_int_equal(resident_pages(memory, 4 * MIB) * page_bytes(), 4 * MIB);
+    assert_true(is_text(memory, 4 * MIB, 8));
+    assert_int_equal(tier_unmap(memory, 4 * MIB), 0);
+}
+
 static void hot_pages_leave_last(void **state)
 {
     (void)state;
@@ -241,77 +256,6 @@ static void incompressible_data_is_seldom_tried_again(void **state)
     assert_int_equal(tier_unmap(noise, bytes), 0);
 }
 
-static int read_everything(void *memory)
-{
-    if (!is_text(memory, BYTES, 4))
-        return 1;
-    await(resident_pages(memory, BYTES) * page_bytes() < BYTES / 4);
-    return 0;
-}
-
-static void skip_if_children_get_no_threads(void)
-{
-#ifdef __SANITIZE_THREAD__
-    print_message("ThreadSanitizer allows no threads in a forked child\n");
-    skip();
-#endif
-}
-
-static void a_reading_child_does_not_inflate(void **state)
-{
-    char *memory = map_text(BYTES, 4);
-    int status = 1;
-    pid_t child;
-
-    (void)state;
-    skip_if_children_get_no_threads();
-    make_cold(memory, BYTES);
-    assert_int_equal(in_child(read_everything, memory), 0);
-
-    /* On a busy machine, a child gets this far before its threads have started. */
-    child = fork();
-    if (child == 0) {
-        bool intact = is_text(memory, BYTES / 2, 4);
-
-        fork_settle();
-        _exit(!intact || read_everything(memory));
-    }
-    assert_int_equal(waitpid(child, &status, 0), child);
-    assert_int_equal(status, 0);
-    assert_int_equal(resident_pages(memory, BYTES), 0);
-    assert_int_equal(tier_unmap(memory, BYTES), 0);
-}
-
-/* Reads like a snapshot: a page of the table for each value, and the values in no order. */
-static int read_through_a_table(void *memory)
-{
-    const size_t page = page_bytes(), table_pages = 256, value_pages = BYTES / page - table_pages;
-    const size_t reads = 4 * value_pages;
-    const volatile char *table = memory, *values = table + table_pages * page;
-    size_t table_misses = 0;
-
-    for (size_t at = 0; at < reads; at++) {
-        const volatile char *entry = table + at * 101 % table_pages * page;
-
-        table_misses += !resident_pages((const void *)entry, 1);
-        (void)*entry;
-        (void)values[at * 7919 % value_pages * page];
-    }
-    /* If all left in turn, the table would miss once for each few values. */
-    return table_misses > reads / 16 || read_everything(memory);
-}
-
-static void a_reading_child_keeps_what_it_comes_back_to(void **state)
-{
-    char *memory = map_text(BYTES, 4);
-
-    (void)state;
-    skip_if_children_get_no_threads();
-    make_cold(memory, BYTES);
-    assert_int_equal(in_child(read_through_a_table, memory), 0);
-    assert_int_equal(tier_unmap(memory, BYTES), 0);
-}
-
 static void pools_shrink_when_most_objects_go(void **state)
 {
     char *memory = map_text(BYTES, 5);
@@ -360,11 +304,10 @@ int main(void)
         cmocka_unit_test_setup(full_tiers_spill_into_the_next, setup),
         cmocka_unit_test_setup(reclaim_gives_up_at_once_when_all_tiers_are_full, setup),
         cmocka_unit_test_setup(advice_decides_who_leaves, setup),
+        cmocka_unit_test_setup(a_cold_range_that_will_be_needed_stays, setup),
         cmocka_unit_test_setup(hot_pages_leave_last, setup),
         cmocka_unit_test_setup(incompressible_data_does_not_crowd_out_the_rest, setup),
         cmocka_unit_test_setup(incompressible_data_is_seldom_tried_again, setup),
-        cmocka_unit_test_setup(a_reading_child_does_not_inflate, setup),
-        cmocka_unit_test_setup(a_reading_child_keeps_what_it_comes_back_to, setup),
         cmocka_unit_test_setup(pools_shrink_when_most_objects_go, setup),
         cmocka_unit_test_setup(pages_that_stay_keep_no_copies, setup),
     };

@@ -114,7 +114,7 @@ static struct {
 
 static void misdescribe(int number, siginfo_t *info, void *context)
 {
-    info->si_code = number == SIGSEGV ? SEGV_MAPERR : BUS_OBJERR;
+    info->si_code = number == SIGSEGV ? SEGV_BNDERR : BUS_OBJERR;
     actions[number == SIGBUS].handler(number, info, context);
 }
 

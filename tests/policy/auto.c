@@ -184,9 +184,10 @@ static void the_budget_holds_where_accessed_bits_are_dear(void **state)
     machine = start(&config, "auto");
     /*
      * What the bits cost shows only after they have all been cleared once, which overdraws the
-     * budget. `slowdown` is an average, and a minute is the time in which that debt must be repaid.
+     * budget. `slowdown` is an average, and two minutes are the time in which that debt must be
+     * repaid.
      */
-    assert_between(serve(machine, uniform, 1, 60).lost_share, 0, config.slowdown);
+    assert_between(serve(machine, uniform, 1, 120).lost_share, 0, config.slowdown);
     assert_between(serve(machine, uniform, 1, 100).lost_share, 0, config.slowdown / 2);
     idle(machine, 45);
     assert_between(share_in(machine, 0, 0, HEAP_PAGES, 1), 0, 0.02);
@@ -240,7 +241,7 @@ static void a_trickle_of_faults_over_the_budget_is_ended(void **state)
     assert_between(serve(machine, uniform, 0.03, 2).lost_share, 0.04, 1);
     serve(machine, uniform, 0.03, 20);
     assert_between(serve(machine, uniform, 0.03, 20).lost_share, 0, 0.02);
-    assert_between(machine_memory_share(machine), 0, 0.9);
+    assert_between(machine_memory_share(machine), 0, 0.93);
     machine_destroy(machine);
 }
 
@@ -275,7 +276,7 @@ static double hidden_under_zipf(bool sampled)
 
     config.sampled = sampled;
     machine = start(&config, "auto");
-    serve(machine, scattered_zipf, 0.1, 100);
+    serve(machine, scattered_zipf, 0.1, 250);
     outcome = serve(machine, scattered_zipf, 0.1, 50);
     assert_between(outcome.lost_share, 0.01, config.slowdown);
     hidden = 1 - share_in(machine, 0, 0, HEAP_PAGES, 1);

@@ -1,8 +1,8 @@
 policy_world = static_library('policy-world', 'server.c', 'world.c',
   dependencies: [replay_dep, cmocka_dep])
 
-foreach name : ['history', 'conformance', 'auto', 'auto_tiers', 'multiclock', 'papers', 'patterns',
-                'knapsack']
+foreach name : ['history', 'conformance', 'auto', 'auto_price', 'auto_tiers', 'multiclock', 'papers',
+                'patterns', 'knapsack']
   test(name, executable(name, name + '.c', link_with: policy_world,
       dependencies: [replay_dep, cmocka_dep, name == 'knapsack' ? cc.find_library('glpk') : []]),
     suite: name == 'patterns' ? 'policy' : ['policy', 'address'], timeout: 300)

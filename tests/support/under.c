@@ -2,8 +2,9 @@
  * under MECHANISM PROGRAM [ARGUMENT]...
  *
  * Runs a program so that libtier, if it is loaded, hides pages by that mechanism. For `sigsegv` it
- * denies userfaultfd, as a container's seccomp profile does. TEST_MECHANISM tells the program what
- * to expect. This launcher is linked statically, so LD_PRELOAD reaches only the program.
+ * denies userfaultfd, as a container's seccomp profile does. `unguarded` is `sigsegv` as on a
+ * kernel before 6.13, which has no guard regions. TEST_MECHANISM tells the program what to expect.
+ * This launcher is linked statically, so LD_PRELOAD reaches only the program.
  *
  * First mechanism.c checks that libtier does use that mechanism here. If the machine does not allow
  * it, the program is not run, and the exit status is that of a skipped test.
@@ -23,12 +24,19 @@
 
 #define EXIT_SKIP 77
 
-static bool deny_userfaultfd(void)
+/* Newer than the headers of some distributions. */
+#define ADVICE_GUARD_INSTALL 102
+
+static bool deny_userfaultfd(bool guards_too)
 {
     struct sock_filter steps[] = {
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
         BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_userfaultfd, 0, 1),
         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | EPERM),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_madvise, 0, 3),
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[2])),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, ADVICE_GUARD_INSTALL, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, guards_too ? SECCOMP_RET_ERRNO | EINVAL : SECCOMP_RET_ALLOW),
         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
     };
     const struct sock_fprog filter = {sizeof(steps) / sizeof(steps[0]), steps};
@@ -63,16 +71,17 @@ static int check(const char *mechanism, const char *engine)
 
 int main(int argc, char **argv)
 {
-    const char *mechanism = argc > 2 ? argv[1] : "";
+    const bool unguarded = argc > 2 && strcmp(argv[1], "unguarded") == 0;
+    const char *mechanism = unguarded ? "sigsegv" : argc > 2 ? argv[1] : "";
     const bool uffd = strcmp(mechanism, "uffd") == 0, sigsegv = strcmp(mechanism, "sigsegv") == 0;
     const char *engine = uffd ? "uffd" : "mprotect";
     int status;
 
     if (!uffd && !sigsegv && strcmp(mechanism, "sigbus") != 0) {
-        fputs("usage: under uffd|sigbus|sigsegv PROGRAM [ARGUMENT]...\n", stderr);
+        fputs("usage: under uffd|sigbus|sigsegv|unguarded PROGRAM [ARGUMENT]...\n", stderr);
         return EXIT_FAILURE;
     }
-    if (sigsegv && !deny_userfaultfd()) {
+    if (sigsegv && !deny_userfaultfd(unguarded)) {
         puts("skipped: this kernel takes no seccomp filter");
         return EXIT_SKIP;
     }

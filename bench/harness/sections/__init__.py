@@ -19,6 +19,7 @@ SECTIONS: dict[str, Callable[[Context], None]] = {
     "idle": idle.run,
     "peak": idle.run_peak,
     "snapshot": snapshot.run,
+    "replica": snapshot.run_replica,
     "sparse": sparse.run,
     "zram": zram.run,
     "faults": faults.run_faults,
@@ -37,4 +38,4 @@ SECTIONS: dict[str, Callable[[Context], None]] = {
 # The sections that take --cases.
 CASES: dict[str, Collection[str]] = {
     "busy": BUSY, "turnover": TURNOVER, "grid": GRID, "saturated": saturated.CASES,
-    "placement": placement.CASES}
+    "placement": placement.CASES, "snapshot": snapshot.CASES}

@@ -121,7 +121,8 @@ def run_cases(context: Context, section: str, known: Collection[str]) -> None:
     """One case's failure does not keep the later ones from running."""
     usual = [name for name in known if name in QUICK_CASES or not context.quick]
     names = [name for name in context.chosen(known, usual)
-             if find_traffic(name).server in context.servers]
+             if find_traffic(name).server in context.servers
+             and context.has_program(find_traffic(name).program)]
     failures = []
     for at in range(0, len(names), context.together):
         try:

@@ -204,7 +204,8 @@ static void on_signal(int number, siginfo_t *info, void *argument)
     uintptr_t stack_pointer = context_stack_pointer(context);
     bool is_usual = number == SIGBUS
                         ? info->si_code == BUS_ADRERR
-                        : info->si_code == SEGV_ACCERR && !context_fault_is_fetch(context);
+                        : (info->si_code == SEGV_ACCERR || info->si_code == SEGV_MAPERR) &&
+                              !context_fault_is_fetch(context);
     signals_fault_handler *serve = fault_handler;
     int saved_errno = errno;
     bool served = is_fault(info) && serve &&

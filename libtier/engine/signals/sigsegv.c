@@ -1,17 +1,24 @@
 /*
  * The `sigsegv` engine needs nothing but mprotect. Restricted pages are PROT_READ or PROT_NONE in
  * place, and each change of protection between neighbours costs a VMA.
+ *
+ * Where the kernel has guard regions, a stored page is a guard in an open VMA instead, and costs
+ * none. It is PROT_NONE only while it is emptied or filled: the kernel frees a frame before it
+ * marks the page, and a reader in between would see zeros. A program's only thread needs no such
+ * fence. A stored page that could not be given a guard just stays PROT_NONE.
  */
 #include <string.h>
 #include <sys/mman.h>
 
 #include "arch/cpu.h"
 #include "engine/engine.h"
+#include "engine/signals/guards.h"
 #include "engine/signals/procmem.h"
 #include "engine/signals/signals.h"
 #include "engine/vmas.h"
 #include "os/fd.h"
 #include "os/mem.h"
+#include "os/solitude.h"
 #include "os/sys.h"
 
 static const struct pageset none;
@@ -25,8 +32,50 @@ static int protection(enum access access)
 
 static void insist_protection(struct run run, enum access access)
 {
-    sys_insist("make a page accessible", SYS_mprotect, run_start(run), run_bytes(run),
+    sys_insist("change a page's protection", SYS_mprotect, run_start(run), run_bytes(run),
                protection(access));
+}
+
+static struct pageset guarded_in(struct run run)
+{
+    struct pageset pages = run_pages(run);
+
+    return pageset_common(&pages, &engine_state(run.chunk)->guarded);
+}
+
+static void remove_guards(struct run run)
+{
+    struct pageset guarded = guarded_in(run);
+
+    if (pageset_is_empty(&guarded))
+        return;
+    sys_insist("remove a guard", SYS_madvise, run_start(run), run_bytes(run), ADVICE_GUARD_REMOVE);
+    engine_state(run.chunk)->guarded = pageset_without(&engine_state(run.chunk)->guarded, &guarded);
+}
+
+/* Frees the frames. After a failure, some of the pages may have guards all the same. */
+static bool install_guards(struct run run)
+{
+    struct pageset pages = run_pages(run);
+
+    if (!tiers.guards)
+        return false;
+    engine_state(run.chunk)->guarded = pageset_union(&engine_state(run.chunk)->guarded, &pages);
+    return sys(SYS_madvise, run_start(run), run_bytes(run), ADVICE_GUARD_INSTALL) == 0;
+}
+
+/* The run is PROT_NONE, and its contents are stored. */
+static void seal(struct run run)
+{
+    if (install_guards(run)) {
+        /* Should this fail, the guards lie behind a protection that is merely of no use. */
+        if (sys(SYS_mprotect, run_start(run), run_bytes(run), protection(ACCESS_OPEN)) == 0)
+            return;
+        insist_protection(run, ACCESS_ABSENT);
+    }
+    remove_guards(run);
+    /* Should this fail, the frames stay, unseen, until install() overwrites them. */
+    mem_discard(run_start(run), run_bytes(run));
 }
 
 static struct pageset tighten(struct run run, enum access from, enum access to)
@@ -43,8 +92,20 @@ static struct pageset tighten(struct run run, enum access from, enum access to)
 
 static void relax(struct run run, enum access from, enum access to)
 {
+    if (from == ACCESS_ABSENT)
+        remove_guards(run);
     if (protection(from) != protection(to))
         insist_protection(run, to);
+}
+
+/* A guard would outlast the discard, and nothing is left behind it. */
+static void discarded(struct run run)
+{
+    struct pageset guarded = guarded_in(run);
+
+    remove_guards(run);
+    for_each_run (part, run.chunk, &guarded)
+        run_set_state(part, PAGE_EMPTY);
 }
 
 /* The VMA that this leaves never merges with its neighbours. */
@@ -70,7 +131,7 @@ static long install_by_remap(struct run run, const void *bytes, enum access to)
     return 0;
 }
 
-static void install(struct run run, const void *bytes, enum access to)
+static void install_behind_fence(struct run run, const void *bytes, enum access to)
 {
     unsigned attempts = 0;
     long result;
@@ -85,6 +146,37 @@ static void install(struct run run, const void *bytes, enum access to)
     } while (engine_must_retry(result, &attempts, "bring a page back"));
 }
 
+static void install(struct run run, const void *bytes, enum access to)
+{
+    struct pageset guarded = guarded_in(run);
+
+    if (!solitude_holds()) {
+        if (!pageset_is_empty(&guarded))
+            insist_protection(run, ACCESS_ABSENT);
+        remove_guards(run);
+        install_behind_fence(run, bytes, to);
+        return;
+    }
+    remove_guards(run);
+    if (pageset_count(&guarded) < run.count)
+        insist_protection(run, ACCESS_OPEN);
+    cpu_copy(run_start(run), bytes, run_bytes(run));
+    if (to != ACCESS_OPEN)
+        insist_protection(run, to);
+}
+
+/* Returns whether the run went. If not, it has the protection of `from` again. */
+static bool evict_run(struct run run, enum access from)
+{
+    chunk_deny_huge(run.chunk);
+    if (sys(SYS_mprotect, run_start(run), run_bytes(run), PROT_NONE) < 0) {
+        insist_protection(run, from);
+        return false;
+    }
+    seal(run);
+    return true;
+}
+
 static struct pageset evict(struct chunk *chunk, const struct pageset *pages,
                             const struct batch *expected, struct spent_frames *spent)
 {
@@ -92,16 +184,8 @@ static struct pageset evict(struct chunk *chunk, const struct pageset *pages,
 
     (void)expected, (void)spent;
     for_each_run (run, chunk, pages) {
-        struct pageset hidden;
+        struct pageset hidden = evict_run(run, ACCESS_READ) ? run_pages(run) : none;
 
-        chunk_deny_huge(chunk);
-        if (sys(SYS_mprotect, run_start(run), run_bytes(run), PROT_NONE) < 0) {
-            insist_protection(run, ACCESS_READ);
-            continue;
-        }
-        /* Should this fail, the frames stay, unseen, until install() overwrites them. */
-        mem_discard(run_start(run), run_bytes(run));
-        hidden = run_pages(run);
         gone = pageset_union(&gone, &hidden);
     }
     return gone;
@@ -109,17 +193,23 @@ static struct pageset evict(struct chunk *chunk, const struct pageset *pages,
 
 static struct pageset withdraw(struct run run, char *to)
 {
-    struct pageset pages = run_pages(run);
+    struct pageset pages = run_pages(run), fenced = pages;
+    bool is_alone = solitude_holds();
 
-    if (!vmas_allow(run.chunk, &pages, PAGE_STORED))
+    if (!vmas_allow(run.chunk, &pages, PAGE_STORED) || !chunk_isolate(run.chunk))
         return none;
-    pages = tighten(run, ACCESS_OPEN, ACCESS_READ);
-    if (pageset_is_empty(&pages))
+    if (!is_alone)
+        fenced = tighten(run, ACCESS_OPEN, ACCESS_READ);
+    if (pageset_is_empty(&fenced))
         return none;
     cpu_copy(to, run_start(run), run_bytes(run));
-    pages = evict(run.chunk, &pages, NULL, NULL);
-    if (pageset_is_empty(&pages))
-        insist_protection(run, ACCESS_OPEN);
+    if (!is_alone || !tiers.guards)
+        return evict_run(run, ACCESS_OPEN) ? pages : none;
+    chunk_deny_huge(run.chunk);
+    if (!install_guards(run)) {
+        insist_protection(run, ACCESS_ABSENT);
+        seal(run);
+    }
     return pages;
 }
 
@@ -129,15 +219,24 @@ static void set_trap(char *page)
     sys(SYS_mprotect, page, page_size, PROT_NONE);
 }
 
+static int after_fork(void)
+{
+    if (fd_get(FD_TASKS) >= 0)
+        solitude_prepare();
+    return procmem_keep();
+}
+
 const struct engine sigsegv_engine = {
     .mechanism = "sigsegv",
     .splits_vmas = true,
     .uses_signals = true,
-    .after_fork = procmem_keep,
+    .after_fork = after_fork,
     .tighten = tighten,
     .relax = relax,
     .install = install,
     .evict = evict,
     .withdraw = withdraw,
     .set_trap = set_trap,
+    .discarded = discarded,
+    .seal = seal,
 };

@@ -100,11 +100,11 @@ static void auto_plan(struct policy *policy)
     policy->result.wants_samples =
         !is_resting(policy) || policy->epoch % SETTLE_EPOCHS == 0 ||
         (double)hidden_pages > SMALL_SHARE * (double)policy->used_pages[0];
-    /* Misses at twice what `slowdown` allows are a rush. */
     if (input->slowdown > 0)
-        policy->result.usual_misses = 1 + (uint64_t)(2 * input->slowdown * plan_time_ns(policy) /
-                                                     fmax(price_usual_tier(policy)->fault_ns, 1));
-    policy->result.budget_conflict = forced && state->load > 2;
+        policy->result.usual_misses =
+            1 + (uint64_t)(RUSH_FACTOR * input->slowdown * plan_time_ns(policy) /
+                           fmax(price_usual_tier(policy)->fault_ns, 1));
+    policy->result.budget_conflict = forced && state->load > RUSH_FACTOR;
     if (policy->result.budget_conflict)
         policy->result.choice = "thrashing";
     policy->result.forecast = &state->forecast;

@@ -145,9 +145,12 @@ void evidence_visit(struct policy *policy, struct region *region)
         struct page_info *info = &region->pages[page];
 
         seen_pages += (float)(info->uses != 0);
-        if (info->known && (!info->exposure || (all_used && !info->uses && !info->hidden)))
+        if (!info->known)
+            continue;
+        if (!info->exposure || (all_used && !info->hidden && !info->policy_state &&
+                                rate_estimate(info, 0) * seen->window.epochs < REFUTING_USES))
             rate_reset(info, RATE_OF_NEW_PAGE);
-        if (info->known && !info->hidden && (info->uses || !all_used))
+        else if (!info->hidden)
             expose(state, region, page, epochs, quiet_epochs);
     }
     /* If all pages had one rate, Poisson's law would give their uses so. */

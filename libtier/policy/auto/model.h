@@ -22,9 +22,14 @@
 #define MEAN_EPOCHS 32
 /* A cost that is further from the budget than this factor counts as no further. */
 #define MOST_FACTOR 16
+/* A cost of this many times the budget is a rush. */
+#define RUSH_FACTOR 2
 /* Sweeps and snapshots are averaged over this long. */
 #define SWEEP_EPOCHS 512
-/* A move must repay itself in this time, but never counts for more than this share of the price. */
+/*
+ * A move must repay itself in this time or, on the way down, in as long as the page has been cold.
+ * It never counts for more than this share of the price.
+ */
 #define PAYBACK_EPOCHS 128
 #define MOST_MOVE_SHARE 0.2
 /* This share of the budget is for accessed bits, and as much again is too little to learn from. */
@@ -57,6 +62,7 @@ struct auto_state {
     double price_share;             /* of the ceiling */
     double calm_ns;                 /* the cost of the last epoch without a sweep */
     double mean_load, load;         /* cost over budget: see price_update() */
+    double mean_returned;           /* pages in each epoch */
     double hide_pages, fetch_pages; /* the quotas of this pass */
     struct sweeps sweeps;
     float sweep_rate;  /* their cost, as misses of each hidden page */

@@ -2,11 +2,11 @@
  * The controller. In each epoch:
  *
  *     cost  = misses + passes + encoding what came back + sweeps, averaged over minutes
- *     price = min(price * exp((budget / cost - cost / budget) / 16), ceiling)
- *     quota = hidden pages * (budget / cost - 1) / 4
+ *     price = min(price * exp((budget / cost - cost / budget) / 32), ceiling)
  *
- * The price says which pages belong where. The quota paces their moves, since many pages may have
- * one rate. There are two exceptions:
+ * The price says which pages belong where. Many may have one rate, so their moves are paced too:
+ * in proportion to the surplus on the way down, and to the deficit on the way up. There are two
+ * exceptions:
  *
  * - An encode is charged when its page comes back, so compressing a heap for the first time is an
  *   investment outside the budget. It still keeps to the budget if no core is spare.
@@ -61,32 +61,49 @@ void price_update(struct policy *policy)
     double cost_ns = (double)(input->lost_ns - input->bits_ns + input->serving_ns) +
                      returned * tier->move_ns + fmin((double)input->overhead_ns, budget_ns / 2) +
                      SMALL_SHARE * budget_ns;
-    double sweep_ns, load;
+    double sweep_ns, latest, load;
+    bool is_rush;
 
     state->calm_ns = input->is_sweep ? state->calm_ns : cost_ns;
     /* Some of tier 0 counts as hidden, so that sweeps which left nothing hidden are forgotten. */
     sweep_ns = book_sweeps(
-        &state->sweeps, fmax(cost_ns - (input->is_sweep ? state->calm_ns : 2 * budget_ns), 0),
+        &state->sweeps,
+        fmax(cost_ns - (input->is_sweep ? state->calm_ns : RUSH_FACTOR * budget_ns), 0),
         (double)input->children_ns, hidden + SMALL_SHARE * (double)policy->used_pages[0]);
     state->sweep_rate = (float)(sweep_ns / miss_ns);
     cost_ns = state->calm_ns + sweep_ns * hidden;
 
-    /* A surplus counts at once. A deficit counts as far as it has lasted, and ends at once. */
-    load = fmin(fmax(cost_ns / budget_ns, 1.0 / MOST_FACTOR), MOST_FACTOR);
-    state->mean_load += (load - state->mean_load) / MEAN_EPOCHS;
-    load = state->load = fmin(load, fmax(state->mean_load, 1));
+    /* The cost counts as far as its mean agrees, or if it has more than halved. */
+    latest = fmin(fmax(cost_ns / budget_ns, 1.0 / MOST_FACTOR), MOST_FACTOR);
+    state->mean_load += (latest - state->mean_load) / MEAN_EPOCHS;
+    load = state->load =
+        fmin(fmax(fmin(latest, 1), fmin(state->mean_load, fmax(latest, 1))), RUSH_FACTOR * latest);
 
     state->price_share = fmin(
-        fmax(state->price_share * exp((1 / load - load) / MOST_FACTOR), pow(MOST_FACTOR, -3)), 1);
+        fmax(state->price_share * exp((1 / load - load) / MEAN_EPOCHS), pow(MOST_FACTOR, -3)), 1);
     state->price_ns = state->price_share * CEILING_NS * slowdown;
-    state->common_rate = state->sweep_rate;
-    if (load > 1)
-        state->common_rate += (float)(fmax(state->calm_ns - budget_ns, 0) / miss_ns / (hidden + 1));
 
-    /* Cold pages leave even in a deficit, so that it is the price that keeps to the budget. */
+    /*
+     * In a rush the rates have failed, and the price would take minutes to fall below them. So
+     * every hidden page is suspected of the excess.
+     */
+    is_rush = load > 1 && state->mean_load > RUSH_FACTOR;
+    state->common_rate =
+        state->sweep_rate +
+        (is_rush ? (float)(fmax(state->calm_ns - budget_ns, 0) / miss_ns / (hidden + 1)) : 0);
     state->fetch_pages = hidden * fmax(1 - 1 / load, 0) / 2;
+
+    /*
+     * Cold pages leave even in a deficit, so that it is the price that keeps to the budget. But if
+     * they all come back, only as many are tried as the budget pays for.
+     */
+    state->mean_returned += (returned - state->mean_returned) / SETTLE_EPOCHS;
     state->hide_pages =
-        has_spare_core(input)
-            ? hidden * fmax(1 / load - 1, 0) / SETTLE_EPOCHS + budget_ns / miss_ns
-            : returned + fmax(budget_ns - cost_ns, SMALL_SHARE * budget_ns) / tier->move_ns;
+        hidden * fmax(1 / load - 1, 0) / SETTLE_EPOCHS +
+        SETTLE_EPOCHS * fmax(budget_ns / (miss_ns + tier->move_ns) - state->mean_returned,
+                             SMALL_SHARE * budget_ns / miss_ns);
+    state->hide_pages /= fmax(latest * latest, 1);
+    if (!has_spare_core(input))
+        state->hide_pages =
+            returned + fmax(budget_ns - cost_ns, SMALL_SHARE * budget_ns) / tier->move_ns;
 }

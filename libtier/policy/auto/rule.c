@@ -27,7 +27,7 @@ static void find_savings(const struct policy_input *input, float savings[MAX_TIE
 }
 
 static unsigned best_tier(const struct policy *policy, const float *savings,
-                          const struct page_info *info, float rate)
+                          const struct page_info *info, float rate, float epochs)
 {
     const struct auto_state *state = auto_state(policy);
     const struct policy_tier *tiers = policy->input->tiers;
@@ -43,8 +43,10 @@ static unsigned best_tier(const struct policy *policy, const float *savings,
                                          : rate * (float)option->access_ns);
 
         if (tier != info->tier)
-            gain -= (float)fmin((double)tiers[max_u64(tier, info->tier)].move_ns / PAYBACK_EPOCHS,
-                                state->price_ns * MOST_MOVE_SHARE);
+            gain -=
+                (float)fmin((double)tiers[max_u64(tier, info->tier)].move_ns /
+                                (tier > info->tier ? fmax(epochs, PAYBACK_EPOCHS) : PAYBACK_EPOCHS),
+                            state->price_ns * MOST_MOVE_SHARE);
         if (gain > best_gain &&
             (tier == info->tier || !tier ||
              (savings[tier] > 0 && (option->compressed || tier > info->tier) &&
@@ -78,8 +80,9 @@ static void admit(const struct policy *policy, const float *savings, struct regi
     unsigned best;
 
     info.tier = tier & 0xf;
-    best = best_tier(policy, savings, &info,
-                     evidence_rate(region, page) + (info.uses ? 0 : 1 / rate_epochs(region, page)));
+    best =
+        best_tier(policy, savings, &info,
+                  evidence_rate(region, page) + (info.uses ? 0 : 1 / rate_epochs(region, page)), 0);
     if (best < tier && (!best || policy->input->tiers[tier].takes_any_page))
         pageset_add(&region->earned, page);
     else
@@ -116,9 +119,9 @@ static unsigned judge(const struct policy *policy, struct round *round, struct r
     if ((info->flags & INFO_COLD) && !history_is_quick(info))
         rate = 0;
     forecast_count(&round->sample, policy, region, page, rate);
-    return plan_can_move(info) && !(info->flags & INFO_HOT)
-               ? best_tier(policy, round->savings, info, rate)
-               : info->tier;
+    if (!plan_can_move(info) || (info->flags & INFO_HOT))
+        return info->tier;
+    return best_tier(policy, round->savings, info, rate, rate_epochs(region, page));
 }
 
 /* Without guard regions, each hidden run costs two mappings. The longest runs get them. */
@@ -169,7 +172,8 @@ static void visit(struct policy *policy, struct round *round, struct region *reg
 
         for (end = first; end < CHUNK_PAGES && (tiers[end] >= policy->ram_tiers) == hides; end++)
             is_new &= !region->pages[end].hidden;
-        afforded = !hides || affords_run(policy, round, end - first, is_new);
+        afforded = !hides || !policy->input->stored_runs_split ||
+                   affords_run(policy, round, end - first, is_new);
         for (unsigned page = first; page < end; page++) {
             const struct page_info *info = &region->pages[page];
 
