@@ -5,9 +5,9 @@ layers = ['arch', 'os', 'store', 'track', 'policy', 'settings', 'space', 'engine
 internal_include = [public_include, include_directories('.')]
 library_deps = [
   dependency('threads'),
-  dependency('liblz4'),
-  dependency('libzstd'),
-  dependency('libdeflate'),
+  dependency('liblz4', version: '>=1.9.0'),
+  dependency('libzstd', version: '>=1.5.0'),
+  dependency('libdeflate', version: '>=1.6'),
   cc.find_library('m'),
 ]
 

@@ -13,7 +13,7 @@ declare -A packages=(
             qemu-system-x86 busybox-static cpio kmod e2fsprogs
             build-essential debhelper fakeroot cmake libfaketime
             nodejs default-jdk-headless golang-go varnish mariadb-server libgoogle-perftools-dev
-            php-cli php-mbstring dnsmasq-base sbcl valgrind qemu-user prometheus"
+            php-cli php-mbstring dnsmasq-base sbcl valgrind qemu-user"
     [programs]="apache2-bin bc beanstalkd bubblewrap erlang-base file gawk gdb guile-3.0 haproxy jq
                 lighttpd lua5.4 luajit man-db mosquitto nginx openssh-client openssh-server openssl
                 php-fpm postgresql-15 pypy3 rsync ruby socat strace tcl unbound uwsgi-core
@@ -99,6 +99,21 @@ install_servers() {
             micromamba create --yes --quiet --prefix "$directory/$name" -c conda-forge "$name"
         fi
     done
+}
+
+# Installing Debian's package would start a Prometheus server, so only this program is taken out.
+install_promtool() {
+    local directory=${XDG_CACHE_HOME:-$HOME/.cache}/libtier/servers scratch
+
+    if command -v promtool >/dev/null || [[ -x $directory/promtool ]] ||
+        ! command -v apt-get >/dev/null; then
+        return
+    fi
+    say "Fetching promtool"
+    scratch=$(mktemp -d)
+    (cd "$scratch" && apt-get download -qq prometheus && dpkg-deb --extract ./*.deb .)
+    install -D "$scratch/usr/bin/promtool" "$directory/promtool"
+    rm -r "$scratch"
 }
 
 # configure DIRECTORY [MESON OPTION]...

@@ -72,6 +72,7 @@ static void print_features(const struct probe *probe)
     print_feature("a sound UFFDIO_MOVE", probe->uffd_move, 0, "moves without a copy");
     print_feature("writes to /proc/self/mem", !probe->mem_error, probe->mem_error,
                   "filling protected pages");
+    print_feature("guard regions", probe->guards, 0, "sigsegv without mappings");
     print_feature("accessed bits", has_accessed_bits(), 0, "tracking without faults");
     print_feature("mbind and move_pages", !placement, placement, "placement on nodes");
 }
@@ -117,7 +118,9 @@ static void print_uffd_remedies(const struct probe *probe)
     if (!probe->uffd_error) {
         printf("  This kernel's userfaultfd cannot write-protect. Linux 5.7 and later can.\n");
     } else if (probe->uffd_user_error && is_under_seccomp()) {
-        printf("  A seccomp filter denies userfaultfd. Any one of these unlocks the uffd engine:\n"
+        printf("  A seccomp filter denies userfaultfd. The rule in examples/container/\n"
+               "  userfaultfd.json unlocks sigbus, and needs no privilege.\n"
+               "  Any one of these unlocks the uffd engine:\n"
                "    docker run --device " UFFD_DEVICE "    (Linux 6.1; the user needs access)\n"
                "    docker run --cap-add SYS_PTRACE --security-opt seccomp=PROFILE\n"
                "        where PROFILE is yours with userfaultfd allowed\n"
@@ -136,12 +139,12 @@ static void print_uffd_remedies(const struct probe *probe)
     }
 }
 
-/* NULL if none can run. */
 static bool pages_are_tiered(void)
 {
     return sys_page_bytes() == BASE_PAGE_BYTES;
 }
 
+/* NULL if none can run. */
 static const char *chosen_engine(const struct probe *probe, enum engine_choice choice)
 {
     if (!pages_are_tiered())
@@ -161,11 +164,22 @@ static const char *chosen_mechanism(const struct probe *probe, enum engine_choic
     return !probe->uffd_user_error && probe->uffd_write_protect ? "sigbus" : "sigsegv";
 }
 
+static void print_sigsegv_limits(const struct probe *probe)
+{
+    char limit[32];
+
+    printf("  Under sigsegv a miss costs about 1.6 times as much as under sigbus, so a busy\n"
+           "  server saves less. tier estimate allows for that.\n");
+    if (!probe->guards && sys_read_file("/proc/sys/vm/max_map_count", limit, sizeof(limit)) > 0)
+        printf("  Without guard regions (Linux 6.13), vm.max_map_count allows about %ld hidden\n"
+               "  runs of pages. A heap with more scattered pages in use saves less still.\n",
+               strtol(limit, NULL, 10) * 3 / 10);
+}
+
 static void print_engine(const struct probe *probe, enum engine_choice choice)
 {
     const char *mechanism = chosen_mechanism(probe, choice);
     bool has_uffd = strcmp(probe_engine(probe), "uffd") == 0;
-    char limit[32];
 
     printf("\nMechanism: %s", mechanism ? mechanism : "none");
     if (has_uffd && choice != ENGINE_MPROTECT) {
@@ -183,9 +197,8 @@ static void print_engine(const struct probe *probe, enum engine_choice choice)
         printf("\nEngine: mprotect\n  userfaultfd may not serve the kernel's own faults here. The "
                "mprotect engine\n  needs no privilege, but does not cover system calls made "
                "without libc.\n");
-    if (mechanism && strcmp(mechanism, "sigsegv") == 0 &&
-        sys_read_file("/proc/sys/vm/max_map_count", limit, sizeof(limit)) > 0)
-        printf("  How finely it can tier a large heap is bounded by vm.max_map_count: %s", limit);
+    if (mechanism && strcmp(mechanism, "sigsegv") == 0)
+        print_sigsegv_limits(probe);
     if (!has_uffd) {
         putchar('\n');
         print_uffd_remedies(probe);
@@ -240,6 +253,7 @@ static void print_json(const struct probe *probe, const struct topology *topolog
         {"move_refuses_pinned_huge_pages", move_refuses_pinned_huge(probe)},
         {"ksm_is_safe", merging_is_safe(probe)},
         {"proc_mem_writes", !probe->mem_error},
+        {"guard_regions", probe->guards},
         {"accessed_bits", has_accessed_bits()},
         {"numa_placement", !placement_error()},
     };

@@ -1,6 +1,7 @@
 /* tier estimate: what the default settings would save on a process that runs without libtier. */
 #include <errno.h>
 #include <inttypes.h>
+#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
@@ -9,6 +10,7 @@
 #include "cli/cli.h"
 #include "cli/idle.h"
 #include "cli/preload.h"
+#include "engine/probe.h"
 #include "os/sys.h"
 #include "settings/parse.h"
 #include "settings/parse_tiers.h"
@@ -26,11 +28,20 @@
 #define CHEAP_MISS_S 40e-6
 #define DEAR_MISS_S 120e-6
 
+/* Without userfaultfd it costs this many times as much. */
+#define SIGSEGV_FACTOR 1.6
+
+/* The share of vm.max_map_count that hidden runs may take, at two mappings each. */
+#define RUNS_PER_MAPPING 0.3
+
 /* A range no wider than this share of RSS is given as one figure. */
 #define NARROW_RANGE 0.1
 
 /* How the line of maps begins for the first part of a Go heap. */
 #define GO_HEAP "c000000000-c0"
+
+/* For sys_stat_field(). */
+#define STAT_CHILDRENS_TIME_FIELD 14
 
 struct compression {
     uint64_t pages, filled_pages, refused_pages;
@@ -93,8 +104,10 @@ struct estimate {
     struct idle_memory memory;
     struct compression sample;
     const char *tier_name;
+    bool by_sigsegv;
+    double most_runs; /* of hidden pages */
     uint64_t least_saved_bytes, most_saved_bytes;
-    char note[256]; /* why the saving may be less than the idle memory suggests */
+    char note[384]; /* why the saving may be less than the idle memory suggests */
 };
 
 static uint64_t sample_bytes(const struct estimate *estimate)
@@ -105,8 +118,13 @@ static uint64_t sample_bytes(const struct estimate *estimate)
 static uint64_t saved_by_hiding(const struct estimate *estimate, double pages)
 {
     uint64_t whole = sample_bytes(estimate);
+    double runs =
+        fmin(pages, (double)estimate->memory.heap_bytes / (double)sys_page_bytes() - pages);
     double freed = whole ? 1 - (double)estimate->sample.stored_bytes / (double)whole : 0;
 
+    /* If the pages in use are scattered, the longest so many runs between them hold this share. */
+    if (runs > estimate->most_runs)
+        pages *= estimate->most_runs / runs * (1 - log(estimate->most_runs / runs));
     return excess_u64((uint64_t)(pages * (double)sys_page_bytes() * freed),
                       FIXED_OVERHEAD_BYTES +
                           estimate->memory.heap_bytes / HEAP_BYTES_PER_METADATA_BYTE);
@@ -129,6 +147,42 @@ static bool has_collector(const struct process *process)
     return false;
 }
 
+/* A filter is taken to deny userfaultfd, as those of containers do. */
+static void find_mechanism(struct estimate *estimate)
+{
+    const struct process *process = estimate->process;
+    struct probe probe;
+    char limit[32];
+
+    probe_kernel(&probe);
+    estimate->by_sigsegv = probe.uffd_user_error || process->is_filtered;
+    estimate->most_runs = INFINITY;
+    if (estimate->by_sigsegv && !probe.guards &&
+        sys_read_file("/proc/sys/vm/max_map_count", limit, sizeof(limit)) > 0)
+        estimate->most_runs = RUNS_PER_MAPPING * strtod(limit, NULL);
+}
+
+/* Whether children that it has waited for have used a second of CPU time. */
+static bool has_busy_children(const struct process *process)
+{
+    FILE *file = process_open(process, process->live_tid, "stat", "re");
+    char text[1024] = "";
+    const char *ticks;
+
+    if (file && !fgets(text, sizeof(text), file))
+        text[0] = '\0';
+    if (file)
+        (void)fclose(file);
+    ticks = sys_stat_field(text, STAT_CHILDRENS_TIME_FIELD);
+    return ticks && strtol(ticks, NULL, 10) >= sysconf(_SC_CLK_TCK);
+}
+
+static bool may_take_snapshots(const struct process *process)
+{
+    return strcmp(process->name, "redis-server") == 0 ||
+           strcmp(process->name, "valkey-server") == 0;
+}
+
 /* Lowers the range for what the accessed bits cannot show. */
 static void allow_for_the_program(struct estimate *estimate)
 {
@@ -149,6 +203,10 @@ static void allow_for_the_program(struct estimate *estimate)
         estimate->least_saved_bytes = 0;
         text_add(&note, "A full garbage collection brings back the pages that it visits, so the "
                         "saving depends on how often they come.");
+    } else if (may_take_snapshots(estimate->process) && has_busy_children(estimate->process)) {
+        estimate->least_saved_bytes = 0;
+        text_add(&note, "The server takes snapshots, and each reads every value. With one a minute "
+                        "much less is saved, and with small values nothing.");
     } else if (memory->heap_bytes < memory->rss_bytes / 2) {
         text_add(&note, "Most of the memory is of kinds that libtier does not manage, such as "
                         "code, static data, and shared or locked memory.");
@@ -160,6 +218,11 @@ static void allow_for_the_program(struct estimate *estimate)
         text_add(&note, "The memory is in use, so the saving depends on what a miss costs here and "
                         "on how well the rarely used pages are found.");
     }
+    if (may_take_snapshots(estimate->process) && !has_busy_children(estimate->process))
+        text_add(&note, "%sFrequent snapshots would lower the saving.", note.length ? " " : "");
+    if (estimate->by_sigsegv)
+        text_add(&note, "%sThe figures are for the sigsegv mechanism%s.", note.length ? " " : "",
+                 isinf(estimate->most_runs) ? "" : ", within vm.max_map_count");
 }
 
 static void print_saving(const struct estimate *estimate)
@@ -246,6 +309,7 @@ static void estimate_and_print(const struct process *process, uint64_t window_ns
     char *pages = cli_resize(NULL, SAMPLE_PAGES, sys_page_bytes());
     const struct tier_spec *last;
     struct settings settings;
+    double budget_s;
 
     settings_default(&settings);
     parse_tiers_default(&(struct topology){.nodes = 1, .cpu_nodes = 1}, &settings);
@@ -257,10 +321,12 @@ static void estimate_and_print(const struct process *process, uint64_t window_ns
     estimate.sample =
         compress(&last->store, pages, idle_sample(process, &estimate.memory, pages, SAMPLE_PAGES));
     estimate.tier_name = last->name;
+    find_mechanism(&estimate);
+    budget_s = settings.slowdown / (estimate.by_sigsegv ? SIGSEGV_FACTOR : 1);
     estimate.least_saved_bytes =
-        saved_by_hiding(&estimate, misses_least_hidden(curve, settings.slowdown / DEAR_MISS_S));
+        saved_by_hiding(&estimate, misses_least_hidden(curve, budget_s / DEAR_MISS_S));
     estimate.most_saved_bytes =
-        saved_by_hiding(&estimate, misses_most_hidden(curve, settings.slowdown / CHEAP_MISS_S));
+        saved_by_hiding(&estimate, misses_most_hidden(curve, budget_s / CHEAP_MISS_S));
     allow_for_the_program(&estimate);
     if (json)
         print_json(&estimate);

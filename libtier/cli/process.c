@@ -56,7 +56,6 @@ static void look_at_thread(struct process *process, pid_t tid)
     state = *process_field(text, "State");
     if (state != 'Z' && state != 'X')
         process->live_tid = tid;
-    process->parent_pid = (pid_t)strtol(process_field(text, "PPid"), NULL, 10);
     process->stopped = state == 'T' || state == 't';
 }
 
@@ -80,6 +79,8 @@ bool process_find(pid_t pid, struct process *process)
     if (!read_task_file(pid, pid, "status", status, sizeof(status)))
         return false;
     process->pid = (pid_t)strtol(process_field(status, "Tgid"), NULL, 10);
+    process->is_filtered = *process_field(status, "Seccomp") == '2';
+    process->parent_pid = (pid_t)strtol(process_field(status, "PPid"), NULL, 10);
     process->own_pid = innermost_pid(process_field(status, "NStgid"), process->pid);
     read_task_file(process->pid, process->pid, "comm", process->name, sizeof(process->name));
     cli_make_printable(process->name);

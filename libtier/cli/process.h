@@ -13,7 +13,8 @@ struct process {
     pid_t live_tid;    /* a thread that has not exited; the main one may have */
     pid_t control_tid; /* libtier's control thread, or 0 */
     bool stopped;
-    char name[64]; /* printable */
+    bool is_filtered; /* by seccomp */
+    char name[64];    /* printable */
 };
 
 /* False if there is no such process, or only its zombie. A thread's id stands for its process. */

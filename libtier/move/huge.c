@@ -22,6 +22,15 @@ void chunk_keep_split(struct chunk *chunk, unsigned tier)
     move_state(chunk)->split = true;
 }
 
+/* MADV_COLD splits a huge page that it covers only in part. */
+void chunk_split_frames(struct chunk *chunk, const struct pageset *pages)
+{
+    struct pageset resident = chunk_select(chunk, pages, chunk->wants_huge ? IS_AT_REST : 0);
+
+    for_each_run (run, chunk, &resident)
+        sys(SYS_madvise, run_start(run), run_bytes(run), MADV_COLD);
+}
+
 void chunk_rebuild_huge(struct chunk *chunk)
 {
     const struct run whole = {chunk, 0, CHUNK_PAGES};

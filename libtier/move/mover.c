@@ -171,6 +171,8 @@ static unsigned move_batch(struct mover *mover, struct chunk *chunk, const struc
         left_out = fit(chunk, &pages, &placeless, tier);
     if (!pageset_is_empty(&pages))
         chunk_keep_split(chunk, tier);
+    if (tier_is_compressed(tier))
+        chunk_split_frames(chunk, &pages);
     stored = chunk_select(chunk, &pages, IS_STORED);
     if (safe)
         tx.pages = pageset_without(&pages, &stored);

@@ -8,18 +8,18 @@
 #include "os/sys.h"
 #include "os/thread.h"
 
-/* A program with several threads is asked about once in so many times. */
-#define SKIPPED_QUESTIONS 1024
+/* After each no, one more question is skipped, up to so many. A thread of ours may be starting. */
+#define MOST_SKIPPED 1024
 
 /* A task directory has two links, and one more for each thread. */
 #define DIRECTORY_LINKS 2
 
 static atomic_bool is_shared ZEROED_IN_CHILD;
-static __thread unsigned skipped;
+static __thread unsigned skipped, refusals;
 
 void solitude_prepare(void)
 {
-    skipped = 0;
+    skipped = refusals = 0;
     fd_close(FD_TASKS);
     fd_keep(FD_TASKS,
             sys(SYS_openat, AT_FDCWD, "/proc/self/task", O_PATH | O_DIRECTORY | O_CLOEXEC));
@@ -41,6 +41,7 @@ bool solitude_holds(void)
     sys(SYS_fstat, fd_get(FD_TASKS), &tasks);
     if (tasks.st_nlink == DIRECTORY_LINKS + 1 + ours && thread_own_count() == ours)
         return true;
-    skipped = SKIPPED_QUESTIONS;
+    refusals += refusals < MOST_SKIPPED;
+    skipped = refusals;
     return false;
 }

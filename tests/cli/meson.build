@@ -12,7 +12,7 @@ cli_holder = executable('holder', 'holder.c', '../support/cold.c',
   c_args: '-ffunction-sections', link_args: '-Wl,--gc-sections')
 cli_needs = [libtier, libtier_archive, tier_command, man_pages, cli_holder]
 
-foreach name : ['usage', 'symbols', 'control', 'units']
+foreach name : ['usage', 'symbols', 'control', 'units', 'alerts']
   test(name, cli_python, args: files(name + '.py'), env: cli_env, depends: cli_needs,
     protocol: 'tap', suite: 'cli', timeout: 180)
 endforeach

@@ -24,11 +24,12 @@ def expanded(words):
 
 
 class Units(Case):
-    def check(self, service):
+    def check(self, service, *more):
         unit = Path(f"/lib/systemd/system/{service}.service")
         if not unit.exists() or not shutil.which("systemd-analyze"):
             self.skipTest(f"this needs systemd and {unit}")
-        text = unit.read_text() + (SOURCE / f"examples/systemd/{service}.conf").read_text()
+        text = unit.read_text() + "".join(
+            (SOURCE / f"examples/systemd/{name}.conf").read_text() for name in (service, *more))
         whole = self.scratch() / unit.name
         whole.write_text(text)
         self.assertNotIn(str(whole), run("systemd-analyze", "verify", "--man=no", whole).stderr)
@@ -45,7 +46,12 @@ class Units(Case):
         self.assertEqual(ours - allowed - PASSED_ON, set())
 
     def test_redis(self):
-        self.check("redis-server")
+        self.check("redis-server", "system-calls")
+
+    def test_no_allow_list_is_begun_in_a_unit_that_has_none(self):
+        for service in "redis-server", "memcached":
+            text = (SOURCE / f"examples/systemd/{service}.conf").read_text()
+            self.assertNotRegex(text, r"(?m)^(SystemCallFilter|DeviceAllow)=")
 
     def test_memcached(self):
         self.check("memcached")

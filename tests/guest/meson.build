@@ -29,6 +29,7 @@ guest_parts = {
   'redis': [['redis', 'both_nodes'], [libtier, bench_load]],
   'cgroup': [['redis', 'limit'], [libtier, bench_load]],
   'runtime': [['runtime'], guest_runtime_programs],
+  'account': [['account'], executable('account', 'account.c', dependencies: fixture_dep)],
   'reclaim': [['reclaim'], guest_reclaim_programs],
   # The third check of `file` takes minutes, and is run by hand.
   'file-freed': [['file', 'cgroups_account'], [libtier, bench_load]],
@@ -38,8 +39,9 @@ guest_parts = {
 # Emulation is slow, so a part runs on only some pairs of kernel and mechanism. run.py takes any
 # other pair by hand.
 guest_runs = {
-  '6.1': {'uffd': ['placement', 'runtime'], 'sigbus': ['placement', 'redis']},
-  '6.12': {'uffd': ['placement', 'redis', 'cgroup', 'file-freed'],
+  '6.1': {'uffd': ['placement', 'runtime', 'account'], 'sigbus': ['placement', 'redis']},
+  '6.12': {'uffd': ['placement', 'redis', 'cgroup', 'file-freed', 'account'],
+           'sigsegv': ['cgroup'],
            'sigbus': ['placement', 'runtime', 'file-full']},
   # In the first KSM lifts write protection. In the second UFFDIO_MOVE spins on a pinned huge page.
   '6.1.0-47': {'uffd': ['reclaim']},

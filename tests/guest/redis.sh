@@ -34,6 +34,7 @@ holds_half_as_much_again_as_the_limit() {
     start LD_PRELOAD="$LIBTIER"
     client load 0 $LIMIT_KEYS verify 0 $LIMIT_KEYS
     expect "$(field memory.events oom_kill)" = 0
+    grep "Raise the limit" errors
 }
 
 check spreads_over_both_nodes_and_a_pool

@@ -89,6 +89,11 @@ def reclaim(build, mechanism, work):
     return (HERE / "reclaim.sh").read_text(), dict(files=files, slow_mib=0, zram=True, nfs=True)
 
 
+def account(build, mechanism, work):
+    files = [build / "tests/guest/account"]
+    return (HERE / "account.sh").read_text(), dict(files=files, slow_mib=0)
+
+
 def make_disk(image, mib):
     subprocess.run([tool("mkfs.ext4", "e2fsprogs"), "-q", "-b", "4096", "-m", "0", image,
                     f"{mib}M"], stdout=subprocess.DEVNULL, check=True)
@@ -120,7 +125,7 @@ def main():
     build, series, mechanism, name = Path(sys.argv[1]).resolve(), *sys.argv[2:5]
     only = "".join(sys.argv[5:])
     part = {"placement": placement, "redis": redis, "runtime": runtime, "reclaim": reclaim,
-            "file": file_tier, "crowd": crowd}[name]
+            "file": file_tier, "crowd": crowd, "account": account}[name]
     try:
         with tempfile.TemporaryDirectory() as work:
             tool("qemu-system-x86_64", "qemu-system-x86")

@@ -50,3 +50,31 @@ foreach mechanism : mechanisms
       depends: [libtier, system_peak, tier_command], suite: ['system', mechanism], timeout: 600, priority: 5)
   endforeach
 endforeach
+
+# As on a kernel without guard regions.
+foreach name : ['default', 'window']
+  test('-'.join('torture', name, 'unguarded'), under,
+    args: ['unguarded', torture, torture_options.get(name, [])],
+    env: torture_env + torture_settings[name], suite: ['system', 'torture', 'unguarded'],
+    timeout: 180)
+endforeach
+test('exhaustion-unguarded', under, args: ['unguarded', system_programs['exhaustion']],
+  env: {'TIER_HEAP': 'all', 'TIER_POLICY': 'static'}, suite: ['system', 'unguarded'], timeout: 300)
+
+# The makers' own builds. CI runs each under one mechanism.
+contained = executable('contained', 'contained.c', dependencies: dependency('libseccomp'))
+foreach server, usual : {'valkey-server': 'sigsegv', 'redis-server': 'sigbus'}
+  server_env = {'LIBTIER': libtier.full_path(), 'SERVER': server, 'CONTAINED': contained.full_path()}
+  server_needs = [libtier, tier_command, contained]
+  foreach mechanism : mechanisms + ['unguarded']
+    foreach name, script : {'work': system_scripts['redis'],
+                            'features': [files('features.py'), 'FeatureTest']}
+      test('-'.join(server, name, mechanism), under,
+        args: [mechanism, system_python.full_path(), '-B', script], env: server_env,
+        depends: server_needs, suite: mechanism == usual ? 'system' : ['system', 'long'],
+        timeout: 600, priority: 5)
+    endforeach
+  endforeach
+  test(server + '-pod', system_python, args: ['-B', files('features.py'), 'PodTest'],
+    env: server_env, depends: server_needs, suite: 'system', timeout: 600)
+endforeach

@@ -21,6 +21,13 @@ VALUE_BYTES = 3000
 LARGE_BYTES = 900_000
 DATA_BYTES = KEYS * VALUE_BYTES
 BATCH = 200
+
+# Debian's Redis, unless SERVER names one that scripts/setup.sh has installed.
+SERVER = "redis-server"
+if name := os.environ.get("SERVER"):
+    cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    SERVER = f"{cache}/libtier/servers/{name}/bin/{name}"
+
 SETTINGS = {"fast": "8M", "interval": "100ms"}
 
 
@@ -88,8 +95,10 @@ class Server:
 
 
 class Redis(Server):
-    def __init__(self, test, *options, settings=SETTINGS, files=()):
-        super().__init__(test, ["redis-server", "--port", "0", "--unixsocket", "@SOCKET@",
+    def __init__(self, test, *options, settings=SETTINGS, files=(), launcher=()):
+        if not shutil.which(SERVER):
+            test.skipTest(f"{SERVER} is not installed")
+        super().__init__(test, [*(launcher or [SERVER]), "--port", "0", "--unixsocket", "@SOCKET@",
                                 "--save", "", "--logfile", "log", "--rdbcompression", "no",
                                 "--enable-debug-command", "yes", *options], settings, files)
         wait_until(lambda: self.info("loading") == "0", "the data is loaded")
@@ -116,7 +125,7 @@ class Redis(Server):
 
     def info(self, name):
         lines = self.ask("INFO").decode().splitlines()
-        return dict(line.split(":", 1) for line in lines if ":" in line)[name]
+        return dict(line.split(":", 1) for line in lines if ":" in line).get(name)
 
     def digest(self):
         return self.ask("DEBUG", "DIGEST")
