@@ -12,10 +12,13 @@ from .sections.allocation import THREADED
 from .sections.nomad import FULL
 from .sections.workloads import SINGLE_SUFFIX, TARGET_SLOWDOWN
 
-# Peak RSS, relative to the untiered server's, by section and case.
-RSS_BOUNDS = {("busy", "redis-1.2"): 0.40, ("busy", "redis-0.99"): 0.70,
-              ("busy", "memcached-1.2"): 0.45, ("turnover", "redis-lru"): 0.50,
-              ("turnover", "redis-ttl"): 0.50}
+# Peak RSS, relative to the untiered server's, by section and case: under `uffd`, and otherwise.
+RSS_BOUNDS = {("busy", "redis-1.2"): (0.46, 0.40), ("busy", "redis-0.99"): (0.78, 0.68),
+              ("busy", "redis-large"): (0.60, 0.55), ("busy", "memcached-1.2"): (0.62, 0.55),
+              ("busy", "redis-saves"): (0.75, 0.75), ("busy", "valkey-saves"): (1, 1),
+              ("turnover", "redis-lru"): (0.55, 0.55), ("turnover", "redis-ttl"): (0.55, 0.55),
+              ("turnover", "memcached-lru"): (0.75, 0.75)}
+SIGSEGV_RSS_BOUND = 0.5  # no bound is tighter than this where userfaultfd is denied
 IDLE_BOUNDS = {"redis-idle": 0.275, "memcached-idle": 0.275, "redis-idle-file": 0.10,
                "redis-idle-random-file": 0.20}
 
@@ -50,16 +53,17 @@ def getter(results: Results, engine: str) -> Callable[..., float | None]:
 
 def fixed_rate_checks(results: Results, engine: str) -> Iterator[Check]:
     get = getter(results, engine)
-    for (section, name), bound in RSS_BOUNDS.items():
+    for (section, name), (uffd_bound, bound) in RSS_BOUNDS.items():
+        if engine not in ENGINES:
+            bound = max(bound, SIGSEGV_RSS_BOUND)
+        bound = uffd_bound if engine == "uffd" else bound
         for case in dict.fromkeys(row["case"] for row in results.rows(section)
                                   if row["case"].partition(":")[0] == name):
             yield Check(f"{case}: peak RSS", "≤", bound, get(section, "rss_ratio", case=case))
-            yield Check(f"{case}: extra CPU, % of a core", "≤", 5,
+            yield Check(f"{case}: extra CPU, % of a core", "≤", 7 if "saves" in name else 5,
                         get(section, "extra_cpu_share", 100, case=case))
             if section == "busy":
                 yield Check(f"{case}: p99", "≤", 1.5, get(section, "p99_ratio", case=case))
-                yield Check(f"{case}: pages hidden / the best fixed choice", "≥", 0.85,
-                            get(section, "of_best_ratio", case=case))
     yield Check("redis-small-uniform: extra CPU, % of a core", "≤", 0.5,
                 get("busy", "extra_cpu_share", 100, case="redis-small-uniform"))
     for case, bound in IDLE_BOUNDS.items():

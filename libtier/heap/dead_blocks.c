@@ -31,6 +31,13 @@
  */
 #define LIVE_PER_DEAD 14
 
+/*
+ * Dead blocks also take at most this part of what is out of tier 0, and so of what is saved. A
+ * program that moves its own blocks needs them before anything can leave.
+ */
+#define COLD_PER_DEAD 4
+static _Atomic bool program_moves_blocks;
+
 /* Bounds the time of one free(). Each adds one dead block, so more than one here still drains a
  * queue. */
 #define MAX_RELEASES 8
@@ -261,7 +268,11 @@ static void settle(struct queue *queue, char *block)
  */
 static size_t allowance(const struct queue *queue, const struct bin *bin)
 {
-    size_t share = excess_u64(bin->used_blocks, queue->dead + 1) / LIVE_PER_DEAD;
+    const struct domain *domain = &domains[DEFAULT_DOMAIN];
+    uint64_t pages = domain_in_use_pages(domain);
+    uint64_t cold = program_moves_blocks ? pages : excess_u64(pages, domain->pages[0]);
+    size_t share = excess_u64(bin->used_blocks, queue->dead + 1) /
+                   max_u64(COLD_PER_DEAD * pages / (cold + 1), LIVE_PER_DEAD);
 
     return min_u64(share, excess_u64(2 * share, bin->free_blocks));
 }
@@ -350,6 +361,7 @@ bool dead_blocks_have_room(enum heap_kind heap, void *block)
 
     if (!can_stay_dead(bins_block_bytes(heap, block)) || !bins_query(heap, block, &bin))
         return false;
+    program_moves_blocks = true;
     queue = queue_of(&bin);
     return queue && queue->dead < allowance(queue, &bin);
 }

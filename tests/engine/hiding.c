@@ -30,10 +30,23 @@ static bool has_userfaultfd(void)
     return fd >= 0 && close((int)fd) == 0;
 }
 
-static void require_userfaultfd(void)
+/* Newer than the headers of some distributions. */
+enum {
+    GUARD_INSTALL = 102,
+    GUARD_REMOVE = 103
+};
+
+static bool has_guards(void)
 {
-    if (!has_userfaultfd())
-        skip_scenario("only userfaultfd can do this");
+    void *page = mmap(NULL, 1, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+
+    return unwrapped(SYS_madvise, (long)page, 1, GUARD_INSTALL) == 0;
+}
+
+static void require_more_than_mprotect(void)
+{
+    if (!has_userfaultfd() && !has_guards())
+        skip_scenario("only userfaultfd and guard regions can do this");
 }
 
 static char *whole_chunks(size_t count)
@@ -70,17 +83,22 @@ static void scattered_pages_split_no_mapping(void)
 
     if (!engine_is("mprotect"))
         skip_scenario("this is about the mprotect engine");
-    require_userfaultfd();
+    require_more_than_mprotect();
     fill_text(start, bytes, 1);
     make_cold(start, bytes);
     for (size_t at = 0; at < bytes; at += 4 * page_bytes()) {
         volatile char *page = start + at;
 
-        (void)page[0];
+        /* Under sigsegv, a page that is kept read-only does cost mappings. */
+        if (has_userfaultfd())
+            (void)page[0];
+        else
+            page[0] = page[0];
         page[2 * page_bytes()] = page[2 * page_bytes()];
     }
     assert_int_equal(resident_pages(start, bytes), bytes / page_bytes() / 2);
-    assert_int_equal(mappings_in(start, bytes), 1);
+    /* Under sigsegv each chunk is a mapping of its own. */
+    assert_in_range(mappings_in(start, bytes), 1, has_userfaultfd() ? 1 : bytes / CHUNK_BYTES);
     assert_true(is_text(start, bytes, 1));
 }
 
@@ -131,6 +149,16 @@ static void discarded_pages_are_gone_and_usable(void)
     assert_int_equal(page[0] | page[page_bytes()] | page[3 * page_bytes()], 0);
 }
 
+static void the_program_cannot_remove_our_guards(void)
+{
+    char *text = beside_a_cold_page() - page_bytes();
+
+    if (!has_guards())
+        skip_scenario("there are no guard regions here");
+    assert_int_equal(madvise(text, page_bytes(), GUARD_REMOVE), 0);
+    assert_true(is_text(text, page_bytes(), 1));
+}
+
 static void unused_pages_are_not_counted(void)
 {
     char *unused = beside_a_cold_page();
@@ -179,7 +207,7 @@ static void a_debugger_gets_an_error(void)
     int fd = open("/proc/self/mem", O_RDWR | O_CLOEXEC);
     char byte = 1;
 
-    require_userfaultfd();
+    require_more_than_mprotect();
     assert_true(fd >= 0);
     assert_true(pread(fd, &byte, 1, (off_t)text) == -1 && errno == EIO);
     assert_true(pwrite(fd, &byte, 1, (off_t)text) == -1 && errno == EIO);
@@ -192,6 +220,7 @@ int main(int argc, char **argv)
         SCENARIO(scattered_pages_split_no_mapping),
         SCENARIO(unused_pages_need_no_wrapper),
         SCENARIO(discarded_pages_are_gone_and_usable),
+        SCENARIO(the_program_cannot_remove_our_guards),
         SCENARIO(unused_pages_are_not_counted),
         SCENARIO(unwrapped_discards_of_an_open_page),
         SCENARIO(unwrapped_close_of_every_descriptor),

@@ -15,7 +15,7 @@ WRONG_BYTES = "assertion violated (frame==last_written)"
 EFAULT = "assertion violated  !(efault)"
 
 # The engine, and what the kernel offers it.
-SETUPS = ["UFFD", "UFFD MOVE", "SIGBUS", "SIGBUS MOVE", "SIGSEGV"]
+SETUPS = ["UFFD", "UFFD MOVE", "SIGBUS", "SIGBUS MOVE", "SIGSEGV", "SIGSEGV GUARDS"]
 
 # Each step, a set-up that needs it, and the harm that comes without it.
 STEPS = {
@@ -34,6 +34,9 @@ STEPS = {
     "fill_before_opening": ("SIGSEGV", WRONG_BYTES),
     "hide_before_discarding": ("SIGSEGV", WRONG_BYTES),
     "hide_before_remapping": ("SIGSEGV", WRONG_BYTES),
+    "fence_before_guarding": ("SIGSEGV GUARDS", WRONG_BYTES),
+    "fence_before_unguarding": ("SIGSEGV GUARDS", WRONG_BYTES),
+    "discard_removes_guard": ("SIGSEGV GUARDS", EFAULT),
     "placeholders": ("SIGBUS", EFAULT),
     "hold_looks_at_lock": ("SIGSEGV", EFAULT),
     "mover_sees_hold": ("SIGSEGV", EFAULT),
@@ -87,8 +90,10 @@ def main():
             print(f"{setup}: no error in", re.search(r"(\S+) states, stored", report)[1], "states")
         missed = 0
         for number, (step, (setup, expected)) in enumerate(STEPS.items(), 1):
-            # Each bug takes few steps, and a shallow search finds it sooner.
+            # A shallow search finds most bugs sooner, but it may pass one by.
             report = search(work, setup, number, "-E", "-m1000")
+            if expected not in report:
+                report = search(work, setup, number, "-E", "-m1000000")
             found = expected in report
             print(f"without {step}:", expected if found else f"NOT FOUND\n{report}")
             missed += not found

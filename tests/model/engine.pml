@@ -2,6 +2,7 @@
 
 bool uffd, sigbus; /* the engine; otherwise sigsegv */
 bool has_move;     /* UFFDIO_MOVE */
+bool has_guards;   /* MADV_GUARD_INSTALL, under sigsegv */
 
 #define holes (uffd || sigbus)
 
@@ -36,7 +37,21 @@ inline tighten(was_open, to) {
     fi
 }
 
+/* The page is PROT_NONE, and stays so if it cannot be given a guard. */
+inline seal() {
+    if
+    :: has_guards -> guard_install(); protection = PROT_WRITE
+    :: dontneed()
+    fi
+}
+
 inline install(contents, to) {
+    if
+    :: guard ->
+        protection = (with(fence_before_unguarding) -> PROT_NONE : protection);
+        guard = false
+    :: else
+    fi;
     if
     :: holes && with(install_protected) -> uffd_copy(contents, to != OPEN)
     :: holes && !with(install_protected) -> uffd_copy(contents, false); uffd_protect(to != OPEN)
@@ -83,8 +98,9 @@ inline evict(expected, scratch, evicted) {
     :: holes && !(has_move && (uffd || expected != NOTHING)) -> dontneed(); evicted = true
     :: !holes ->
         if
-        :: with(hide_before_discarding) -> protection = PROT_NONE; dontneed()
-        :: else -> dontneed(); protection = PROT_NONE
+        :: !with(hide_before_discarding) -> dontneed(); protection = PROT_NONE
+        :: !with(fence_before_guarding) -> guard_install()
+        :: else -> protection = PROT_NONE; seal()
         fi;
         evicted = true
     fi
@@ -101,7 +117,7 @@ inline withdraw(bytes) {
         bytes = frame;
         if
         :: holes -> dontneed()
-        :: else -> protection = PROT_NONE; dontneed()
+        :: else -> protection = PROT_NONE; seal()
         fi
     fi
 }

@@ -9,14 +9,22 @@
 
 byte frame = NOTHING;
 byte protection = PROT_WRITE;
+bool guard;           /* survives a discard and a change of protection */
 bool registered;      /* with userfaultfd, for missing and write-protect faults */
 bool write_protected; /* goes with the frame, even under UFFDIO_MOVE */
 
 #define would_fault(write)                                                                         \
-    (protection < PROT_READ + write || (registered && frame == NOTHING) || (write && write_protected))
+    (guard || protection < PROT_READ + write || (registered && frame == NOTHING) ||                \
+     (write && write_protected))
 
 inline dontneed() {
     d_step { frame = NOTHING; write_protected = false }
+}
+
+/* One system call, but two steps: the kernel frees the frame before it marks the page. */
+inline guard_install() {
+    dontneed();
+    d_step { frame = NOTHING; guard = true }
 }
 
 inline uffd_protect(on) {

@@ -10,7 +10,8 @@
  *   - nothing deadlocks.
  *
  * Tiers 0 and 1 are `ram` and tier 2 is compressed. The checksum is taken to collide always, so
- * nothing rests on it. Not modelled: fork, mremap, failing system calls and writes by devices.
+ * nothing rests on it. Not modelled: fork, mremap, failing system calls, writes by devices, and the
+ * shorter steps that sigsegv takes in a program with one thread.
  *
  * check.py runs this whole, and then without each step that stands in with(). Only the first two
  * checks apply then, so a missing step has to harm the program and not just the bookkeeping.
@@ -156,6 +157,10 @@ inline discard() {
         fi
     fi;
     if
+    :: guard -> guard = !with(discard_removes_guard); set_state(EMPTY)
+    :: else
+    fi;
+    if
     :: state == EMPTY && sigbus && registered && !held -> set_state(GATED)
     :: state == EMPTY && !(sigbus && registered && !held) -> give_placeholder()
     :: else
@@ -292,6 +297,7 @@ init {
             now.uffd = getenv("UFFD") != NULL;
             now.sigbus = getenv("SIGBUS") != NULL;
             now.has_move = getenv("MOVE") != NULL;
+            now.has_guards = getenv("GUARDS") != NULL;
         };
         run program(true);
         run program(false);

@@ -15,12 +15,10 @@ float evidence_rate(const struct region *region, unsigned page)
 {
     const struct page_info *info = &region->pages[page];
     float epochs = rate_epochs(region, page);
-    /* A hidden page saves much already, and a pause in the requests must not send it to a file. */
-    float least = info->hidden ? 2 * LEAST_PRIOR_USES : LEAST_PRIOR_USES;
 
     if (info->uses || epochs < VISIT_STRIDE)
         return (rate_uses(info) + RATE_PRIOR_USES) / epochs;
-    return fmaxf(fminf(1, region->notes.adaptive.seen_uses), least) / epochs;
+    return fmaxf(fminf(1, region->notes.adaptive.seen_uses), LEAST_PRIOR_USES) / epochs;
 }
 
 static void note_miss(struct policy *policy, struct region *region, unsigned page)

@@ -61,7 +61,7 @@ void price_update(struct policy *policy)
     double cost_ns = (double)(input->lost_ns - input->bits_ns + input->serving_ns) +
                      returned * tier->move_ns + fmin((double)input->overhead_ns, budget_ns / 2) +
                      SMALL_SHARE * budget_ns;
-    double sweep_ns, latest, load;
+    double sweep_ns, latest, load, tries;
     bool is_rush;
 
     state->calm_ns = input->is_sweep ? state->calm_ns : cost_ns;
@@ -95,14 +95,14 @@ void price_update(struct policy *policy)
 
     /*
      * Cold pages leave even in a deficit, so that it is the price that keeps to the budget. But if
-     * they all come back, only as many are tried as the budget pays for.
+     * they all come straight back, only a quarter of the budget goes on trying more.
      */
     state->mean_returned += (returned - state->mean_returned) / SETTLE_EPOCHS;
-    state->hide_pages =
-        hidden * fmax(1 / load - 1, 0) / SETTLE_EPOCHS +
-        SETTLE_EPOCHS * fmax(budget_ns / (miss_ns + tier->move_ns) - state->mean_returned,
-                             SMALL_SHARE * budget_ns / miss_ns);
-    state->hide_pages /= fmax(latest * latest, 1);
+    tries = budget_ns / (miss_ns + tier->move_ns);
+    tries = fmax(fmin(tries, tries / SETTLE_EPOCHS + hidden / MEAN_EPOCHS) - state->mean_returned,
+                 SMALL_SHARE * tries);
+    state->hide_pages = (hidden * fmax(1 / load - 1, 0) / SETTLE_EPOCHS + SETTLE_EPOCHS * tries) /
+                        fmax(latest * latest, 1);
     if (!has_spare_core(input))
         state->hide_pages =
             returned + fmax(budget_ns - cost_ns, SMALL_SHARE * budget_ns) / tier->move_ns;

@@ -42,6 +42,9 @@ static unsigned best_tier(const struct policy *policy, const float *savings,
                      (option->compressed ? (rate + state->common_rate) * (float)option->fault_ns
                                          : rate * (float)option->access_ns);
 
+        /* A page that looks cold enough for a file may have been lucky, or the requests paused. */
+        if (option->takes_any_page && tier > info->tier && tier > policy->ram_tiers)
+            gain -= rate * (float)option->fault_ns;
         if (tier != info->tier)
             gain -=
                 (float)fmin((double)tiers[max_u64(tier, info->tier)].move_ns /
