@@ -66,7 +66,7 @@ class HarnessTest(unittest.TestCase):
 
     def test_a_fixed_rate_sends_every_request_and_none_early(self) -> None:
         for kind in COMMANDS:
-            traffic = Traffic("", kind, KEYS, rate=2500, updates=0.4, inserts=0.1)
+            traffic = Traffic("", kind, keys=KEYS, rate=2500, updates=0.4, inserts=0.1)
             with self.subTest(kind), ExitStack() as stack:
                 [runner] = runners = paced.start(BUILD, stack, traffic, [Arm(PLAIN)])
                 paced.load(runners)

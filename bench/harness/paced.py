@@ -106,8 +106,8 @@ def start(build: Build, stack: ExitStack, traffic: Traffic, arms: Sequence[Arm])
         server = stack.enter_context(arm.start(
             build, traffic.server, server_options(traffic), traffic.value_bytes,
             build.random_records if traffic.random_values else None, traffic.program))
-        runners.append(Runner(arm, server, traffic,
-                              stack.enter_context(family.Scales(server)) if traffic.saves else None))
+        scales = stack.enter_context(family.Scales(server)) if traffic.saves else None
+        runners.append(Runner(arm, server, traffic, scales))
         runners[-1].set_traffic(0)
         if traffic.memory_mib or traffic.expiring:
             server.client.ask("vanish", traffic.expiring * traffic.rate * traffic.inserts)

@@ -5,6 +5,8 @@
 
 #include "engine/frames.h"
 #include "engine/hazards.h"
+#include "engine/uffd/handlers.h"
+#include "engine/userfault.h"
 #include "move/chunk_state.h"
 #include "space/directory.h"
 #include "space/hold_table.h"
@@ -31,6 +33,13 @@ static struct window {
     bool is_used; /* since the last pass */
     uintptr_t addrs[SLOTS];
 } windows[SHARDS];
+
+/* Under uffd a discard waits until another thread of ours has read its event. A move does not. */
+bool windows_are_open(void)
+{
+    return tiering_is_on() || (tiers.mode == TIERING_DORMANT && family_is_young() &&
+                               (!handlers_are_needed() || userfault_can_move()));
+}
 
 /* Of the page that came so many after the oldest. */
 static unsigned slot_at(const struct window *window, unsigned later)

@@ -15,11 +15,8 @@
 /* The most that one miss may add. */
 #define WINDOW_RUN_PAGES 32
 
-/* A young child uses them even before its threads have started. */
-static inline bool windows_are_open(void)
-{
-    return tiering_is_on() || (tiers.mode == TIERING_DORMANT && family_is_young());
-}
+/* A young child uses them even before its threads have started, where that is safe. */
+bool windows_are_open(void);
 
 /* The run has just been filled with `bytes`, and its chunk is locked. */
 void window_add(struct run run, const char *bytes);

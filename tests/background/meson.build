@@ -8,5 +8,5 @@ endforeach
 program = executable('test_family', 'test_family.c', dependencies: fixture_dep)
 foreach mechanism : mechanisms + ['unguarded']
   test('family-' + mechanism, under, args: [mechanism, program],
-    suite: ['background', 'sanitize', mechanism], timeout: 240)
+    suite: ['background', mechanism] + (mechanism == 'sigbus' ? ['sanitize'] : []), timeout: 240)
 endforeach

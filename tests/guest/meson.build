@@ -50,7 +50,8 @@ guest_runs = {
 
 # CI has half an hour, and leaves these out. Each part still runs there on another pair.
 long_guest_runs = ['placement-6.1-uffd', 'placement-6.12-sigbus', 'runtime-6.12-sigbus',
-                   'redis-6.12-uffd', 'reclaim-6.1.0-47-uffd']
+                   'redis-6.12-uffd', 'reclaim-6.1.0-47-uffd', 'cgroup-6.12-sigsegv',
+                   'account-6.12-uffd']
 
 foreach series, by_mechanism : guest_runs
   foreach mechanism, parts : by_mechanism

@@ -6,6 +6,8 @@
 #include <pthread.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/wait.h>
+#include <unistd.h>
 
 #include "background/loop.h"
 #include "move/admission.h"
@@ -311,6 +313,21 @@ static void a_fork_shares_no_window(void **state)
     assert_int_equal(flip_back(NULL), 0);
 }
 
+/* Under uffd it has one thread of ours, which must make no call that waits for a second. */
+static void a_child_without_threads_reads_everything(void **state)
+{
+    pid_t child = fork();
+    int status;
+
+    (void)state;
+    if (child == 0) {
+        read_pages(0, PAGES, 0);
+        _exit(!is_text(memory, BYTES, SEED));
+    }
+    assert_int_equal(waitpid(child, &status, 0), child);
+    assert_int_equal(status, 0);
+}
+
 #define THREADS 4
 #define ROUNDS 4
 
@@ -354,6 +371,7 @@ int main(void)
         TEST(an_old_twin_is_not_believed),
         TEST(a_discarded_page_does_not_come_back),
         TEST(a_fork_shares_no_window),
+        TEST(a_child_without_threads_reads_everything),
         TEST(no_write_is_lost_as_its_page_leaves),
     };
 

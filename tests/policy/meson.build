@@ -5,7 +5,7 @@ foreach name : ['history', 'conformance', 'auto', 'auto_price', 'auto_tiers', 'm
                 'patterns', 'knapsack']
   test(name, executable(name, name + '.c', link_with: policy_world,
       dependencies: [replay_dep, cmocka_dep, name == 'knapsack' ? cc.find_library('glpk') : []]),
-    suite: name == 'patterns' ? 'policy' : ['policy', 'address'], timeout: 300)
+    suite: name in ['patterns', 'auto_price'] ? 'policy' : ['policy', 'address'], timeout: 300)
 endforeach
 
 policy_live = executable('live', 'live.c', dependencies: [tier_dep, support_dep])

@@ -145,8 +145,9 @@ void evidence_visit(struct policy *policy, struct region *region)
         seen_pages += (float)(info->uses != 0);
         if (!info->known)
             continue;
-        if (!info->exposure || (all_used && !info->hidden && !info->policy_state &&
-                                rate_estimate(info, 0) * seen->window.epochs < REFUTING_USES))
+        if (!info->exposure ||
+            (all_used && !info->hidden && !info->policy_state &&
+             rate_estimate(info, 0) * (float)seen->window.epochs < REFUTING_USES))
             rate_reset(info, RATE_OF_NEW_PAGE);
         else if (!info->hidden)
             expose(state, region, page, epochs, quiet_epochs);
