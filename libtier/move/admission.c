@@ -1,6 +1,5 @@
 #include "move/admission.h"
 
-#include <stdlib.h>
 #include <string.h>
 
 #include "engine/engine.h"
@@ -40,25 +39,23 @@ static struct admission {
     uint64_t reached_pages, most_new_pages;                          /* in this rush */
 } admissions[MAX_DOMAINS] ZEROED_IN_CHILD;
 
-/* Counts the miss. Returns how far it is from the page's last one, in OFFSET_STEPS. */
-static unsigned note_miss(struct admission *admission, struct run run, uintptr_t addr)
+/* Counts the miss. Returns whether the page's last one was at the same address. */
+static bool note_miss(struct admission *admission, struct run run, uintptr_t addr)
 {
     struct move_state *state = move_state(run.chunk);
     unsigned page = page_index(addr);
     uint8_t offset = (uint8_t)(addr % page_size * OFFSET_STEPS / page_size + 1);
-    unsigned distance = state->misses[page].count
-                            ? (unsigned)abs(state->misses[page].offset - offset)
-                            : OFFSET_STEPS;
+    bool is_repeat = state->misses[page].count && state->misses[page].offset == offset;
 
     /* Within an epoch, the window may just have been too small, as for a crawler of many lists. */
-    if (!distance && (family_is_young() || !pageset_has(&run.chunk->touched, page)))
+    if (is_repeat && (family_is_young() || !pageset_has(&run.chunk->touched, page)))
         admission->repeats++;
     else if (!state->misses[page].count)
         admission->new_pages += run.count;
     state->has_missed = true;
     state->misses[page].offset = offset;
     state->misses[page].count += state->misses[page].count < MOST_MISSES;
-    return distance;
+    return is_repeat;
 }
 
 static bool stays(const struct admission *admission, const struct chunk *chunk, unsigned page)
@@ -84,11 +81,11 @@ uint64_t admission_kept_pages(void)
 
 /*
  * A snapshot comes to a page once for each object on it, so those with the most are the first to
- * miss often, or at addresses close together. It may keep half of what the parent saves, and less
+ * miss often. It may keep half of what the parent saves, and less
  * under a cap. Near a cgroup's limit the room is known and paid for: it may fill that, and hardly
  * waits for a page's misses.
  */
-static bool child_keeps(const struct domain *domain, unsigned misses, unsigned distance)
+static bool child_keeps(const struct domain *domain, unsigned misses)
 {
     uint64_t kept = admission_kept_pages(), room = family_saved_pages();
     int64_t left = ram_room_pages();
@@ -101,7 +98,7 @@ static bool child_keeps(const struct domain *domain, unsigned misses, unsigned d
         room = min_u64(room, left > 0 ? kept + (uint64_t)left / 2 : 0);
     else
         room /= domain_cap_pages(domain) == UINT64_MAX ? 2 : CAPPED_CHILD_DIVISOR;
-    if (misses >= CHILD_OBJECTS || distance * CHILD_OBJECTS < OFFSET_STEPS)
+    if (misses >= CHILD_OBJECTS)
         return kept < room;
     return left != ROOM_UNLIMITED && misses > 1 && kept < room - room / 4;
 }
@@ -111,14 +108,13 @@ bool admission_lets_pass(struct run run, uintptr_t addr)
     struct domain *domain = run.chunk->domain;
     struct admission *admission = &admissions[domain - domains];
     unsigned page = page_index(addr);
-    unsigned distance = note_miss(admission, run, addr);
+    bool is_repeat = note_miss(admission, run, addr);
     bool is_young = family_is_young();
-    bool passes =
-        distance &&
-        !(is_young ? child_keeps(domain, move_state(run.chunk)->misses[page].count, distance)
-                   : stays(admission, run.chunk, page)) &&
-        run.count <= WINDOW_RUN_PAGES && windows_are_open() && hazards_are_absent(run.chunk) &&
-        vmas_may_split();
+    bool passes = !is_repeat &&
+                  !(is_young ? child_keeps(domain, move_state(run.chunk)->misses[page].count)
+                             : stays(admission, run.chunk, page)) &&
+                  run.count <= WINDOW_RUN_PAGES && windows_are_open() &&
+                  hazards_are_absent(run.chunk) && vmas_may_split();
 
     *(passes ? &admission->passed_pages : &admission->stayed_pages) += run.count;
     if (is_young && !passes)
