@@ -129,6 +129,9 @@ def other_checks(results: Results, engine: str) -> Iterator[Check]:
         yield Check(f"{case}: parent's and child's memory", "≤", peak,
                     get("snapshot", "peak_ratio", case=case))
         yield Check(f"{case}: pause at fork", "≤", 1.5, get("snapshot", "fork_ratio", case=case))
+    replica, primary = get("replica", "rss_ratio"), get("replica", "primary_ratio")
+    yield Check("a new replica: RSS above an idle primary's", "≤", 0.05,
+                replica - primary if replica and primary else None)
     yield Check("sparse heap: share of cold pages that leave", "≥", 0.95,
                 get("sparse", "hidden_ratio"))
     yield Check("sparse heap: idle CPU, % of a core", "≤", 1, get("sparse", "cpu_ratio", 100))
