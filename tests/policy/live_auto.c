@@ -1,7 +1,9 @@
 /*
  * `auto` over compressed tiers, in the running library. Time is counted in passes, so a loaded
- * machine only makes the tests slower.
+ * machine only makes the tests slower. Each needs a process of its own: checking a heap's bytes is
+ * a sweep, and `auto` rightly keeps pages back from a program that has swept before.
  */
+#include <stdio.h>
 #include <string.h>
 #include <tier.h>
 #include <unistd.h>
@@ -92,33 +94,44 @@ static void a_working_set_is_not_taken_for_a_sweep(void **state)
     release(heap);
 }
 
-static uint64_t faults_to_shrink(reader *use)
+/* The heap is left in place, and is checked only once both have shrunk. */
+static uint64_t faults_to_shrink(reader *use, char **heap)
 {
     uint64_t before = counter("faults");
-    char *heap = shrunken_heap(use);
-    uint64_t faults = counter("faults") - before;
 
-    release(heap);
-    return faults;
+    *heap = shrunken_heap(use);
+    return counter("faults") - before;
 }
 
 static void samples_find_hot_pages_without_faults(void **state)
 {
-    uint64_t sampled = faults_to_shrink(copy_hot), unsampled = faults_to_shrink(load_hot);
+    char *copied, *loaded;
+    uint64_t sampled = faults_to_shrink(copy_hot, &copied);
+    uint64_t unsampled = faults_to_shrink(load_hot, &loaded);
 
     (void)state;
     print_message("%lu faults with samples, %lu without\n", sampled, unsampled);
     assert_true(sampled < unsampled / 4);
+    release(copied);
+    release(loaded);
 }
 
-int main(void)
+int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(samples_find_hot_pages_without_faults),
-        cmocka_unit_test(a_sweep_leaves_the_heap_compressed),
-        cmocka_unit_test(a_working_set_is_not_taken_for_a_sweep),
+        {.name = "samples", samples_find_hot_pages_without_faults},
+        {.name = "sweep", a_sweep_leaves_the_heap_compressed},
+        {.name = "working-set", a_working_set_is_not_taken_for_a_sweep},
     };
 
-    require_engine();
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    for (size_t at = 0; argc == 2 && at < sizeof(tests) / sizeof(*tests); at++) {
+        const struct CMUnitTest chosen[] = {tests[at]};
+
+        if (strcmp(argv[1], tests[at].name) == 0) {
+            require_engine();
+            return cmocka_run_group_tests(chosen, NULL, NULL);
+        }
+    }
+    fputs("usage: live-auto samples|sweep|working-set\n", stderr);
+    return 2;
 }

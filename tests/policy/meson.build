@@ -23,8 +23,10 @@ foreach mechanism : mechanisms
     test(group + '-' + mechanism, under, args: [mechanism, policy_live, group],
       env: {'TIER_INTERVAL': '50ms'} + settings, suite: ['policy', mechanism], timeout: 180)
   endforeach
-  test('live-auto-' + mechanism, under, args: [mechanism, live_auto],
-    env: {'TIER_INTERVAL': '100ms'}, suite: ['policy', mechanism], timeout: 400, priority: 5)
+  foreach name : ['samples', 'sweep', 'working-set']
+    test('auto-' + name + '-' + mechanism, under, args: [mechanism, live_auto, name],
+      env: {'TIER_INTERVAL': '100ms'}, suite: ['policy', mechanism], timeout: 400)
+  endforeach
   test('alpha-' + mechanism, under,
     args: [mechanism, find_program('python3').full_path(), files('test_alpha.py')],
     env: {'BUILD_DIR': meson.project_build_root(),
