@@ -363,7 +363,6 @@ static struct policy_input describe(const struct machine *machine)
         .children_ns = (uint64_t)(now->children_ns - then->children_ns),
         .contention = config->contention,
         .returned_pages = now->misses - then->misses - (now->passed - then->passed),
-        .passed_pages = now->passed - then->passed,
         .sampled_share = machine->plan.wants_samples,
         .forced_pages = machine->forced_pages,
     };

@@ -197,7 +197,6 @@ static void measure(struct planner *planner, struct domain *domain, const struct
     input->forced_pages = take_new(&planner->forced_pages, domain->counters.forced_pages);
     domain->spilling = input->forced_pages;
     input->returned_pages = planner->misses.stayed_pages;
-    input->passed_pages = planner->misses.passed_pages;
     input->is_sweep = planner->misses.is_sweep;
 
     /* A fault's wait is a handler's work, but for the half of its delivery in the thread itself. */

@@ -58,6 +58,17 @@ static inline uint64_t max_u64(uint64_t a, uint64_t b)
     return a > b ? a : b;
 }
 
+/* fminf() and fmaxf() are calls into libm, for the sake of NaN. */
+static inline float min_float(float a, float b)
+{
+    return a < b ? a : b;
+}
+
+static inline float max_float(float a, float b)
+{
+    return a > b ? a : b;
+}
+
 /* a - b, or 0 where that would be negative. */
 static inline uint64_t excess_u64(uint64_t a, uint64_t b)
 {

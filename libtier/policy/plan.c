@@ -5,11 +5,6 @@
 #define TARGETS (MOVE_UNWATCH + 1)
 #define REGION_FAULT_SHARE 0.05
 
-uint64_t plan_room_pages(const struct policy *policy, unsigned tier)
-{
-    return excess_u64(policy->input->tiers[tier].capacity_pages, policy->used_pages[tier]);
-}
-
 double plan_time_ns(const struct policy *policy)
 {
     const struct policy_input *input = policy->input;

@@ -112,7 +112,10 @@ uint64_t plan_hidden_pages(const struct policy *policy);
 /* How long a page that has faulted in this epoch had been hidden. Only for ops->observe. */
 float plan_wait_epochs(const struct policy *policy, const struct region *region, unsigned page);
 
-uint64_t plan_room_pages(const struct policy *policy, unsigned tier);
+static inline uint64_t plan_room_pages(const struct policy *policy, unsigned tier)
+{
+    return excess_u64(policy->input->tiers[tier].capacity_pages, policy->used_pages[tier]);
+}
 
 /* Whether the moves planned so far leave time for more in this interval. */
 bool plan_has_time(const struct policy *policy);

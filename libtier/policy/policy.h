@@ -57,8 +57,7 @@ struct policy_input {
     uint64_t overhead_ns;    /* ... and on all else but the last plan's moves */
     uint64_t children_ns;    /* lost by forked children to the pages that they inherited */
     uint64_t returned_pages; /* came back from compressed tiers, and are to stay */
-    uint64_t passed_pages;   /* came back only to pass through a window */
-    bool is_sweep;           /* so no region counts those as touched */
+    bool is_sweep;           /* so pages that only passed through a window are not touched */
     float sampled_share;     /* of the addresses that the program handed to libc, those seen */
     uint64_t forced_pages;   /* spilled by the runtime to keep a capacity */
 };

@@ -129,10 +129,15 @@ const char *store_check(const struct store_spec *spec)
     return *spec->directory ? direct_file_check(spec->directory) : NULL;
 }
 
+static size_t typical_cost_bytes(const struct store *store)
+{
+    return type_of(store)->cost_bytes(
+        store->medium, (size_t)((double)sys_page_bytes() / store->spec.codec->info.typical_ratio));
+}
+
 struct store *store_create(const struct store_spec *spec)
 {
     const struct codec_info *info = &spec->codec->info;
-    size_t typical_bytes = (size_t)((double)sys_page_bytes() / info->typical_ratio);
     struct store *store = mem_alloc(sizeof(*store));
 
     if (!store)
@@ -147,8 +152,7 @@ struct store *store_create(const struct store_spec *spec)
         .create = create_encoder, .argument = &store->spec, .limit = MAX_ENCODERS};
     store->decoders =
         (struct contexts){.create = create_decoder, .argument = spec->codec, .limit = MAX_CONTEXTS};
-    store->mean_cost_bytes =
-        type_of(store)->cost_bytes(store->medium, typical_bytes) * MEAN_SAMPLES;
+    store->mean_cost_bytes = typical_cost_bytes(store) * MEAN_SAMPLES;
     store->mean_encode_ns = (uint64_t)info->typical_encode_ns * MEAN_SAMPLES;
     store->mean_decode_ns =
         ((uint64_t)info->typical_decode_ns + store->medium->read_ns) * MEAN_SAMPLES;
@@ -452,6 +456,16 @@ void store_read_stats(struct store *store, struct store_stats *stats)
         .decode_ns = (uint32_t)(store->mean_decode_ns / MEAN_SAMPLES),
     };
     type_of(store)->read_stats(store->medium, mean_bytes, stats);
+}
+
+void store_doubt_stats(const struct store *store, struct store_stats *stats, double doubt)
+{
+    const struct codec_info *info = &store->spec.codec->info;
+
+    stats->memory_share += doubt * ((double)typical_cost_bytes(store) / (double)sys_page_bytes() -
+                                    stats->memory_share);
+    stats->encode_ns = (uint32_t)((1 - doubt) * stats->encode_ns + doubt * info->typical_encode_ns);
+    stats->decode_ns = (uint32_t)((1 - doubt) * stats->decode_ns + doubt * info->typical_decode_ns);
 }
 
 void store_trim(struct store *store)

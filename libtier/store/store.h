@@ -145,6 +145,9 @@ struct store_stats {
 /* Takes no lock. */
 void store_read_stats(struct store *store, struct store_stats *stats);
 
+/* Moves a pool's share and times that far, from 0 to 1, towards what is typical of its codec. */
+void store_doubt_stats(const struct store *store, struct store_stats *stats, double doubt);
+
 /* Gives back empty pool pages that were kept to save system calls, or dead space in a file. */
 void store_trim(struct store *store);
 

@@ -11,6 +11,8 @@
  */
 #pragma once
 
+#include <string.h>
+
 #include "track/history.h"
 
 /* Jeffreys' prior for a rate: half a use. */
@@ -19,17 +21,72 @@
 /* A new page counts as used about once in each epoch. */
 #define RATE_OF_NEW_PAGE 1
 
-/* With `more_epochs` of exposure that are not booked yet. */
-float rate_estimate(const struct page_info *info, float more_epochs);
+#define RATE_USE_STEPS 8
+
+/*
+ * The bits of a positive float rise with its logarithm. So a code is the bits above `shift`,
+ * counted from those of 2 to the power of `least`, and needs no call of log or exp.
+ */
+struct rate_scale {
+    unsigned shift;
+    int least;
+};
+
+#define RATE_EXPOSURES ((struct rate_scale){12, -16})
+#define RATE_LEVELS ((struct rate_scale){20, -17})
+
+static inline uint32_t rate_origin(struct rate_scale scale)
+{
+    return (uint32_t)(127 + scale.least) << (23 - scale.shift);
+}
+
+static inline unsigned rate_encode(struct rate_scale scale, float value, unsigned most)
+{
+    uint32_t bits;
+
+    memcpy(&bits, &value, sizeof(bits));
+    bits = (bits + (1U << (scale.shift - 1))) >> scale.shift;
+    return (unsigned)min_u64(max_u64(excess_u64(bits, rate_origin(scale)), 1), most);
+}
+
+static inline float rate_decode(struct rate_scale scale, unsigned code)
+{
+    uint32_t bits = (code + rate_origin(scale)) << scale.shift;
+    float value;
+
+    memcpy(&value, &bits, sizeof(value));
+    return value;
+}
 
 /* How many uses the estimate rests on. Older ones count for less, so it stays under eight. */
-float rate_uses(const struct page_info *info);
+static inline float rate_uses(const struct page_info *info)
+{
+    return (float)info->uses / RATE_USE_STEPS;
+}
 
-float rate_exposure(const struct page_info *info);
+static inline float rate_exposure(const struct page_info *info)
+{
+    return rate_decode(RATE_EXPOSURES, info->exposure);
+}
 
-/* A hidden page's time since it was hidden is booked only when it comes back. These add it. */
-float rate_epochs(const struct region *region, unsigned page);
-float rate_of_page(const struct region *region, unsigned page);
+/* With `more_epochs` of exposure that are not booked yet. */
+static inline float rate_estimate(const struct page_info *info, float more_epochs)
+{
+    return (rate_uses(info) + RATE_PRIOR_USES) / (rate_exposure(info) + more_epochs);
+}
+
+/* A hidden page's time since it was hidden is booked only when it comes back. These two add it. */
+static inline float rate_epochs(const struct region *region, unsigned page)
+{
+    const struct page_info *info = &region->pages[page];
+
+    return rate_exposure(info) + (info->hidden ? (float)history_stamp_age(region, page) : 0);
+}
+
+static inline float rate_of_page(const struct region *region, unsigned page)
+{
+    return (rate_uses(&region->pages[page]) + RATE_PRIOR_USES) / rate_epochs(region, page);
+}
 
 void rate_set(struct page_info *info, float uses, float exposure);
 
@@ -47,7 +104,12 @@ void rate_adopt(struct page_info *info, float rate);
 
 /* Rates on a logarithmic scale from 1 to 254, as policies rank pages. */
 #define LEVELS_PER_OCTAVE 8
-uint8_t rate_level(float rate);
+
+static inline uint8_t rate_level(float rate)
+{
+    return (uint8_t)rate_encode(RATE_LEVELS, rate, UINT8_MAX - 1);
+}
+
 float rate_of_level(unsigned level);
 
 /* A time from a microsecond to an hour in one byte, to within a tenth. Never 0. */

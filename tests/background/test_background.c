@@ -6,6 +6,7 @@
 #include <sys/random.h>
 #include <unistd.h>
 
+#include "background/terms.h"
 #include "move/transaction.h"
 #include "space/locks.h"
 #include "support/fixture.h"
@@ -294,9 +295,37 @@ static void pages_that_stay_keep_no_copies(void **state)
     assert_int_equal(tier_unmap(memory, BYTES), 0);
 }
 
+static double ratio_told_to_policies(unsigned tier)
+{
+    double ratio;
+
+    map_lock();
+    ratio = terms_of_tier(&domains[DEFAULT_DOMAIN], tier).ratio;
+    map_unlock();
+    return ratio;
+}
+
+static void a_few_odd_pages_do_not_rule_a_pool_out(void **state)
+{
+    char *odd = map_text(MIB, 1), *usual = map_text(BYTES, 2);
+    double typical = ratio_told_to_policies(2);
+
+    (void)state;
+    for (size_t at = 0; at < MIB; at += page_bytes())
+        assert_int_equal(getrandom(odd + at, page_bytes() / 2, 0), page_bytes() / 2);
+    assert_int_equal(tier_move(odd, MIB, 2), 0);
+    assert_true(ratio_told_to_policies(2) < 0.7 * typical);
+    assert_int_equal(tier_move(usual, BYTES, 1), 0);
+    assert_int_equal(resident_pages(odd, MIB) + resident_pages(usual, BYTES), 0);
+    assert_true(ratio_told_to_policies(2) > 0.8 * typical);
+    assert_int_equal(tier_unmap(odd, MIB), 0);
+    assert_int_equal(tier_unmap(usual, BYTES), 0);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test_setup(a_few_odd_pages_do_not_rule_a_pool_out, setup),
         cmocka_unit_test_setup(idle_pages_are_compressed, setup),
         cmocka_unit_test_setup(a_cap_holds_during_a_load, setup),
         cmocka_unit_test_setup(a_load_does_not_outrun_the_gates, setup),

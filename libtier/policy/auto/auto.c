@@ -80,6 +80,7 @@ static void auto_plan(struct policy *policy)
     state->price_share = policy->epoch == 1 ? 1 : state->price_share;
     state->placement.is_active = plan_uses_slow_ram(policy);
     price_update(policy);
+    rule_prepare(policy);
     gather_evidence(policy, state);
     /* No slowdown at all leaves only what the cap and the cgroup force. */
     if (input->slowdown > 0 || input->pressure > 0)

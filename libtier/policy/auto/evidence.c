@@ -18,7 +18,7 @@ float evidence_rate(const struct region *region, unsigned page)
 
     if (info->uses || epochs < VISIT_STRIDE)
         return (rate_uses(info) + RATE_PRIOR_USES) / epochs;
-    return fmaxf(fminf(1, region->notes.adaptive.seen_uses), LEAST_PRIOR_USES) / epochs;
+    return max_float(min_float(1, region->notes.adaptive.seen_uses), LEAST_PRIOR_USES) / epochs;
 }
 
 static void note_miss(struct policy *policy, struct region *region, unsigned page)
@@ -71,7 +71,7 @@ void evidence_observe(struct policy *policy, struct region *region)
             /* The sampler sees this page, and so would have seen an earlier use. */
             if (!faulted && !info->uses)
                 rate_set(info, 0,
-                         fmaxf(rate_exposure(info), gap * auto_state(policy)->sampled_share));
+                         max_float(rate_exposure(info), gap * auto_state(policy)->sampled_share));
             rate_note_use(info, gap);
             info->policy_state |= !faulted && !info->policy_state;
         }
@@ -91,9 +91,9 @@ static void read_bits(struct region *region)
 
         if (info->uses && !info->hidden &&
             history_stamp_age(region, page) >= region->seen.window.epochs)
-            expected += fminf(rate_estimate(info, 0) * (float)region->seen.window.epochs, 1);
+            expected += min_float(rate_estimate(info, 0) * (float)region->seen.window.epochs, 1);
     }
-    notes->used_share = pages > 0 ? fminf(used / pages, 1) : notes->used_share;
+    notes->used_share = pages > 0 ? min_float(used / pages, 1) : notes->used_share;
     notes->has_cooled = 2 * used + 1 < expected;
 }
 
@@ -110,12 +110,12 @@ static void expose(const struct auto_state *state, struct region *region, unsign
     float idle = (float)max_u64(min_u64(quiet_epochs, age), history_idle_epochs(region, page));
 
     if (!info->uses || notes->has_cooled || idle > 0)
-        share = fmaxf(share, idle > 0 ? 1 : 1 - notes->used_share);
-    rate_expose(info, fmaxf(share, info->uses ? RETRY_SHARE : UNTRIED_SHARE) *
+        share = max_float(share, idle > 0 ? 1 : 1 - notes->used_share);
+    rate_expose(info, max_float(share, info->uses ? RETRY_SHARE : UNTRIED_SHARE) *
                           (float)(info->uses ? epochs : min_u64(epochs, age)));
     /* Popularity fades. Where a whole region is idle, a single missing use is enough to show it. */
-    if (rate_estimate(info, 0) * fmaxf(unsampled, REFUTING_USES * idle) > REFUTING_USES)
-        rate_set(info, fminf(rate_uses(info), LEAST_PRIOR_USES), fmaxf(unsampled, idle));
+    if (rate_estimate(info, 0) * max_float(unsampled, REFUTING_USES * idle) > REFUTING_USES)
+        rate_set(info, min_float(rate_uses(info), LEAST_PRIOR_USES), max_float(unsampled, idle));
 }
 
 void evidence_visit(struct policy *policy, struct region *region)

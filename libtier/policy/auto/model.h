@@ -47,13 +47,21 @@
 /* A pass visits one region in eight, but no fewer and no more regions than these. */
 #define VISIT_STRIDE 8
 #define LEAST_VISITS 32
-#define MOST_VISITS 512
+#define MOST_VISITS 128
 
 /* What recurring sweeps cost. All of it fades. */
 struct sweeps {
     double total_ns, children_ns;
     double current_ns, largest_ns; /* of a single one */
     double page_epochs;            /* for which pages were hidden meanwhile */
+};
+
+/* A tier's side of the rule, in nanoseconds. */
+struct offer {
+    float saving; /* as a share of a page in tier 0 */
+    float
+        income_ns; /* in each epoch: the saving at the price, less the misses that all pages have */
+    float use_ns, move_ns;
 };
 
 struct auto_state {
@@ -67,6 +75,7 @@ struct auto_state {
     struct sweeps sweeps;
     float sweep_rate;  /* their cost, as misses of each hidden page */
     float common_rate; /* that, and the misses beyond the budget, which no rate has foreseen */
+    struct offer offers[MAX_TIERS];
 
     /* Left by the last pass. */
     double expected_misses;
@@ -94,6 +103,9 @@ void evidence_visit(struct policy *policy, struct region *region);
 
 /* Uses in each epoch. A page that was never seen in use goes by its neighbours. */
 float evidence_rate(const struct region *region, unsigned page);
+
+/* Works out what each tier offers at the new price. */
+void rule_prepare(struct policy *policy);
 
 /* Notes whether one more miss would earn the page a place in tier 0. */
 void rule_admit(const struct policy *policy, struct region *region, unsigned page);

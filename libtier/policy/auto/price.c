@@ -27,8 +27,8 @@ const struct policy_tier *price_usual_tier(const struct policy *policy)
 }
 
 /*
- * Returns the sweeps' cost for each hidden page and epoch. The largest is left out, because a
- * single sweep says nothing about the next, and bringing pages back would not undo its cost.
+ * Returns the sweeps' cost for each hidden page and epoch. A single sweep says nothing about the
+ * next, so the largest counts only as far as the others together match it.
  */
 static double book_sweeps(struct sweeps *sweeps, double swept_ns, double children_ns, double pages)
 {
@@ -39,7 +39,8 @@ static double book_sweeps(struct sweeps *sweeps, double swept_ns, double childre
     sweeps->current_ns = new_ns > 0 ? sweeps->current_ns * kept + new_ns : 0;
     sweeps->largest_ns = fmax(sweeps->largest_ns * kept, sweeps->current_ns);
     sweeps->page_epochs = sweeps->page_epochs * kept + pages;
-    return fmax(sweeps->total_ns - sweeps->largest_ns, 0) / fmax(sweeps->page_epochs, 1);
+    return fmin(sweeps->total_ns, 2 * fmax(sweeps->total_ns - sweeps->largest_ns, 0)) /
+           fmax(sweeps->page_epochs, 1);
 }
 
 static bool has_spare_core(const struct policy_input *input)

@@ -10,50 +10,56 @@
 #include "policy/auto/model.h"
 
 /* A cap says how much fast `ram` to pay for, so leaving part of it empty gains nothing. */
-static void find_savings(const struct policy_input *input, float savings[MAX_TIERS])
+void rule_prepare(struct policy *policy)
 {
+    const struct policy_input *input = policy->input;
+    struct auto_state *state = auto_state(policy);
     bool capped = input->tiers[0].capacity_pages != CAPACITY_UNLIMITED;
     double ratio = 1;
 
     for (unsigned tier = 0; tier < input->tier_count; tier++) {
         const struct policy_tier *option = &input->tiers[tier];
+        struct offer *offer = &state->offers[tier];
 
         /* A later tier is there for being denser, whatever pages each has been given so far. */
         ratio = option->compressed ? fmax(option->ratio, ratio * 1.1) : 1;
-        savings[tier] = option->compressed || !capped
+        offer->saving = option->compressed || !capped
                             ? (float)(1 - option->price / ratio / input->tiers[0].price)
                             : 0;
+        offer->use_ns = (float)(option->compressed ? option->fault_ns : option->access_ns);
+        offer->move_ns = (float)option->move_ns;
+        offer->income_ns = offer->saving * (float)state->price_ns -
+                           (option->compressed ? state->common_rate * offer->use_ns : 0);
     }
 }
 
-static unsigned best_tier(const struct policy *policy, const float *savings,
-                          const struct page_info *info, float rate, float epochs)
+static unsigned best_tier(const struct policy *policy, const struct page_info *info, float rate,
+                          float epochs)
 {
     const struct auto_state *state = auto_state(policy);
-    const struct policy_tier *tiers = policy->input->tiers;
-    float best_gain = -INFINITY;
-    unsigned best = info->tier;
+    const struct offer *offers = state->offers;
+    const unsigned from = info->tier;
+    const float most_move_ns = (float)(state->price_ns * MOST_MOVE_SHARE);
+    float best_gain = offers[from].income_ns - rate * offers[from].use_ns;
+    unsigned best = from;
 
     /* Pages in slow `ram` rise by placement, and the others only to tier 0 or within the pools. */
-    for (unsigned tier = info->tier < policy->ram_tiers ? info->tier : 0;
-         tier < policy->input->tier_count; tier++) {
-        const struct policy_tier *option = &tiers[tier];
-        float gain = savings[tier] * (float)state->price_ns -
-                     (option->compressed ? (rate + state->common_rate) * (float)option->fault_ns
-                                         : rate * (float)option->access_ns);
+    for (unsigned tier = from < policy->ram_tiers ? from + 1 : 0; tier < policy->input->tier_count;
+         tier++) {
+        const struct policy_tier *option = &policy->input->tiers[tier];
+        float gain = offers[tier].income_ns - rate * offers[tier].use_ns;
 
+        if (gain <= best_gain)
+            continue;
         /* A page that looks cold enough for a file may have been lucky, or the requests paused. */
-        if (option->takes_any_page && tier > info->tier && tier > policy->ram_tiers)
-            gain -= rate * (float)option->fault_ns;
-        if (tier != info->tier)
-            gain -=
-                (float)fmin((double)tiers[max_u64(tier, info->tier)].move_ns /
-                                (tier > info->tier ? fmax(epochs, PAYBACK_EPOCHS) : PAYBACK_EPOCHS),
-                            state->price_ns * MOST_MOVE_SHARE);
+        if (option->takes_any_page && tier > from && tier > policy->ram_tiers)
+            gain -= rate * offers[tier].use_ns;
+        gain -= min_float(tier > from ? offers[tier].move_ns / max_float(epochs, PAYBACK_EPOCHS)
+                                      : offers[from].move_ns / PAYBACK_EPOCHS,
+                          most_move_ns);
         if (gain > best_gain &&
-            (tier == info->tier || !tier ||
-             (savings[tier] > 0 && (option->compressed || tier > info->tier) &&
-              plan_room_pages(policy, tier) && plan_tier_takes(option, info)))) {
+            (!tier || (offers[tier].saving > 0 && (option->compressed || tier > from) &&
+                       plan_room_pages(policy, tier) && plan_tier_takes(option, info)))) {
             best_gain = gain;
             best = tier;
         }
@@ -63,12 +69,12 @@ static unsigned best_tier(const struct policy *policy, const float *savings,
 
 unsigned rule_cheapest_tier(const struct policy *policy)
 {
-    float savings[MAX_TIERS];
+    const struct offer *offers = auto_state(policy)->offers;
     unsigned best = 0;
 
-    find_savings(policy->input, savings);
     for (unsigned tier = 1; tier < policy->input->tier_count; tier++)
-        best = savings[tier] > savings[best] && plan_room_pages(policy, tier) ? tier : best;
+        if (offers[tier].saving > offers[best].saving && plan_room_pages(policy, tier))
+            best = tier;
     return best;
 }
 
@@ -76,15 +82,14 @@ unsigned rule_cheapest_tier(const struct policy *policy)
  * A page that was hidden on a guess is judged as it will be after its first miss. One that no
  * longer belongs in a file comes back too, to be placed afresh.
  */
-static void admit(const struct policy *policy, const float *savings, struct region *region,
-                  unsigned page, unsigned tier)
+static void admit(const struct policy *policy, struct region *region, unsigned page, unsigned tier)
 {
     struct page_info info = region->pages[page];
     unsigned best;
 
     info.tier = tier & 0xf;
     best =
-        best_tier(policy, savings, &info,
+        best_tier(policy, &info,
                   evidence_rate(region, page) + (info.uses ? 0 : 1 / rate_epochs(region, page)), 0);
     if (best < tier && (!best || policy->input->tiers[tier].takes_any_page))
         pageset_add(&region->earned, page);
@@ -94,10 +99,7 @@ static void admit(const struct policy *policy, const float *savings, struct regi
 
 void rule_admit(const struct policy *policy, struct region *region, unsigned page)
 {
-    float savings[MAX_TIERS];
-
-    find_savings(policy->input, savings);
-    admit(policy, savings, region, page,
+    admit(policy, region, page,
           region->pages[page].tier >= policy->ram_tiers
               ? region->pages[page].tier
               : (unsigned)(price_usual_tier(policy) - policy->input->tiers));
@@ -105,7 +107,6 @@ void rule_admit(const struct policy *policy, struct region *region, unsigned pag
 
 /* What one pass gathers while it goes over its regions. */
 struct round {
-    float savings[MAX_TIERS];
     struct forecast_sample sample;
     double refused_runs, refused_pages; /* for want of mappings */
 };
@@ -124,7 +125,7 @@ static unsigned judge(const struct policy *policy, struct round *round, struct r
     forecast_count(&round->sample, policy, region, page, rate);
     if (!plan_can_move(info) || (info->flags & INFO_HOT))
         return info->tier;
-    return best_tier(policy, round->savings, info, rate, rate_epochs(region, page));
+    return best_tier(policy, info, rate, rate_epochs(region, page));
 }
 
 /* Without guard regions, each hidden run costs two mappings. The longest runs get them. */
@@ -146,9 +147,11 @@ static void move(struct policy *policy, struct region *region, unsigned page, un
 {
     struct auto_state *state = auto_state(policy);
     struct page_info *info = &region->pages[page];
+    const struct offer *offer = &state->offers[info->tier];
     /* A page that is not worth its sweeps even at the ceiling comes back within the budget too. */
-    bool may_fetch = state->fetch_pages >= 1 || is_forced ||
-                     (state->price_share == 1 && state->sweep_rate > evidence_rate(region, page));
+    bool may_fetch =
+        state->fetch_pages >= 1 || is_forced ||
+        state->sweep_rate * offer->use_ns * state->price_share > offer->saving * state->price_ns;
     bool allowed = tier ? state->hide_pages > 0 || (info->flags & INFO_COLD)
                         : may_fetch && policy->input->pressure == 0 &&
                               plan_room_pages(policy, 0) > CHUNK_PAGES;
@@ -183,8 +186,7 @@ static void visit(struct policy *policy, struct round *round, struct region *reg
             if (afforded || info->tier >= policy->ram_tiers)
                 move(policy, region, page, afforded ? tiers[page] : 0, !afforded);
             if (hides || info->tier >= policy->ram_tiers)
-                admit(policy, round->savings, region, page,
-                      info->hidden ? info->tier : tiers[page]);
+                admit(policy, region, page, info->hidden ? info->tier : tiers[page]);
         }
     }
 }
@@ -194,7 +196,6 @@ void rule_apply(struct policy *policy)
     struct auto_state *state = auto_state(policy);
     struct round round = {0};
 
-    find_savings(policy->input, round.savings);
     for_each_region (region, policy)
         if (plan_has_turn(policy, region, state->stride))
             visit(policy, &round, region);
