@@ -140,7 +140,8 @@ def publish(results: Results, to_docs: bool) -> None:
 
 def main() -> None:
     options = parse_arguments()
-    build = Build(options.build.resolve())
+    filtered = options.plain_mprotect or {PLAIN_MPROTECT, UNGUARDED} & set(options.engines or [])
+    build = Build(options.build.resolve(), bool(filtered))
     size = options.size or (QUICK_SIZE if options.quick else 1)
     duration = options.time or (QUICK_TIME if options.quick else 1)
     trial = options.quick or size != 1 or duration < 1 or options.set

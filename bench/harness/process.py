@@ -39,6 +39,7 @@ class Build:
     """Where things lie in a meson build directory."""
 
     root: Path
+    filtered: bool = False  # every program runs under a seccomp filter, as some of them must
 
     @property
     def library(self) -> Path:
@@ -105,7 +106,9 @@ class Process:
         if "LD_PRELOAD" in added:
             preload = [added.pop("LD_PRELOAD")]
         added["BENCH_PAUSED"] = str(self._paused_file.name)
-        launcher = [build.program("no-userfaultfd")] if deny_userfaultfd else []
+        launcher = [build.program("no-userfaultfd")] if deny_userfaultfd or build.filtered else []
+        if not deny_userfaultfd:
+            added["BENCH_USERFAULTFD"] = "1"
         self.log = self.directory / "stderr"
         self._started_at_ns = time.monotonic_ns()
         with self.log.open("w") as log:

@@ -3,6 +3,9 @@
  *
  * Runs a program that can get no userfaultfd, as under a container's usual seccomp profile. With
  * BENCH_UNGUARDED set it gets no guard regions either, as before Linux 6.13.
+ *
+ * Any filter slows every system call. With BENCH_USERFAULTFD set this one denies nothing, for the
+ * programs that are compared with such a one.
  */
 #include <err.h>
 #include <errno.h>
@@ -33,7 +36,8 @@ int main(int argc, char **argv)
         BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_ioctl, 0, 3),
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[1])),
         BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, NEW_USERFAULTFD, 0, 1),
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | EPERM),
+        BPF_STMT(BPF_RET | BPF_K,
+                 getenv("BENCH_USERFAULTFD") ? SECCOMP_RET_ALLOW : SECCOMP_RET_ERRNO | EPERM),
         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
     };
     struct sock_fprog filter = {.len = sizeof(rules) / sizeof(*rules), .filter = rules};

@@ -85,7 +85,7 @@ def run_case(context: Context, name: str, case: Case) -> None:
     seconds = context.duration_s(SECONDS)
     with ExitStack() as stack:
         arms = {}
-        for arm in Arm(PLAIN), Arm(TWIN), *tiered:
+        for arm in Arm(PLAIN), Arm(TWIN), *tiered, *context.extra_arms:
             arms[arm.name] = stack.enter_context(
                 arm.start(context.build, case.server, OPTIONS.get(case.server, [])))
             load(context, arms[arm.name], context.sized(KEYS))
