@@ -87,6 +87,7 @@ unsigned snapshot_refresh(struct chunk *chunk, bool scanned)
 
     region->index = chunk->start / chunk_size;
     region->waits = move_state(chunk)->waits;
+    region->child_misses = family_misses(chunk->start);
     chunk_claim_locked(chunk);
     region->changed = pageset_union(&chunk->changed, &chunk->fresh);
     end_backoff(region, &move_state(chunk)->busy);

@@ -55,6 +55,7 @@ static bool note_miss(struct admission *admission, struct run run, uintptr_t add
     state->has_missed = true;
     state->misses[page].offset = offset;
     state->misses[page].count += state->misses[page].count < MOST_MISSES;
+    family_report_misses(addr, state->misses[page].count);
     return is_repeat;
 }
 
@@ -120,6 +121,13 @@ bool admission_lets_pass(struct run run, uintptr_t addr)
     if (is_young && !passes)
         domain->kept_pages += run.count;
     return passes;
+}
+
+bool admission_keeps_rewritten(const struct domain *domain)
+{
+    const struct admission *admission = &admissions[domain - domains];
+
+    return admission->phase == PHASE_CALM && admission->passed_pages < admission->usual_misses;
 }
 
 void admission_after_fork_child(void)

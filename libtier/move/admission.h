@@ -37,3 +37,6 @@ void admission_set_earned(struct chunk *chunk, const struct pageset *earned);
 
 /* More misses than these in an epoch are a rush. With 0, every page that misses stays. */
 void admission_allow(const struct domain *domain, uint64_t usual_misses);
+
+/* Whether a page that was given new contents in a window stays, as it does except in a rush. */
+bool admission_keeps_rewritten(const struct domain *domain);

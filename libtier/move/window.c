@@ -7,6 +7,7 @@
 #include "engine/hazards.h"
 #include "engine/uffd/handlers.h"
 #include "engine/userfault.h"
+#include "move/admission.h"
 #include "move/chunk_state.h"
 #include "space/directory.h"
 #include "space/hold_table.h"
@@ -71,8 +72,8 @@ void window_add(struct run run, const char *bytes)
     lock_release(&window->lock);
 }
 
-/* Finds `page` a copy that holds `bytes`. Its old one stays. */
-static int copy_changed(struct page *page, char *twin, const char *bytes)
+/* Finds `page` a copy that holds `bytes`, or fails. Its old one stays. */
+static int copy_changed(struct page *page, char *twin, const char *bytes, bool may_encode)
 {
     struct store *store = tiers.list[page->copy_tier].store;
     bool was_filled = page->filled;
@@ -82,10 +83,11 @@ static int copy_changed(struct page *page, char *twin, const char *bytes)
     if (page->filled || (!was_filled && store_patch(store, old, twin, bytes, &page->handle) == 0))
         return 0;
     /* A fault must not wait for a disk to take another page. */
-    return store_is_on_device(store) ? -EAGAIN : store_put(store, bytes, &page->handle);
+    return !may_encode || store_is_on_device(store) ? -EAGAIN
+                                                    : store_put(store, bytes, &page->handle);
 }
 
-/* The page has been withdrawn. It comes back if its tier has no place for what it holds now. */
+/* The page has been withdrawn. It comes back if what it holds now is not stored. */
 static void settle(struct run page, char *twin, const char *bytes)
 {
     struct domain_counters *counters = &page.chunk->domain->counters;
@@ -95,7 +97,8 @@ static void settle(struct run page, char *twin, const char *bytes)
 
     next.state = PAGE_STORED;
     next.tier = was.copy_tier;
-    if (changed && copy_changed(&next, twin, bytes) < 0) {
+    if (changed &&
+        copy_changed(&next, twin, bytes, !admission_keeps_rewritten(page.chunk->domain)) < 0) {
         frames_install(page, bytes, was.tier, ACCESS_OPEN);
         next = (struct page){.state = PAGE_MAPPED, .tier = was.tier};
     } else {

@@ -3,8 +3,9 @@
  * and a later miss of the same thread takes them out again, with no scan and no other thread.
  *
  * Such a page is STALE, and the window keeps a twin of what its copy decodes to. If the two are
- * equal when it leaves, it is just dropped. A small change becomes a patch on the copy, and only a
- * large one is encoded. chunk->twins names the page's slot until anything else happens to it.
+ * equal when it leaves, it is just dropped. A small change becomes a patch on the copy. A large one
+ * is a new object, which is likely to be used soon: the page stays, or in a rush is encoded again.
+ * chunk->twins names the page's slot until anything else happens to it.
  *
  * A page that cannot leave at once is forgotten here, and is the policy's like any other.
  */

@@ -5,6 +5,7 @@
 
 #include "os/lock.h"
 #include "os/sys.h"
+#include "space/chunk.h"
 #include "space/tiers.h"
 
 #define REPORT_LIFE_NS NS_PER_S
@@ -16,12 +17,16 @@
 /* Further children are not accounted for. */
 #define REPORTS 60
 
+/* Chunks that lie this many apart share their counts. Only those that are used take memory. */
+#define COUNTED_CHUNKS 16384
+
 struct ledger {
     _Atomic uint64_t lost_ns;
     struct report {
         _Alignas(CACHE_LINE_BYTES) _Atomic uint64_t until_ns;
         _Atomic uint64_t bytes;
     } reports[REPORTS];
+    _Atomic uint8_t misses[COUNTED_CHUNKS][CHUNK_PAGES];
 };
 
 static struct ledger *_Atomic own; /* to which this process's children report */
@@ -47,7 +52,7 @@ void family_before_fork(void)
         return;
     if (!own) {
         long page = sys(SYS_mmap, NULL, sizeof(*own), PROT_READ | PROT_WRITE,
-                        MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+                        MAP_SHARED | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
 
         own = sys_failed(page) ? NULL : (struct ledger *)page;
     }
@@ -133,6 +138,21 @@ void family_report(uint64_t lost_ns, uint64_t bytes)
         child.ledger->lost_ns += lost_ns - before_ns;
     child.report->bytes = bytes;
     child.report->until_ns = sys_now_ns() + REPORT_LIFE_NS;
+}
+
+void family_report_misses(uintptr_t addr, unsigned misses)
+{
+    if (child.is_young && child.report)
+        atomic_store_explicit(
+            &child.ledger->misses[addr / chunk_size % COUNTED_CHUNKS][page_index(addr)],
+            (uint8_t)misses, memory_order_relaxed);
+}
+
+const _Atomic uint8_t *family_misses(uintptr_t addr)
+{
+    struct ledger *ledger = own;
+
+    return ledger && ledger->lost_ns ? ledger->misses[addr / chunk_size % COUNTED_CHUNKS] : NULL;
 }
 
 void family_grow_up(void)

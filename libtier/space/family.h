@@ -5,7 +5,7 @@
  * It runs no policy, and its misses pass through the window (move/admission.h). The parent moves
  * nothing that the two share, and pays for those misses out of its own `slowdown`.
  *
- * Children report through one shared page. It holds only numbers, and wrong ones cost only saving.
+ * Children report through a shared mapping. It holds only numbers, and wrong ones cost only saving.
  * A report is good for a second, so a child that exits, calls exec or grows up need not say so.
  */
 #pragma once
@@ -39,3 +39,9 @@ uint64_t family_saved_pages(void);
 /* For a young child, on any thread: its own totals. */
 void family_report(uint64_t lost_ns, uint64_t bytes);
 void family_grow_up(void);
+
+/* A young child has missed on that page so many times. */
+void family_report_misses(uintptr_t addr, unsigned misses);
+
+/* For the parent: the last such count for each page of a chunk, or 0. NULL before any report. */
+const _Atomic uint8_t *family_misses(uintptr_t addr);

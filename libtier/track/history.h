@@ -153,6 +153,9 @@ struct region {
     /* For each touched page, how long it had been hidden: see rate_wait_code(). 0 if it was not. */
     const _Atomic uint8_t *waits;
 
+    /* For each page, how often the last snapshot missed on it. 0 or NULL where that is unknown. */
+    const _Atomic uint8_t *child_misses;
+
     /* The tracker's answer: leave the accessed bits as they are, to go on accumulating. */
     bool keep_referenced;
 

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "runtime/fork.h"
+#include "space/chunk.h"
 #include "space/family.h"
 #include "support/fixture.h"
 
@@ -93,6 +94,28 @@ static void a_child_keeps_the_pages_with_the_most_objects(void **state)
     (void)state;
     make_cold(memory, BYTES);
     assert_int_equal(in_child(read_through_a_table, NULL), 0);
+}
+
+static int read_three_objects(void *unused)
+{
+    (void)unused;
+    read_objects(0, 3, NULL);
+    return 0;
+}
+
+static void the_parent_learns_what_each_page_cost_its_child(void **state)
+{
+    size_t told = 0;
+
+    (void)state;
+    make_cold(memory, BYTES);
+    assert_int_equal(in_child(read_three_objects, NULL), 0);
+    for (uintptr_t at = (uintptr_t)memory; at < (uintptr_t)memory + BYTES; at += page_bytes()) {
+        assert_non_null(family_misses(at));
+        told += family_misses(at)[page_index(at)] == 3;
+    }
+    /* It keeps the first pages that it reads. */
+    assert_in_range(told, PAGES * 9 / 10, PAGES);
 }
 
 static int read_small_objects(void *unused)
@@ -210,6 +233,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         TEST(a_reading_child_does_not_inflate),
         TEST(a_child_keeps_the_pages_with_the_most_objects),
+        TEST(the_parent_learns_what_each_page_cost_its_child),
         TEST(a_child_keeps_half_of_the_saving_at_most_and_its_parent_pays),
         TEST(a_parent_hides_nothing_that_a_young_child_shares),
         TEST(a_child_that_lives_on_is_tiered),

@@ -134,21 +134,42 @@ static void pages_that_are_read_leave_without_an_encode(void **state)
     assert_int_equal(encodes, 0);
 }
 
-static void only_a_large_change_is_encoded(void **state)
+static void a_small_change_leaves_and_new_contents_stay(void **state)
 {
     (void)state;
-    for (unsigned round = 0; round < 2; round++) {
-        for (size_t step = 0; step < PAGES; step++)
-            flip(step, step % 8 ? 40 : 1000);
-        end_epoch();
-        assert_int_equal(resident_pages(memory, BYTES), 0);
-        assert_int_equal(encodes, (round + 1) * PAGES / 8);
-    }
+    for (size_t step = 0; step < PAGES; step++)
+        flip(step, step % 8 ? 40 : 1000);
+    end_epoch();
+    for (size_t step = 0; step < PAGES; step++)
+        assert_int_equal(is_resident(step), step % 8 == 0);
+    assert_int_equal(encodes, 0);
+    for (size_t step = 0; step < PAGES; step++)
+        flip(step, step % 8 ? 40 : 1000);
+}
+
+/* Every further miss of this epoch is part of a rush. */
+static void begin_rush(void)
+{
+    admission_allow(&domains[DEFAULT_DOMAIN], 1);
+}
+
+static void in_a_rush_a_large_change_is_encoded(void **state)
+{
+    (void)state;
+    begin_rush();
+    for (size_t step = 0; step < PAGES; step++)
+        flip(step, step % 8 ? 40 : 1000);
+    end_epoch();
+    assert_int_equal(resident_pages(memory, BYTES), 0);
+    assert_int_equal(encodes, PAGES / 8);
+    for (size_t step = 0; step < PAGES; step++)
+        flip(step, step % 8 ? 40 : 1000);
 }
 
 static void a_changed_page_stays_if_its_tier_is_full(void **state)
 {
     (void)state;
+    begin_rush();
     flip(1, 1000);
     is_full = true;
     end_epoch();
@@ -359,7 +380,8 @@ int main(void)
 #define TEST(name) cmocka_unit_test_setup_teardown(name, setup, teardown)
     const struct CMUnitTest tests[] = {
         TEST(pages_that_are_read_leave_without_an_encode),
-        TEST(only_a_large_change_is_encoded),
+        TEST(a_small_change_leaves_and_new_contents_stay),
+        TEST(in_a_rush_a_large_change_is_encoded),
         TEST(a_changed_page_stays_if_its_tier_is_full),
         TEST(a_page_that_misses_at_one_address_again_stays),
         TEST(a_page_that_has_earned_its_place_stays_but_for_a_sweep),

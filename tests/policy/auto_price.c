@@ -94,10 +94,36 @@ static void nothing_is_hidden_where_no_saving_is_worth_its_snapshots(void **stat
     machine_destroy(machine);
 }
 
+/* One page in four holds two objects, and the others eight. */
+static void the_pages_that_cost_a_snapshot_least_stay_hidden(void **state)
+{
+    static _Atomic uint8_t misses[CHUNK_PAGES];
+    struct machine_config config = server();
+    struct machine *machine = start(&config, "auto");
+    size_t hidden[2] = {0};
+
+    (void)state;
+    for (unsigned page = 0; page < CHUNK_PAGES; page++)
+        misses[page] = page % 4 ? 8 : 2;
+    for (unsigned done = 0; done < 16; done++) {
+        idle(machine, 60);
+        hidden[0] = hidden[1] = 0;
+        for (size_t page = 0; page < HEAP_PAGES; page++)
+            hidden[page % 4 != 0] += machine_info(machine, page)->tier != 0;
+        machine->totals.children_ns += 25000 * (double)(2 * hidden[0] + 8 * hidden[1]);
+        for (size_t index = 0; index < config.regions; index++)
+            machine->regions[index]->child_misses = misses;
+    }
+    assert_in_range(hidden[0], HEAP_PAGES / 4 * 9 / 10, HEAP_PAGES / 4);
+    assert_int_equal(hidden[1], 0);
+    machine_destroy(machine);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(it_settles_from_any_start),
+        cmocka_unit_test(the_pages_that_cost_a_snapshot_least_stay_hidden),
         cmocka_unit_test(hourly_snapshots_are_hardly_noticed),
         cmocka_unit_test(snapshots_each_minute_keep_to_the_budget),
         cmocka_unit_test(nothing_is_hidden_where_no_saving_is_worth_its_snapshots),

@@ -77,7 +77,8 @@ static void auto_plan(struct policy *policy)
     uint64_t hidden_pages = plan_hidden_pages(policy);
     bool forced;
 
-    state->price_share = policy->epoch == 1 ? 1 : state->price_share;
+    if (policy->epoch == 1)
+        state->price_share = state->hidden_weight = 1;
     state->placement.is_active = plan_uses_slow_ram(policy);
     price_update(policy);
     rule_prepare(policy);

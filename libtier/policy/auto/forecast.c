@@ -33,7 +33,7 @@ static void smooth(float *mean, uint32_t count, unsigned stride)
 static enum saving_limit find_limit(const struct forecast *forecast, const struct policy *policy)
 {
     const struct auto_state *state = auto_state(policy);
-    double sweep_ns = state->sweep_rate * forecast->miss_ns;
+    double sweep_ns = forecast->sweep_rate * forecast->miss_ns;
 
     if (2 * sweep_ns > state->price_ns * (1 - 1 / forecast->ratio) &&
         (state->price_share == 1 ||
@@ -68,7 +68,7 @@ void forecast_update(struct forecast *forecast, const struct forecast_sample *sa
                            forecast->fixed_ns) /
                           LEAST_VISITS;
     forecast->ratio = fmax(tier->ratio, 1);
-    forecast->sweep_rate = state->sweep_rate;
+    forecast->sweep_rate = state->sweep_rate * state->hidden_weight;
     forecast->limit = find_limit(forecast, policy);
 }
 

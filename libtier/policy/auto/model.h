@@ -26,6 +26,8 @@
 #define RUSH_FACTOR 2
 /* Sweeps and snapshots are averaged over this long. */
 #define SWEEP_EPOCHS 512
+/* A snapshot is taken to miss so often on a page, until one has shown better. */
+#define USUAL_OBJECTS 4
 /*
  * A move must repay itself in this time or, on the way down, in as long as the page has been cold.
  * It never counts for more than this share of the price.
@@ -53,7 +55,7 @@
 struct sweeps {
     double total_ns, children_ns;
     double current_ns, largest_ns; /* of a single one */
-    double page_epochs;            /* for which pages were hidden meanwhile */
+    double page_epochs;            /* for which pages were hidden meanwhile, by their weights */
 };
 
 /* A tier's side of the rule, in nanoseconds. */
@@ -73,12 +75,13 @@ struct auto_state {
     double mean_returned;           /* pages in each epoch */
     double hide_pages, fetch_pages; /* the quotas of this pass */
     struct sweeps sweeps;
-    float sweep_rate;  /* their cost, as misses of each hidden page */
-    float common_rate; /* that, and the misses beyond the budget, which no rate has foreseen */
+    float sweep_rate; /* their cost, as misses of a hidden page of the usual weight */
+    float rush_rate;  /* of each hidden page: the misses beyond the budget, which none foresaw */
     struct offer offers[MAX_TIERS];
 
     /* Left by the last pass. */
     double expected_misses;
+    float hidden_weight;   /* the mean of the hidden pages' weights in a sweep */
     uint64_t hidden_pages; /* once its moves were made */
     float least_run_pages; /* where mappings are short, a hidden run must be this long */
 

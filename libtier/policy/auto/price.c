@@ -67,12 +67,13 @@ void price_update(struct policy *policy)
 
     state->calm_ns = input->is_sweep ? state->calm_ns : cost_ns;
     /* Some of tier 0 counts as hidden, so that sweeps which left nothing hidden are forgotten. */
-    sweep_ns = book_sweeps(
-        &state->sweeps,
-        fmax(cost_ns - (input->is_sweep ? state->calm_ns : RUSH_FACTOR * budget_ns), 0),
-        (double)input->children_ns, hidden + SMALL_SHARE * (double)policy->used_pages[0]);
+    sweep_ns =
+        book_sweeps(&state->sweeps,
+                    fmax(cost_ns - (input->is_sweep ? state->calm_ns : RUSH_FACTOR * budget_ns), 0),
+                    (double)input->children_ns,
+                    hidden * state->hidden_weight + SMALL_SHARE * (double)policy->used_pages[0]);
     state->sweep_rate = (float)(sweep_ns / miss_ns);
-    cost_ns = state->calm_ns + sweep_ns * hidden;
+    cost_ns = state->calm_ns + sweep_ns * hidden * state->hidden_weight;
 
     /* The cost counts as far as its mean agrees, or if it has more than halved. */
     latest = fmin(fmax(cost_ns / budget_ns, 1.0 / MOST_FACTOR), MOST_FACTOR);
@@ -89,9 +90,8 @@ void price_update(struct policy *policy)
      * every hidden page is suspected of the excess.
      */
     is_rush = load > 1 && state->mean_load > RUSH_FACTOR;
-    state->common_rate =
-        state->sweep_rate +
-        (is_rush ? (float)(fmax(state->calm_ns - budget_ns, 0) / miss_ns / (hidden + 1)) : 0);
+    state->rush_rate =
+        is_rush ? (float)(fmax(state->calm_ns - budget_ns, 0) / miss_ns / (hidden + 1)) : 0;
     state->fetch_pages = hidden * fmax(1 - 1 / load, 0) / 2;
 
     /*

@@ -28,26 +28,35 @@ void rule_prepare(struct policy *policy)
                             : 0;
         offer->use_ns = (float)(option->compressed ? option->fault_ns : option->access_ns);
         offer->move_ns = (float)option->move_ns;
-        offer->income_ns = offer->saving * (float)state->price_ns -
-                           (option->compressed ? state->common_rate * offer->use_ns : 0);
+        offer->income_ns = offer->saving * (float)state->price_ns;
     }
 }
 
-static unsigned best_tier(const struct policy *policy, const struct page_info *info, float rate,
-                          float epochs)
+/* A page's part in the cost of a sweep. A snapshot comes to it once for each object on it. */
+static float sweep_weight(const struct region *region, unsigned page)
+{
+    unsigned misses = region->child_misses ? region->child_misses[page] : 0;
+
+    return misses ? (float)misses / USUAL_OBJECTS : 1;
+}
+
+static unsigned best_tier(const struct policy *policy, const struct region *region, unsigned page,
+                          unsigned from, float rate, float epochs)
 {
     const struct auto_state *state = auto_state(policy);
     const struct offer *offers = state->offers;
-    const unsigned from = info->tier;
     const float most_move_ns = (float)(state->price_ns * MOST_MOVE_SHARE);
-    float best_gain = offers[from].income_ns - rate * offers[from].use_ns;
+    const float misses = rate + state->rush_rate + state->sweep_rate * sweep_weight(region, page);
+    float best_gain =
+        offers[from].income_ns - (from < policy->ram_tiers ? rate : misses) * offers[from].use_ns;
     unsigned best = from;
 
     /* Pages in slow `ram` rise by placement, and the others only to tier 0 or within the pools. */
     for (unsigned tier = from < policy->ram_tiers ? from + 1 : 0; tier < policy->input->tier_count;
          tier++) {
         const struct policy_tier *option = &policy->input->tiers[tier];
-        float gain = offers[tier].income_ns - rate * offers[tier].use_ns;
+        float gain =
+            offers[tier].income_ns - (option->compressed ? misses : rate) * offers[tier].use_ns;
 
         if (gain <= best_gain)
             continue;
@@ -58,8 +67,9 @@ static unsigned best_tier(const struct policy *policy, const struct page_info *i
                                       : offers[from].move_ns / PAYBACK_EPOCHS,
                           most_move_ns);
         if (gain > best_gain &&
-            (!tier || (offers[tier].saving > 0 && (option->compressed || tier > from) &&
-                       plan_room_pages(policy, tier) && plan_tier_takes(option, info)))) {
+            (!tier ||
+             (offers[tier].saving > 0 && (option->compressed || tier > from) &&
+              plan_room_pages(policy, tier) && plan_tier_takes(option, &region->pages[page])))) {
             best_gain = gain;
             best = tier;
         }
@@ -84,13 +94,10 @@ unsigned rule_cheapest_tier(const struct policy *policy)
  */
 static void admit(const struct policy *policy, struct region *region, unsigned page, unsigned tier)
 {
-    struct page_info info = region->pages[page];
-    unsigned best;
+    float first_miss = region->pages[page].uses ? 0 : 1 / rate_epochs(region, page);
+    unsigned best =
+        best_tier(policy, region, page, tier, evidence_rate(region, page) + first_miss, 0);
 
-    info.tier = tier & 0xf;
-    best =
-        best_tier(policy, &info,
-                  evidence_rate(region, page) + (info.uses ? 0 : 1 / rate_epochs(region, page)), 0);
     if (best < tier && (!best || policy->input->tiers[tier].takes_any_page))
         pageset_add(&region->earned, page);
     else
@@ -108,6 +115,7 @@ void rule_admit(const struct policy *policy, struct region *region, unsigned pag
 /* What one pass gathers while it goes over its regions. */
 struct round {
     struct forecast_sample sample;
+    float hidden_pages, hidden_weight;
     double refused_runs, refused_pages; /* for want of mappings */
 };
 
@@ -123,9 +131,13 @@ static unsigned judge(const struct policy *policy, struct round *round, struct r
     if ((info->flags & INFO_COLD) && !history_is_quick(info))
         rate = 0;
     forecast_count(&round->sample, policy, region, page, rate);
+    if (info->tier >= policy->ram_tiers) {
+        round->hidden_pages++;
+        round->hidden_weight += sweep_weight(region, page);
+    }
     if (!plan_can_move(info) || (info->flags & INFO_HOT))
         return info->tier;
-    return best_tier(policy, info, rate, rate_epochs(region, page));
+    return best_tier(policy, region, page, info->tier, rate, rate_epochs(region, page));
 }
 
 /* Without guard regions, each hidden run costs two mappings. The longest runs get them. */
@@ -151,7 +163,8 @@ static void move(struct policy *policy, struct region *region, unsigned page, un
     /* A page that is not worth its sweeps even at the ceiling comes back within the budget too. */
     bool may_fetch =
         state->fetch_pages >= 1 || is_forced ||
-        state->sweep_rate * offer->use_ns * state->price_share > offer->saving * state->price_ns;
+        state->sweep_rate * sweep_weight(region, page) * offer->use_ns * state->price_share >
+            offer->saving * state->price_ns;
     bool allowed = tier ? state->hide_pages > 0 || (info->flags & INFO_COLD)
                         : may_fetch && policy->input->pressure == 0 &&
                               plan_room_pages(policy, 0) > CHUNK_PAGES;
@@ -200,6 +213,9 @@ void rule_apply(struct policy *policy)
         if (plan_has_turn(policy, region, state->stride))
             visit(policy, &round, region);
     state->expected_misses = round.sample.stored_rate * state->stride;
+    state->hidden_weight +=
+        ((round.hidden_weight + 1) / (round.hidden_pages + 1) - state->hidden_weight) /
+        (float)state->stride;
     state->least_run_pages +=
         (float)(round.refused_pages / fmax(2 * round.refused_runs, 1) - state->least_run_pages) /
         PAYBACK_EPOCHS * SETTLE_EPOCHS;
