@@ -3,10 +3,14 @@
 #include "engine/engine.h"
 #include "os/mem.h"
 #include "os/sys.h"
+#include "space/family.h"
 
 #define ROUNDS 15
 
-/* The rounds find the caches warm. In a live server a signal takes this many times as long. */
+/*
+ * The rounds find the caches warm, as the misses of a snapshot do. In a live server a signal takes
+ * this many times as long.
+ */
 #define COLD_SIGNAL_FACTOR 2
 
 /* A round that the scheduler held up says nothing about later faults. */
@@ -17,11 +21,11 @@ static struct trial {
     atomic_bool is_writing, has_failed;
 } trial ZEROED_IN_CHILD;
 
-static _Atomic uint32_t delivery_ns;
+static _Atomic uint32_t delivery_ns, cold_factor;
 
 uint32_t trial_delivery_ns(void)
 {
-    return delivery_ns;
+    return delivery_ns * (family_is_young() ? 1 : cold_factor);
 }
 
 bool trial_owns(uintptr_t addr)
@@ -63,8 +67,8 @@ bool trial_run(void)
             sorted_ns[at] = sorted_ns[at - 1];
         sorted_ns[at] = took_ns;
     }
-    delivery_ns = (uint32_t)min_u64(
-        sorted_ns[ROUNDS / 2] * (engine->uses_signals ? COLD_SIGNAL_FACTOR : 1), MAX_DELIVERY_NS);
+    cold_factor = engine->uses_signals ? COLD_SIGNAL_FACTOR : 1;
+    delivery_ns = (uint32_t)min_u64(sorted_ns[ROUNDS / 2], MAX_DELIVERY_NS / cold_factor);
     engine->set_trap(trial.page);
     trial.is_writing = true;
     *(volatile char *)trial.page = 0;
