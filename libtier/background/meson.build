@@ -1,5 +1,6 @@
 core_sources += files(
   'accessed.c',
+  'billing.c',
   'capacity.c',
   'dictionary.c',
   'execute.c',

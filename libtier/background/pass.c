@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "background/accessed.h"
+#include "background/billing.h"
 #include "background/capacity.h"
 #include "background/chunk_state.h"
 #include "background/execute.h"
@@ -14,10 +15,7 @@
 #include "background/samples.h"
 #include "background/snapshot.h"
 #include "background/terms.h"
-#include "background/workers.h"
 #include "engine/engine.h"
-#include "engine/trial.h"
-#include "engine/uffd/handlers.h"
 #include "engine/vmas.h"
 #include "move/admission.h"
 #include "move/backpressure.h"
@@ -49,33 +47,16 @@
 #define MIN_RESTED_NS (5 * NS_PER_MS)
 #define REST_FACTOR 300
 
-/* The process's CPU time so far: in all, and on each of our jobs that serves every domain. */
-struct totals {
-    uint64_t now_ns, process_ns, background_ns, moving_ns, reading_ns, windows_ns, handlers_ns;
-    uint64_t children_ns, faults;
-};
-
 static struct planner {
     struct policy *policy;
     unsigned kind, generation;
-    uint64_t lost_ns, faults, forced_pages; /* the domain's counters at the last pass */
-    uint64_t bits_ns;                       /* lost to accessed bits since then */
+    struct bill bill;
     struct epoch_misses misses;
     struct region **regions;
     size_t region_capacity;
     struct policy_plan plan;
     const char *_Atomic choice;
 } planners[MAX_DOMAINS] ZEROED_IN_CHILD;
-
-/* As the background thread adds to them, and as they stood at the last pass. */
-static struct totals spent ZEROED_IN_CHILD, booked ZEROED_IN_CHILD;
-
-/* What all domains together have used in one epoch. */
-struct epoch {
-    struct totals took;
-    uint64_t program_ns, pages, hidden_pages;
-    float sampled_share;
-};
 
 /* From the end of the last pass. */
 static struct rest {
@@ -87,36 +68,13 @@ static _Atomic uint64_t passes, duration_ns;
 
 static struct epoch end_epoch(unsigned domains_in_all)
 {
-    const struct totals last = booked;
-    struct epoch epoch = {0};
     uint64_t began_ns = sys_thread_cpu_ns();
 
     windows_empty();
-    spent.windows_ns += sys_thread_cpu_ns() - began_ns;
-    spent.faults = 0;
-    for (unsigned number = 0; number < domains_in_all; number++) {
+    billing_spent.windows_ns += sys_thread_cpu_ns() - began_ns;
+    for (unsigned number = 0; number < domains_in_all; number++)
         planners[number].misses = admission_end_epoch(&domains[number]);
-        spent.faults += domains[number].counters.faults;
-        epoch.pages += domain_in_use_pages(&domains[number]);
-        epoch.hidden_pages += domain_stored_pages(&domains[number]);
-    }
-    spent.now_ns = sys_now_ns();
-    spent.process_ns = sys_process_cpu_ns();
-    spent.background_ns = sys_thread_cpu_ns() + workers_cpu_ns();
-    spent.handlers_ns = handlers_cpu_ns();
-    spent.children_ns = family_read().lost_ns;
-    booked = spent;
-    if (!last.now_ns) {
-        epoch.took.now_ns = config.interval_ns;
-        return epoch;
-    }
-#define SINCE(field) .field = excess_u64(spent.field, last.field)
-    epoch.took = (struct totals){SINCE(now_ns),      SINCE(process_ns),  SINCE(background_ns),
-                                 SINCE(moving_ns),   SINCE(reading_ns),  SINCE(windows_ns),
-                                 SINCE(handlers_ns), SINCE(children_ns), SINCE(faults)};
-    epoch.program_ns =
-        excess_u64(epoch.took.process_ns, epoch.took.background_ns + epoch.took.handlers_ns);
-    return epoch;
+    return billing_end_epoch(domains_in_all);
 }
 
 static void choose_policy(unsigned number, const struct domain_config *own)
@@ -135,9 +93,7 @@ static void choose_policy(unsigned number, const struct domain_config *own)
     planner->policy = policy_create(own->policy, &memory, number + 1);
     planner->kind = own->policy;
     planner->generation = own->generation;
-    planner->lost_ns = domains[number].counters.lost_ns;
-    planner->faults = domains[number].counters.faults;
-    planner->forced_pages = domains[number].counters.forced_pages;
+    planner->bill = billing_open(&domains[number]);
     planner->plan = (struct policy_plan){0};
 }
 
@@ -164,53 +120,6 @@ static size_t list_regions(struct planner *planner, const struct domain *domain)
     return count;
 }
 
-static uint64_t take_new(uint64_t *booked_value, uint64_t value)
-{
-    uint64_t before = *booked_value;
-
-    *booked_value = value;
-    return excess_u64(value, before);
-}
-
-static uint64_t share_of(uint64_t ns, uint64_t part, uint64_t whole)
-{
-    return part >= whole ? ns * (part > 0) : (uint64_t)((double)ns * (double)part / (double)whole);
-}
-
-/*
- * Fills in what was measured since the last pass. A domain pays for the handlers and the windows by
- * its faults, for passes by its size, and for children by its hidden pages.
- */
-static void measure(struct planner *planner, struct domain *domain, const struct epoch *epoch,
-                    struct policy_input *input)
-{
-    const struct totals *took = &epoch->took;
-    uint64_t faults = take_new(&planner->faults, domain->counters.faults);
-    uint64_t pages = domain_in_use_pages(domain), waited_ns;
-
-    input->elapsed_ns = took->now_ns;
-    input->program_cpu_ns = epoch->program_ns;
-    input->sampled_share = epoch->sampled_share;
-    input->lost_ns = take_new(&planner->lost_ns, domain->counters.lost_ns);
-    input->bits_ns = min_u64(planner->bits_ns, input->lost_ns);
-    planner->bits_ns = 0;
-    input->forced_pages = take_new(&planner->forced_pages, domain->counters.forced_pages);
-    domain->spilling = input->forced_pages;
-    input->returned_pages = planner->misses.stayed_pages;
-    input->is_sweep = planner->misses.is_sweep;
-
-    /* A fault's wait is a handler's work, but for the half of its delivery in the thread itself. */
-    waited_ns = excess_u64(input->lost_ns - input->bits_ns, faults * trial_delivery_ns() / 2);
-    input->serving_ns = excess_u64(share_of(took->handlers_ns, faults, took->faults), waited_ns) +
-                        share_of(took->windows_ns, faults, took->faults);
-    input->reading_ns = share_of(took->reading_ns, pages, epoch->pages);
-    input->overhead_ns = share_of(
-        excess_u64(took->background_ns, took->moving_ns + took->reading_ns + took->windows_ns),
-        pages, epoch->pages);
-    input->children_ns =
-        share_of(took->children_ns, domain_stored_pages(domain), epoch->hidden_pages);
-}
-
 static void clear_bits(const struct policy_input *input)
 {
     uint64_t began_ns = sys_thread_cpu_ns();
@@ -226,7 +135,7 @@ static void clear_bits(const struct policy_input *input)
         scan_state(chunk)->uncleared_passes = 0;
         scan_state(chunk)->explained_pages = 0;
     }
-    spent.reading_ns += sys_thread_cpu_ns() - began_ns;
+    billing_spent.reading_ns += sys_thread_cpu_ns() - began_ns;
 }
 
 /* Returns the CPU time that the domain has cost outside the background thread. */
@@ -248,9 +157,12 @@ static uint64_t plan(unsigned number, const struct domain_config *own, const str
                                                   : 0,
         .stored_runs_split = engine_stores_in_vmas(),
         .contention = contention_share(),
+        .returned_pages = planner->misses.stayed_pages,
+        .is_sweep = planner->misses.is_sweep,
     };
 
-    measure(planner, domain, epoch, &input);
+    billing_measure(&planner->bill, domain, epoch, &input);
+    domain->spilling = input.forced_pages;
     input.regions = planner->regions;
     map_lock();
     for (unsigned tier = 0; tier < tiers.count; tier++)
@@ -307,7 +219,7 @@ static void execute_plans(struct mover *mover, uint64_t deadline_ns)
         if (at % MOVES_PER_CONTENTION_SAMPLE == 0)
             contention_sample();
     }
-    spent.moving_ns += sys_thread_cpu_ns() - began_ns;
+    billing_spent.moving_ns += sys_thread_cpu_ns() - began_ns;
 }
 
 static uint64_t program_cpu_ns(void)
@@ -362,7 +274,7 @@ void pass_run(struct mover *mover)
     }
     growth_scan(passes % PASSES_PER_FULL_SCAN == 0);
     scanned = scanned && accessed_read();
-    spent.reading_ns += scanned ? accessed_reading_ns() : 0;
+    billing_spent.reading_ns += scanned ? accessed_reading_ns() : 0;
     accessed_calibrate();
     bit_ns = accessed_bit_ns();
     epoch = end_epoch(count);
@@ -373,7 +285,7 @@ void pass_run(struct mover *mover)
         uint64_t bits_ns = (uint64_t)snapshot_refresh(chunk, scanned) * bit_ns;
 
         domain->counters.lost_ns += bits_ns;
-        planners[domain - domains].bits_ns += bits_ns;
+        planners[domain - domains].bill.bits_ns += bits_ns;
     }
     for (unsigned number = 0; number < count; number++)
         if (planners[number].policy)

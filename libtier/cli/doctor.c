@@ -168,7 +168,7 @@ static void print_sigsegv_limits(const struct probe *probe)
 {
     char limit[32];
 
-    printf("  Under sigsegv a miss costs about 1.6 times as much as under sigbus, so a busy\n"
+    printf("  Under sigsegv a miss costs about twice as much as under sigbus, so a busy\n"
            "  server saves less. tier estimate allows for that.\n");
     if (!probe->guards && sys_read_file("/proc/sys/vm/max_map_count", limit, sizeof(limit)) > 0)
         printf("  Without guard regions (Linux 6.13), vm.max_map_count allows about %ld hidden\n"

@@ -29,7 +29,7 @@
 #define DEAR_MISS_S 120e-6
 
 /* Without userfaultfd it costs this many times as much. */
-#define SIGSEGV_FACTOR 1.6
+#define SIGSEGV_FACTOR 2.0
 
 /* The share of vm.max_map_count that hidden runs may take, at two mappings each. */
 #define RUNS_PER_MAPPING 0.3

@@ -28,19 +28,23 @@ const struct policy_tier *price_usual_tier(const struct policy *policy)
 
 /*
  * Returns the sweeps' cost for each hidden page and epoch. A single sweep says nothing about the
- * next, so the largest counts only as far as the others together match it.
+ * next, so the largest is left out. But snapshots keep a steady pace, as a crawler does not: among
+ * them it counts as far as the others match it.
  */
 static double book_sweeps(struct sweeps *sweeps, double swept_ns, double children_ns, double pages)
 {
     const double kept = 1 - 1.0 / SWEEP_EPOCHS, new_ns = swept_ns + children_ns;
+    double others_ns, matched_ns;
 
     sweeps->total_ns = sweeps->total_ns * kept + new_ns;
     sweeps->children_ns = sweeps->children_ns * kept + children_ns;
     sweeps->current_ns = new_ns > 0 ? sweeps->current_ns * kept + new_ns : 0;
     sweeps->largest_ns = fmax(sweeps->largest_ns * kept, sweeps->current_ns);
     sweeps->page_epochs = sweeps->page_epochs * kept + pages;
-    return fmin(sweeps->total_ns, 2 * fmax(sweeps->total_ns - sweeps->largest_ns, 0)) /
-           fmax(sweeps->page_epochs, 1);
+    others_ns = fmax(sweeps->total_ns - sweeps->largest_ns, 0);
+    matched_ns =
+        fmin(others_ns, sweeps->largest_ns) * sweeps->children_ns / fmax(sweeps->total_ns, 1);
+    return (others_ns + matched_ns) / fmax(sweeps->page_epochs, 1);
 }
 
 static bool has_spare_core(const struct policy_input *input)
