@@ -102,10 +102,11 @@ def server_options(traffic: Traffic) -> list[str]:
 
 def start(build: Build, stack: ExitStack, traffic: Traffic, arms: Sequence[Arm]) -> list[Runner]:
     runners = []
+    records = (build.random_records if traffic.random_values
+               else build.noisy_records if traffic.noisy_values else None)
     for arm in arms:
-        server = stack.enter_context(arm.start(
-            build, traffic.server, server_options(traffic), traffic.value_bytes,
-            build.random_records if traffic.random_values else None, traffic.program))
+        server = stack.enter_context(arm.start(build, traffic.server, server_options(traffic),
+                                               traffic.value_bytes, records, traffic.program))
         scales = stack.enter_context(family.Scales(server)) if traffic.saves else None
         runners.append(Runner(arm, server, traffic, scales))
         runners[-1].set_traffic(0)

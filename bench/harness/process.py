@@ -57,6 +57,13 @@ class Build:
         return path
 
     @property
+    def noisy_records(self) -> Path:
+        path = self.root / "bench/records.noisy"
+        if not path.exists():
+            records.write_noisy(path, self.records)
+        return path
+
+    @property
     def random_records(self) -> Path:
         path = self.root / "bench/records.random"
         if not path.exists():

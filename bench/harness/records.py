@@ -3,6 +3,7 @@
     python3 bench/harness/records.py FILE
 """
 
+import base64
 import json
 import os
 import random
@@ -41,6 +42,17 @@ def write_random(path: Path) -> None:
     with partial.open("wb") as file:
         for _ in range(RANDOM_RECORDS):
             file.write(generator.randbytes(RANDOM_RECORD_BYTES).replace(b"\n", b" ") + b"\n")
+    partial.replace(path)
+
+
+def write_noisy(path: Path, records: Path) -> None:
+    """Text that compresses less: the last third of each record is a token in base64."""
+    generator = random.Random(1)
+    partial = path.with_suffix(f".{os.getpid()}")
+    with partial.open("wb") as file:
+        for record in records.read_bytes().splitlines():
+            token = base64.b64encode(generator.randbytes(len(record) // 4))
+            file.write(record[:len(record) - len(token)] + token + b"\n")
     partial.replace(path)
 
 

@@ -18,6 +18,7 @@ class Traffic:
     drift_s: int = 0  # the time for which a key keeps its rank, or 0 for ever
     value_bytes: int = 0  # 0 for whole package records
     random_values: bool = False
+    noisy_values: bool = False  # text that compresses less
     memory_mib: int = 0  # the server's own limit, at which it evicts keys
     expiring: bool = False  # keys expire as fast as new ones come
     file_tier: bool = False
@@ -34,6 +35,7 @@ BUSY = {
     "redis-0.99": Traffic("Redis", skew=0.99),
     "memcached-1.2": Traffic("Memcached", "memcached", keys=500_000, rate=5000),
     "redis-small": Traffic("Redis, values of 230 bytes", keys=2_000_000, value_bytes=230),
+    "redis-noisy": Traffic("Redis, text that compresses less", noisy_values=True),
     "redis-drift": Traffic("Redis, a hot set that drifts", drift_s=300),
     "redis-large": Traffic("Redis", keys=3_000_000, rate=5000),
     "redis-day": Traffic("Redis, a load that rises and falls", day_s=240),

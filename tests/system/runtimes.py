@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import re
 import subprocess
 import sys
 import sysconfig
@@ -59,6 +60,9 @@ class RuntimesTest(unittest.TestCase):
             wait_until(lambda: anonymous_bytes(program.pid) < plain_bytes / 2, "the heap shrinks")
         answer, messages = self.finish(program)
         self.assertEqual(answer, due)
+        # Whether a cap costs more than `slowdown` depends on the machine, and so does that warning.
+        if "TIER_FAST" in more:
+            messages = re.sub("libtier.*`fast` wins\n", "", messages)
         self.assertRegex(messages, f"^libtier.*{warning}.*\n$" if warning else "^$")
 
     def test_node(self):
