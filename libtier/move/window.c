@@ -53,11 +53,28 @@ static uint16_t twin_number(const struct window *window, unsigned slot)
     return (uint16_t)((window - windows) * SLOTS + slot + 1);
 }
 
+/*
+ * Returns the thread's window, locked, or NULL. Whoever else has it may be preempted for thousands
+ * of misses, and all those pages would stay. So the thread moves on to another.
+ */
+static struct window *take_window(void)
+{
+    static __thread unsigned moves;
+
+    for (unsigned tries = 0; tries < SHARDS; tries++, moves++) {
+        struct window *window = &windows[(own_shard() + moves) % SHARDS];
+
+        if (lock_try(&window->lock))
+            return window;
+    }
+    return NULL;
+}
+
 void window_add(struct run run, const char *bytes)
 {
-    struct window *window = &windows[own_shard()];
+    struct window *window = take_window();
 
-    if (!lock_try(&window->lock))
+    if (!window)
         return;
     if (!window->staging)
         window->staging = staging_alloc();
@@ -162,9 +179,9 @@ static void evict_down_to(struct window *window, unsigned kept)
 
 void window_trim(void)
 {
-    struct window *window = &windows[own_shard()];
+    struct window *window = take_window();
 
-    if (!lock_try(&window->lock))
+    if (!window)
         return;
     if (window->count >= LEAST_STAY + LEAVING_PAGES)
         evict_down_to(window, LEAST_STAY);

@@ -4,6 +4,7 @@
  */
 #include <errno.h>
 #include <pthread.h>
+#include <sched.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/wait.h>
@@ -31,7 +32,7 @@
 
 static char *memory;
 static atomic_uint encodes;
-static atomic_bool is_full;
+static atomic_bool is_full, is_stalled;
 static struct epoch_misses last_epoch;
 
 int real_put(struct store *store, const void *page, uint64_t *handle) __asm__("__real_store_put");
@@ -40,6 +41,8 @@ int put(struct store *store, const void *page, uint64_t *handle) __asm__("__wrap
 int put(struct store *store, const void *page, uint64_t *handle)
 {
     encodes++;
+    while (is_stalled)
+        sched_yield();
     return is_full ? -ENOSPC : real_put(store, page, handle);
 }
 
@@ -164,6 +167,34 @@ static void in_a_rush_a_large_change_is_encoded(void **state)
     assert_int_equal(encodes, PAGES / 8);
     for (size_t step = 0; step < PAGES; step++)
         flip(step, step % 8 ? 40 : 1000);
+}
+
+static void *end_epoch_elsewhere(void *unused)
+{
+    end_epoch();
+    return unused;
+}
+
+/* The thread that empties the windows is held up in one of them, as if it had been preempted. */
+static void misses_still_pass_while_a_window_is_taken(void **state)
+{
+    const char *far = memory + BYTES / 2;
+    size_t resident;
+    pthread_t thread;
+
+    (void)state;
+    begin_rush();
+    flip(1, 1000);
+    is_stalled = true;
+    assert_int_equal(pthread_create(&thread, NULL, end_epoch_elsewhere, NULL), 0);
+    await(encodes == 1);
+    for (size_t step = 0; step < PAGES / 2; step++)
+        (void)*(const volatile char *)(far + step * STEP % (PAGES / 2) * page_bytes());
+    resident = resident_pages(far, BYTES / 2);
+    is_stalled = false;
+    assert_int_equal(pthread_join(thread, NULL), 0);
+    assert_in_range(resident, 1, MOST_IN_WINDOWS);
+    flip(1, 1000);
 }
 
 static void a_changed_page_stays_if_its_tier_is_full(void **state)
@@ -382,6 +413,7 @@ int main(void)
         TEST(pages_that_are_read_leave_without_an_encode),
         TEST(a_small_change_leaves_and_new_contents_stay),
         TEST(in_a_rush_a_large_change_is_encoded),
+        TEST(misses_still_pass_while_a_window_is_taken),
         TEST(a_changed_page_stays_if_its_tier_is_full),
         TEST(a_page_that_misses_at_one_address_again_stays),
         TEST(a_page_that_has_earned_its_place_stays_but_for_a_sweep),
