@@ -60,9 +60,8 @@ struct sweeps {
 
 /* A tier's side of the rule, in nanoseconds. */
 struct offer {
-    float saving; /* as a share of a page in tier 0 */
-    float
-        income_ns; /* in each epoch: the saving at the price, less the misses that all pages have */
+    float saving;    /* as a share of a page in tier 0 */
+    float income_ns; /* in each epoch: the saving at the price */
     float use_ns, move_ns;
 };
 
