@@ -46,10 +46,11 @@ symbol_args = ['-Wl,--version-script=' + meson.current_source_dir() / 'libtier.m
 versioned_sources = files('interpose/old_versions.c', 'interpose/weak_atfork.c')
 
 # -z now: the lazy binder must never run inside a fault. -z nodelete: threads and handlers stay.
+libtier_link_args = ['-Wl,-z,now', '-Wl,-z,nodelete', '-Wl,--gc-sections', symbol_args]
 libtier = shared_library('tier', outer_objects, versioned_sources,
   c_args: library_args, include_directories: internal_include,
   link_whole: [core, outer], dependencies: library_deps,
-  link_args: ['-Wl,-z,now', '-Wl,-z,nodelete', '-Wl,--gc-sections', symbol_args],
+  link_args: libtier_link_args,
   link_depends: symbol_map, version: meson.project_version(), soversion: soversion, install: true)
 
 libtier_archive = custom_target('libtier.a',

@@ -295,6 +295,16 @@ static void fault(struct machine *machine, size_t page, double accesses)
             return;
     }
     count_fault(machine, info->tier);
+    if (machine->plan.promotes_in_fault && info->tier && !terms->compressed &&
+        pageset_has(&region_of(machine, page)->earned, page % CHUNK_PAGES)) {
+        if (!has_room(machine, 0))
+            spill(machine);
+        lose(machine, machine->config.tiers[0].terms.move_ns);
+        machine->totals.promotions++;
+        machine->pages[page].promoted = true;
+        set_page(machine, page, 0, info->flags & ~INFO_WATCHED);
+        return;
+    }
     set_page(machine, page, terms->compressed ? 0 : info->tier, info->flags & ~INFO_WATCHED);
 }
 

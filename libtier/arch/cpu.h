@@ -1,6 +1,22 @@
 /*
  * What differs between CPUs. All of libtier's assembly and register access is in this folder, with
  * a folder for each CPU.
+ *
+ * An emulator does not reorder accesses as arm64 does, so memory order rests on argument. Atomic
+ * operations are sequentially consistent, and other shared data is under a lock, except for these:
+ *
+ * - The table of mappings has a sequence lock, with fences on both sides (space/mapping.c).
+ * - A thread that holds a buffer publishes its range, passes a full fence, and reads the chunk's
+ *   lock. A mover takes that lock and then reads the ranges (vm/hold.c).
+ * - A page's state is stored with release order under that lock. Only a hold relies on it without
+ *   the lock, after seeing the lock free. For other readers it is a hint.
+ * - A fence puts a range event before the count that a forked child may see (engine/uffd/events.c).
+ * - A byte map's leaf is published with release order, and is zero until set. A byte about a block
+ *   is read only by a thread to which the program has handed the block.
+ * - Every thread finds the same addresses for libc's functions, whose code was there before.
+ * - A stale sample, mean, count or time changes a choice, and never a byte.
+ * - A page's contents are copied after one system call has protected it, and installed by another.
+ *   The kernel orders both against every CPU.
  */
 #pragma once
 

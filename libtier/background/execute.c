@@ -2,7 +2,7 @@
 
 #include "background/accessed.h"
 #include "background/dictionary.h"
-#include "move/chunk_state.h"
+#include "move/waits.h"
 #include "os/sys.h"
 #include "space/directory.h"
 
@@ -61,10 +61,8 @@ void execute_move(struct mover *mover, struct chunk *chunk, const struct policy_
     struct pageset arriving = move->pages;
     unsigned tier = move->target;
 
-    if (tier == MOVE_WATCH || (tier < tiers.count && tier_is_compressed(tier))) {
-        move_state(chunk)->hidden_at_ns = sys_now_ns();
-        move_state(chunk)->lost_then_ns = chunk->domain->counters.lost_ns;
-    }
+    if (tier == MOVE_WATCH || (tier < tiers.count && tier_is_compressed(tier)))
+        waits_begin(chunk);
     /* The plan may be older than a fork. */
     if (family_shares()) {
         chunk_claim_locked(chunk);

@@ -35,9 +35,6 @@
 /* With a very short interval, a pass would otherwise get nothing done. */
 #define MIN_MOVING_NS (20 * NS_PER_MS)
 
-/* A shorter one would cost as much as the faults that it waits for. */
-#define MIN_PAUSE_NS (200 * NS_PER_US)
-
 /*
  * While the program uses under a hundredth of a core and nothing is left to move, passes that are
  * long come only after this many times their cost.
@@ -178,28 +175,42 @@ static uint64_t plan(unsigned number, const struct domain_config *own, const str
     for (size_t at = 0; at < input.region_count; at++)
         admission_set_earned(chunk_of_region(input.regions[at]), &input.regions[at]->earned);
     admission_allow(domain, planner->plan.usual_misses);
+    domain->promotes_in_fault = planner->plan.promotes_in_fault;
     clear_bits(&input);
     return input.lost_ns + input.serving_ns + input.children_ns;
 }
 
 /*
- * Busy pages are ranked by the time from their watch to their fault. If thousands were watched at
- * once, that time would mostly be spent in each other's faults. So half the interval is for pauses.
+ * Busy pages are ranked by the time from their watch to their fault. If hundreds were watched at
+ * once, that time would mostly be spent in each other's faults. So they are watched a few at a
+ * time, with pauses that leave the program half of its time. Returns how long those were.
  */
-static void pause_after_watch(const struct policy_move *move, uint64_t until_ns)
+static uint64_t execute_in_steps(struct mover *mover, struct chunk *chunk,
+                                 const struct policy_move *move, uint64_t most_pause_ns)
 {
-    uint64_t pause_ns = min_u64(2ULL * pageset_count(&move->pages) * tiers.list[0].fault_ns,
-                                excess_u64(until_ns, sys_now_ns()));
+    struct policy_move step = *move;
+    struct pageset left = move->pages;
+    uint64_t began_ns = sys_now_ns(), paused_ns = 0;
 
-    if (move->target == MOVE_WATCH && tiers.ram_count > 1 && pause_ns >= MIN_PAUSE_NS)
-        event_wait(&background_wanted, event_read(&background_wanted), pause_ns);
+    while (move->target == MOVE_WATCH && tiers.ram_count > 1 && paused_ns < most_pause_ns &&
+           pageset_count(&left) >= WATCH_STEP_PAGES && !pass_lock_is_wanted()) {
+        step.pages = pageset_take_first(&left, WATCH_STEP_PAGES);
+        execute_move(mover, chunk, &step);
+        event_wait(&background_wanted, event_read(&background_wanted),
+                   2ULL * WATCH_STEP_PAGES * tiers.list[0].fault_ns);
+        paused_ns = sys_now_ns() - began_ns;
+    }
+    step.pages = left;
+    if (!pageset_is_empty(&left))
+        execute_move(mover, chunk, &step);
+    return paused_ns;
 }
 
 /* The domains take turns, so that one long plan does not use up the others' time. */
 static void execute_plans(struct mover *mover, uint64_t deadline_ns)
 {
     uint64_t began_ns = sys_thread_cpu_ns();
-    uint64_t pauses_end_ns = sys_now_ns() + config.interval_ns / 2;
+    uint64_t paused_ns = 0;
     bool more = true;
 
     for (size_t at = 0; more && tiering_is_on() && !pass_lock_is_wanted(); at++) {
@@ -210,9 +221,10 @@ static void execute_plans(struct mover *mover, uint64_t deadline_ns)
             if (planner->policy && at < planner->plan.move_count) {
                 const struct policy_move *move = &planner->plan.moves[at];
 
-                execute_move(mover, chunk_of_region(planner->regions[move->region]), move);
-                pause_after_watch(move, pauses_end_ns);
-                more = sys_now_ns() < deadline_ns;
+                paused_ns +=
+                    execute_in_steps(mover, chunk_of_region(planner->regions[move->region]), move,
+                                     excess_u64(config.interval_ns / 2, paused_ns));
+                more = sys_now_ns() < deadline_ns + paused_ns;
             }
         }
         capacity_enforce_often(mover);

@@ -156,16 +156,6 @@ static struct move_result demote(struct mover *mover, struct chunk *chunk, struc
     return all;
 }
 
-static void keep_first(struct pageset *pages, uint64_t count)
-{
-    for_each_page (page, pages) {
-        if (count)
-            count--;
-        else
-            pageset_remove(pages, page);
-    }
-}
-
 /* The next chunk of the domain, round and round. */
 static struct chunk *advance_hand(struct domain *domain)
 {
@@ -260,7 +250,7 @@ static enum lap_end lap_once(struct mover *mover, struct domain *domain, struct 
         /* A huge page that is all cold moves as a whole. */
         if (pageset_count(&pages) > quota &&
             (!chunk->wants_huge || pageset_count(&pages) < CHUNK_PAGES)) {
-            keep_first(&pages, quota);
+            pages = pageset_take_first(&pages, quota);
             unfinished = unfinished ? unfinished : chunk;
         }
         if (!pageset_is_empty(&pages)) {

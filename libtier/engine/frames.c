@@ -207,25 +207,25 @@ RACES_BY_DESIGN static bool equals_shadow(struct run page)
     return !differing;
 }
 
-struct pageset frames_stage(struct chunk *chunk, const struct pageset *pages,
-                            const struct pageset *shadowed, struct batch to, bool blocking)
+struct pageset frames_unlike_shadows(struct chunk *chunk, const struct pageset *pages)
+{
+    struct pageset unlike = {{0}};
+
+    for_each_page (page, pages)
+        if (!userfault_can_move() && !equals_shadow((struct run){chunk, page, 1}))
+            pageset_add(&unlike, page);
+    return unlike;
+}
+
+struct pageset frames_stage(struct chunk *chunk, const struct pageset *pages, struct batch to,
+                            bool blocking)
 {
     bool fills_later = blocking && userfault_can_move();
-    struct pageset ready = pageset_without(pages, shadowed);
 
-    for_each_run (run, chunk, &ready)
+    for_each_run (run, chunk, pages)
         if (run.count > 1 || fills_later)
             sys(SYS_madvise, batch_page(to, run.first), run_bytes(run), MADV_POPULATE_WRITE);
-    if (!fills_later)
-        ready = frames_read(chunk, &ready, to);
-    /* With UFFDIO_MOVE the swap compares, once no device can write any more. */
-    for_each_page (page, shadowed) {
-        struct run run = {chunk, page, 1};
-
-        if (userfault_can_move() || equals_shadow(run))
-            pageset_add(&ready, page);
-    }
-    return ready;
+    return fills_later ? *pages : frames_read(chunk, pages, to);
 }
 
 static struct pageset swap_by_move(struct run run, const struct swap *swap)
@@ -233,16 +233,21 @@ static struct pageset swap_by_move(struct run run, const struct swap *swap)
     bool unfilled = swap->blocking && !swap->from_shadow;
     char *outgoing =
         swap->keep_shadow ? staging_shadow(run) : spent_frames_reserve(swap->spent, run.count);
-    struct pageset taken = frames_take(run, outgoing, unfilled ? NULL : swap->incoming);
+    struct pageset taken =
+        frames_take(run, outgoing, unfilled || swap->is_equal ? NULL : swap->incoming);
 
     for_each_run (part, run.chunk, &taken) {
         size_t offset = offset_in(run, part.first);
 
         if (unfilled)
             memcpy(swap->incoming + offset, outgoing + offset, run_bytes(part));
-        frames_give(part, swap->incoming + offset);
-        /* A write can slip in before the protection, so a shadow is compared before use. */
-        engine->relax(part, ACCESS_READ, swap->keep_shadow ? ACCESS_READ : ACCESS_OPEN);
+        /* A frame that is moved in is writable at first. A copy from the cache never is. */
+        if (swap->keep_shadow) {
+            frames_install(part, swap->incoming + offset, swap->tier, ACCESS_READ);
+        } else {
+            frames_give(part, swap->incoming + offset);
+            engine->relax(part, ACCESS_READ, ACCESS_OPEN);
+        }
     }
     return taken;
 }
@@ -337,7 +342,7 @@ static struct pageset swap_by_copy(struct run run, const struct swap *swap)
 
 struct pageset frames_swap(struct run run, struct swap *swap)
 {
-    swap->may_stray = !userfault_can_move();
+    swap->may_stray = !userfault_can_move() || swap->keep_shadow;
     return userfault_can_move() ? swap_by_move(run, swap) : swap_by_copy(run, swap);
 }
 

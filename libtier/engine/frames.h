@@ -19,12 +19,18 @@ bool frames_prepare(struct chunk *chunk, const struct pageset *pages);
 struct pageset frames_read(struct chunk *chunk, const struct pageset *pages, struct batch to);
 
 /*
- * Gets write-protected pages ready for frames_swap(), and returns those that are. The `shadowed`
- * ones will go back to their shadows, and the others get new frames in `to`. A blocking migration
- * unmaps, copies and remaps, as the kernel's own does, where it can.
+ * Gets new frames in `to` ready for frames_swap(), and returns the pages that have one. They are
+ * write-protected. A blocking migration unmaps, copies and remaps, as the kernel's own does, where
+ * it can.
  */
-struct pageset frames_stage(struct chunk *chunk, const struct pageset *pages,
-                            const struct pageset *shadowed, struct batch to, bool blocking);
+struct pageset frames_stage(struct chunk *chunk, const struct pageset *pages, struct batch to,
+                            bool blocking);
+
+/*
+ * Those write-protected pages that differ from their shadow frames. With UFFDIO_MOVE there are
+ * none, because the swap compares, once no device can write any more.
+ */
+struct pageset frames_unlike_shadows(struct chunk *chunk, const struct pageset *pages);
 
 /* The rest needs the chunk's lock. */
 
@@ -34,6 +40,7 @@ struct swap {
     unsigned tier;
     bool keep_shadow; /* the old frames go to the chunk's staging area */
     bool from_shadow; /* `incoming` lies there */
+    bool is_equal;    /* and is known to hold the same bytes, so nothing is read */
     bool blocking;
     bool may_stray; /* the answer: the kernel chose the frames, perhaps on another node */
 };

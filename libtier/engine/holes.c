@@ -168,11 +168,15 @@ void holes_install(struct run run, const void *bytes, enum access to)
 
 void holes_relax(struct run run, enum access from, enum access to)
 {
+    unsigned copy_tier = page_copy_tier(run.chunk, run.first);
+    /* A frame that is moved in is writable at first, and a write then would outdate the shadow. */
+    bool guards_shadow = to == ACCESS_READ && copy_tier && !tier_is_compressed(copy_tier);
+
     if (from == ACCESS_ABSENT)
         return;
     if (from != ACCESS_HIDDEN) {
         userfault_insist_protect(run_start(run), run_bytes(run), to != ACCESS_OPEN);
-    } else if (to != ACCESS_ABSENT && userfault_can_move()) {
+    } else if (to != ACCESS_ABSENT && userfault_can_move() && !guards_shadow) {
         frames_give(run, staging_hidden(run));
         if (to != ACCESS_OPEN)
             userfault_insist_protect(run_start(run), run_bytes(run), true);
@@ -300,13 +304,9 @@ static int rearm(struct chunk *chunk, bool (*arm)(struct chunk *))
     for_each_run (run, chunk, &holes)
         sys_own_insist("protect a child's memory", SYS_madvise, run_start(run), run_bytes(run),
                        MADV_DONTNEED);
-    /* The child has run without write protection, so a compressed copy may differ by now. */
-    for_each_alike (run, chunk, &shadowed) {
-        if (tier_is_compressed(page_copy_tier(chunk, run.first)))
-            run_set_state(run, PAGE_STALE);
-        else if (!protect(run))
-            return -ENOMEM;
-    }
+    /* The child has run without write protection, so a copy may differ by now. */
+    for_each_run (run, chunk, &shadowed)
+        run_set_state(run, PAGE_STALE);
     return 0;
 }
 

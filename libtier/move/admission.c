@@ -5,6 +5,7 @@
 #include "engine/engine.h"
 #include "engine/hazards.h"
 #include "engine/vmas.h"
+#include "move/backpressure.h"
 #include "move/window.h"
 #include "os/log.h"
 #include "os/mem.h"
@@ -121,6 +122,19 @@ bool admission_lets_pass(struct run run, uintptr_t addr)
     if (is_young && !passes)
         domain->kept_pages += run.count;
     return passes;
+}
+
+bool admission_promotes(struct run run)
+{
+    struct domain *domain = run.chunk->domain;
+
+    if (!domain->promotes_in_fault || page_state(run.chunk, run.first) != PAGE_WATCHED ||
+        !page_tier(run.chunk, run.first) || !pageset_has(&move_state(run.chunk)->earned, run.first))
+        return false;
+    if (domain_room_pages(domain, 0) < run.count)
+        event_signal(&background_wanted);
+    return domain_excess_pages(domain) + run.count <= domain_slack_pages(domain, 0) &&
+           vmas_may_split();
 }
 
 bool admission_keeps_rewritten(const struct domain *domain)

@@ -16,6 +16,12 @@
 /* A miss at `addr` is about to bring in `run`, whose chunk is locked. */
 bool admission_lets_pass(struct run run, uintptr_t addr);
 
+/*
+ * Whether a hint fault on the run is to promote it at once. Tier 0 may go past its size by the
+ * slack, and the background thread is then woken to make room.
+ */
+bool admission_promotes(struct run run);
+
 /* What a young child (space/family.h) has let stay. */
 uint64_t admission_kept_pages(void);
 void admission_after_fork_child(void);

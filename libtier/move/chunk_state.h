@@ -9,9 +9,8 @@ struct move_state {
     struct pageset wanted; /* by TIER_WILLNEED */
     struct backoff busy, incompressible;
     _Atomic uint16_t ahead_first, ahead_end,
-        ahead_pages; /* what the last fault got, and was to get */
-    _Atomic uint64_t hidden_at_ns,
-        lost_then_ns; /* when pages were last hidden; the domain's loss */
+        ahead_pages;               /* what the last fault got, and was to get */
+    _Atomic uint64_t hidden_stamp; /* see move/waits.h */
     _Atomic uint8_t
         waits[CHUNK_PAGES]; /* see struct region; the policy reads them without the lock */
 

@@ -8,10 +8,10 @@
 #include "move/latency.h"
 #include "move/residency.h"
 #include "move/shadow.h"
+#include "move/waits.h"
 #include "move/window.h"
 #include "os/sys.h"
 #include "space/directory.h"
-#include "track/rate.h"
 
 /* A miss that took this many times the usual time was preempted, as it would be without us too. */
 #define MOST_USUAL_TIMES 3
@@ -93,22 +93,13 @@ static void open_gated(struct run run, bool write)
         fill_first_touch(run_head(run, 1), write);
 }
 
-/* Pages that were hidden together wait for each other's faults, which is not time spent unused. */
-static uint8_t wait_code(const struct chunk *chunk, uint64_t now_ns)
-{
-    uint64_t wait_ns = excess_u64(now_ns, move_state(chunk)->hidden_at_ns);
-    uint64_t lost_ns = chunk->domain->counters.lost_ns - move_state(chunk)->lost_then_ns;
-
-    /* The loss is that of all threads, and only this one's held the access up. */
-    return rate_wait_code(max_u64(excess_u64(wait_ns, lost_ns), wait_ns / 8));
-}
-
 /* Counts a fault on pages in one state, and tells the next pass about it. */
 static void note_fault(struct run run, uint64_t now_ns)
 {
     struct chunk *chunk = run.chunk;
-    uint8_t code =
-        state_in(page_state(chunk, run.first), IS_UNREADABLE) ? wait_code(chunk, now_ns) : 0;
+    uint8_t code = state_in(page_state(chunk, run.first), IS_UNREADABLE)
+                       ? waits_end(chunk, run.first, now_ns)
+                       : 0;
 
     chunk->domain->counters.faults++;
     chunk->domain->counters.tier_faults[page_tier(chunk, run.first)]++;
@@ -124,6 +115,14 @@ static unsigned open_in_use(struct run run, struct access_request request)
     uintptr_t addr = max_u64(request.start, (uintptr_t)run_start(run));
     enum want want = request.want;
 
+    if (admission_promotes(run)) {
+        struct pageset pages = run_pages(run);
+
+        note_fault(run, request.began_ns);
+        run_promote(run);
+        chunk_recount_strays(run.chunk, &pages, 0);
+        return run.count;
+    }
     if (page_state(run.chunk, run.first) == PAGE_STORED) {
         run = request.is_fault ? read_ahead(run) : run;
         if (admission_lets_pass(run, addr))

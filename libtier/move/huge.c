@@ -35,7 +35,6 @@ void chunk_rebuild_huge(struct chunk *chunk)
 {
     const struct run whole = {chunk, 0, CHUNK_PAGES};
     struct pageset unheld = run_pages(whole);
-    struct pageset protected;
     bool shadowed;
 
     if (!chunk->wants_huge || !move_state(chunk)->split || !tiering_is_on() ||
@@ -52,19 +51,13 @@ void chunk_rebuild_huge(struct chunk *chunk)
         sys(SYS_madvise, chunk->start, chunk_size, MADV_HUGEPAGE) == 0)
         engine_state(chunk)->huge_denied = false;
     /* The kernel does not collapse write-protected pages. */
-    if (shadowed)
+    if (shadowed) {
         engine->relax(whole, ACCESS_READ, ACCESS_OPEN);
+        run_set_state(whole, PAGE_STALE);
+    }
     /* It also wants one VMA, and a chunk may be registered only in part. */
     engine_try(release, whole);
     /* Linux 6.1 also wants one page that is writable without a fault. */
     sys(SYS_madvise, chunk->start, page_size, MADV_POPULATE_WRITE);
     sys(SYS_madvise, chunk->start, chunk_size, ADVICE_COLLAPSE);
-    if (!shadowed)
-        return;
-    /* Protection has lapsed. Only shadows in a `ram` tier are compared anyway, and get it back. */
-    for (unsigned tier = tiers.ram_count; tier < tiers.count; tier++)
-        shadowed = shadowed && !chunk->copy_pages[tier];
-    protected = shadowed ? engine->tighten(whole, ACCESS_OPEN, ACCESS_READ) : (struct pageset){{0}};
-    if (pageset_is_empty(&protected))
-        run_set_state(whole, PAGE_STALE);
 }

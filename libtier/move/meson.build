@@ -1,2 +1,2 @@
 core_sources += files('admission.c', 'backoff.c', 'backpressure.c', 'fault.c', 'huge.c', 'latency.c', 'mover.c',
-  'residency.c', 'restore.c', 'shadow.c', 'stop.c', 'transaction.c', 'window.c')
+  'residency.c', 'restore.c', 'shadow.c', 'stop.c', 'transaction.c', 'waits.c', 'window.c')

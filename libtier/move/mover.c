@@ -10,6 +10,7 @@
 #include "move/restore.h"
 #include "move/shadow.h"
 #include "move/transaction.h"
+#include "move/waits.h"
 #include "os/numa.h"
 #include "space/hold_table.h"
 
@@ -198,21 +199,6 @@ static unsigned move_batch(struct mover *mover, struct chunk *chunk, const struc
     return batch.full ? pageset_count(&pages) - batch.moved + left_out : left_out;
 }
 
-/* Takes the first BATCH_PAGES out of `rest`, however far apart they lie. */
-static struct pageset next_batch(struct pageset *rest)
-{
-    struct pageset batch = {{0}};
-    unsigned count = 0;
-
-    for_each_page (page, rest) {
-        if (count++ == BATCH_PAGES)
-            break;
-        pageset_add(&batch, page);
-    }
-    *rest = pageset_without(rest, &batch);
-    return batch;
-}
-
 struct move_result mover_move(struct mover *mover, struct chunk *chunk, const struct pageset *pages,
                               unsigned tier, unsigned flags)
 {
@@ -226,7 +212,7 @@ struct move_result mover_move(struct mover *mover, struct chunk *chunk, const st
         tiering_is_on() && (!tier_is_compressed(tier) || vmas_allow(chunk, &resident, PAGE_STORED));
     chunk_unclaim_locked(chunk);
     for (struct pageset rest = *pages; allowed && !pageset_is_empty(&rest);) {
-        struct pageset batch = next_batch(&rest);
+        struct pageset batch = pageset_take_first(&rest, BATCH_PAGES);
         unsigned refused;
 
         /* Shadows never cause a refusal: as long as there are any, they make room. */
@@ -247,10 +233,13 @@ struct move_result mover_move(struct mover *mover, struct chunk *chunk, const st
 static void hide(struct run run)
 {
     bool open = state_in(page_state(run.chunk, run.first), IS_WRITABLE);
+    bool loses_copy = open && !tier_is_compressed(page_copy_tier(run.chunk, run.first));
     struct pageset hidden = engine->tighten(run, open ? ACCESS_OPEN : ACCESS_READ, ACCESS_HIDDEN);
 
-    for_each_run (part, run.chunk, &hidden)
-        run_set_state(part, PAGE_WATCHED);
+    for_each_run (part, run.chunk, &hidden) {
+        (loses_copy ? run_drop_copies : run_set_state)(part, PAGE_WATCHED);
+        waits_begin_run(part);
+    }
     move_state(run.chunk)->split = true;
 }
 

@@ -219,6 +219,19 @@ void run_bring_home(struct run run)
     }
 }
 
+void run_promote(struct run run)
+{
+    /* Such an engine hides a frame in place, where only the kernel can read it. */
+    if (engine_splits_vmas()) {
+        run_bring_home(run);
+        return;
+    }
+    frames_install(run, staging_hidden(run), 0, ACCESS_OPEN);
+    engine->relax(run, ACCESS_HIDDEN, ACCESS_ABSENT);
+    drop_copies(run, PAGE_MAPPED, 0);
+    run.chunk->domain->counters.promotions += run.count;
+}
+
 void run_release(struct run run)
 {
     struct pageset pages = run_pages(run);

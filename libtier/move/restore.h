@@ -24,6 +24,9 @@ void run_open_in_fault(struct run run, enum want want);
 /* Opens the pages, and has the kernel bring those in slower `ram` tiers to tier 0. */
 void run_bring_home(struct run run);
 
+/* Opens WATCHED pages of a slower `ram` tier in new frames of tier 0, and keeps no shadow. */
+void run_promote(struct run run);
+
 /* Opens the pages and removes every trace of the engine from them. */
 void run_release(struct run run);
 

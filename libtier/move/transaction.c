@@ -59,8 +59,11 @@ static void begin_run(struct transaction *tx, struct run run)
     (keeps_copy ? run_set_state : run_drop_copies)(run, PAGE_MOVING);
     for_each_page (index, &begun)
         tx->copies[tx->slots[index]] = page_get(tx->chunk, index);
-    if (keeps_copy && !tier_is_compressed(tx->tier))
+    if (keeps_copy && !tier_is_compressed(tx->tier)) {
         tx->clean = pageset_union(&tx->clean, &begun);
+        if (page.state == PAGE_STALE || !hazards_spare_shadows())
+            tx->doubted = pageset_union(&tx->doubted, &begun);
+    }
     tx->pages = pageset_union(&tx->pages, &begun);
 }
 
@@ -162,8 +165,11 @@ void transaction_copy(struct transaction *tx)
         compress(tx);
         return;
     }
-    tx->ready = frames_stage(tx->chunk, &tx->pages, &tx->clean, stage(tx), tx->blocking);
-    staged = pageset_without(&tx->ready, &tx->clean);
+    staged = pageset_without(&tx->pages, &tx->clean);
+    staged = frames_stage(tx->chunk, &staged, stage(tx), tx->blocking);
+    tx->ready = frames_unlike_shadows(tx->chunk, &tx->doubted);
+    tx->ready = pageset_without(&tx->clean, &tx->ready);
+    tx->ready = pageset_union(&tx->ready, &staged);
     for_each_run (run, tx->chunk, &staged)
         if (tx->placed)
             drop_strays(tx, run, tiers.list[tx->tier].nodes);
@@ -206,12 +212,14 @@ static struct pageset commit_frames(struct transaction *tx, struct pageset valid
     for_each_alike (run, chunk, &valid) {
         unsigned from = page_tier(chunk, run.first);
         bool clean = pageset_has(&tx->clean, run.first);
+        struct pageset pages = run_pages(run), doubted = pageset_common(&pages, &tx->doubted);
         struct swap swap = {
             .incoming = clean ? staging_shadow(run) : batch_page(stage(tx), run.first),
             .spent = tx->spent,
             .tier = tx->tier,
             .keep_shadow = tx->keep_shadows && tx->tier < from && chunk_obtain_staging(chunk),
             .from_shadow = clean,
+            .is_equal = clean && pageset_is_empty(&doubted),
             .blocking = tx->blocking,
         };
         struct pageset swapped = frames_swap(run, &swap);

@@ -6,8 +6,8 @@
  *      writable again at once, and so aborts the move of that page.
  *   3. Commit: swap or drop the frames of the pages that are still MOVING.
  *
- * A SHADOWED page with a compressed copy has nothing to do in step 2, and is dropped without being
- * read. Any other compressed copy is compared there, and replaced if it differs.
+ * A SHADOWED page has nothing to do in step 2, and goes back to its copy without either being read.
+ * A copy that may differ is compared first.
  *
  * The caller has claimed the chunk throughout, so a discard, an unmap or a fork waits for the
  * commit. It holds the chunk's lock for begin and commit; holding it for the copy too makes a
@@ -26,9 +26,10 @@ struct transaction {
     char *staging; /* the mover's own, for two batches */
     struct spent_frames *spent;
 
-    struct pageset pages; /* those asked for, at most BATCH_PAGES; then those that were begun */
-    struct pageset clean; /* go back to their copies in `tier`, with nothing to be copied */
-    struct pageset ready; /* can be committed */
+    struct pageset pages;   /* those asked for, at most BATCH_PAGES; then those that were begun */
+    struct pageset clean;   /* go back to their copies in `tier`, with nothing to be copied */
+    struct pageset doubted; /* those of them whose shadow frames must be compared first */
+    struct pageset ready;   /* can be committed */
     struct pageset incompressible;
     uint8_t slots[CHUNK_PAGES];      /* each other page's place in the batch */
     struct page copies[BATCH_PAGES]; /* its old compressed copy, and then the one to commit */

@@ -95,3 +95,17 @@ static inline bool pageset_is_empty(const struct pageset *set)
 #define for_each_page(page, set)                                                                   \
     for (unsigned(page) = pageset_next(set, 0); (page) < CHUNK_PAGES;                              \
          (page) = pageset_next(set, (page) + 1))
+
+/* Takes the first `count` members out of `rest`, however far apart they lie. */
+static inline struct pageset pageset_take_first(struct pageset *rest, uint64_t count)
+{
+    struct pageset first = {{0}};
+
+    for_each_page (page, rest) {
+        if (!count--)
+            break;
+        pageset_add(&first, page);
+    }
+    *rest = pageset_without(rest, &first);
+    return first;
+}

@@ -179,10 +179,12 @@ static struct balance_outcome balance_tier(struct policy *policy, const struct b
     choose(&exchange.falling, &down, excess, false);
     outcome.evicted_pages = down.total_pages;
     choose(&exchange.rising, &up, min_u64(room, pages_in_time(policy, tiers[tier].move_ns)), true);
-    choose_swaps(
-        &exchange, &up, &down,
-        min_u64(room_below - excess, pages_in_time(policy, (uint64_t)tiers[tier].move_ns +
-                                                               tiers[exchange.below].move_ns)));
+    /* Demotions are made first, so swaps beside room that is left would only empty the tier. */
+    if (up.total_pages == room)
+        choose_swaps(
+            &exchange, &up, &down,
+            min_u64(room_below - excess, pages_in_time(policy, (uint64_t)tiers[tier].move_ns +
+                                                                   tiers[exchange.below].move_ns)));
     outcome.left_out_pages = exchange.rising.total_pages;
 
     exchange.falling = down;

@@ -3,7 +3,6 @@
 #include <math.h>
 
 #define TARGETS (MOVE_UNWATCH + 1)
-#define REGION_FAULT_SHARE 0.05
 
 double plan_time_ns(const struct policy *policy)
 {
@@ -91,6 +90,28 @@ void plan_grant_faults(struct policy *policy, double share)
         fmin(policy->spare_faults, 0) + share * time_ns / fmax(input->tiers[0].fault_ns, 1);
 }
 
+void plan_scan(struct policy *policy, void (*visit)(struct policy *policy, struct region *region))
+{
+    size_t count = policy->input->region_count;
+
+    for (size_t step = 0; step < count && policy->budget.faults > 0; step++)
+        visit(policy, policy->input->regions[policy->scan_cursor++ % count]);
+}
+
+void plan_watch_where(struct policy *policy, struct region *region,
+                      bool (*wanted)(const struct page_info *info))
+{
+    uint64_t boundaries = watch_boundaries(region), faults = 0;
+
+    for (unsigned page = 0; page < CHUNK_PAGES && boundaries <= policy->budget.boundaries; page++)
+        if (wanted(&region->pages[page]))
+            faults += plan_watch(region, page, MOVE_WATCH);
+    if (region->seen.use == USE_SOME)
+        faults = min_u64(faults, region->referenced_pages);
+    policy->budget.faults -= (double)faults;
+    policy->budget.boundaries -= faults ? boundaries : 0;
+}
+
 void plan_watches(struct policy *policy,
                   void (*describe)(const struct policy *policy, const struct region *region,
                                    struct watch_request *request))
@@ -117,20 +138,6 @@ void plan_watches(struct policy *policy,
             plan_watch(region, page, MOVE_UNWATCH);
     }
     policy->spare_faults = policy->budget.faults;
-}
-
-static void describe_whole(const struct policy *policy, const struct region *region,
-                           struct watch_request *request)
-{
-    (void)policy;
-    (void)region;
-    request->whole_regions = true;
-}
-
-void plan_region_watches(struct policy *policy)
-{
-    plan_grant_faults(policy, REGION_FAULT_SHARE);
-    plan_watches(policy, describe_whole);
 }
 
 static bool reserve_moves(struct policy *policy, size_t count)

@@ -26,7 +26,7 @@ struct policy_ops {
 };
 
 extern const struct policy_ops auto_ops, static_ops, nomad_ops, multiclock_ops, lru_ops, lfu_ops,
-    random_ops, amp_ops, waterfall_ops, analytical_ops;
+    random_ops, amp_ops, waterfall_ops, analytical_ops, tpp_ops;
 
 struct policy {
     const struct policy_ops *ops;
@@ -34,7 +34,7 @@ struct policy {
     struct policy_memory memory;
     uint64_t seed;
     uint64_t epoch;
-    size_t watch_cursor;
+    size_t watch_cursor, scan_cursor;
     double spare_faults;
 
     /* Of the pass in progress. */
@@ -132,13 +132,17 @@ bool plan_watch(struct region *region, unsigned page, unsigned target);
 /* Grants the pass a share of the program's time for faults, less what the last pass overdrew. */
 void plan_grant_faults(struct policy *policy, double share);
 
+/* Visits regions while the budget of faults lasts, from where it last ran out. */
+void plan_scan(struct policy *policy, void (*visit)(struct policy *policy, struct region *region));
+
+/* Watches those pages of the region, and takes the faults that they promise out of the budget. */
+void plan_watch_where(struct policy *policy, struct region *region,
+                      bool (*wanted)(const struct page_info *info));
+
 /* Plans samples, probes and releases for every region, as `describe` asks. */
 void plan_watches(struct policy *policy,
                   void (*describe)(const struct policy *policy, const struct region *region,
                                    struct watch_request *request));
-
-/* For policies that work on whole regions: watches only stand in for missing accessed bits. */
-void plan_region_watches(struct policy *policy);
 
 /* Turns the pages' plans into policy->result, and clears them. */
 void plan_finish(struct policy *policy);

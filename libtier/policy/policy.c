@@ -1,8 +1,8 @@
 #include "policy/plan.h"
 
 static const struct policy_ops *const policies[] = {
-    &auto_ops, &static_ops, &nomad_ops, &multiclock_ops, &lru_ops,
-    &lfu_ops,  &random_ops, &amp_ops,   &waterfall_ops,  &analytical_ops,
+    &auto_ops,   &static_ops, &nomad_ops,     &multiclock_ops, &lru_ops, &lfu_ops,
+    &random_ops, &amp_ops,    &waterfall_ops, &analytical_ops, &tpp_ops,
 };
 
 const char *policy_name(unsigned kind)
@@ -42,6 +42,7 @@ static void take_over(const struct policy *policy, struct region *region)
 
     region->notes = (struct policy_notes){.owner = (uint8_t)(policy->kind + 1)};
     region->watch = (struct watch_state){0};
+    region->earned = (struct pageset){{0}};
     for (unsigned page = 0; had_owner && page < CHUNK_PAGES; page++) {
         region->pages[page].policy_state = 0;
         region->pages[page].uses = region->pages[page].exposure = 0;

@@ -3,8 +3,9 @@
  * lock, and memory only from the caller. The same code runs live, in tests and in replay.
  *
  * Between passes the runtime acts alone in two ways. A fault on a compressed page brings it to
- * tier 0, to stay or to pass. And a tier that outgrows its capacity spills into the next one that
- * has room: shadows go first, then the pages that policy_coldness() ranks highest.
+ * tier 0, to stay or to pass, and so may a hint fault if the plan says so. And a tier that outgrows
+ * its capacity spills into the next one that has room: shadows go first, then the pages that
+ * policy_coldness() ranks highest.
  */
 #pragma once
 
@@ -89,7 +90,8 @@ struct policy_plan {
     bool budget_conflict;  /* keeping a capacity costs more than `slowdown` allows */
     bool wants_referenced; /* read the accessed bits for the next pass, or they are unknown */
     bool wants_samples;
-    bool has_moves_left; /* for which this pass had no time or budget */
+    bool promotes_in_fault; /* a watched page in slow `ram` that is named as earned rises at once */
+    bool has_moves_left;    /* for which this pass had no time or budget */
 
     /*
      * More misses than this in one epoch may be a sweep. With 0, every page that misses stays in

@@ -25,9 +25,10 @@ struct domain {
     /* What a young child keeps of its inherited pages. It does not count against the cap. */
     _Atomic uint64_t kept_pages;
 
-    atomic_bool adaptive;      /* its policy is not `static`, so pages may move unasked */
-    atomic_bool spilling;      /* pages were forced out of tier 0 in this epoch or the last */
-    atomic_bool reclaim_stuck; /* over budget, with nothing left that can move */
+    atomic_bool adaptive;          /* its policy is not `static`, so pages may move unasked */
+    atomic_bool promotes_in_fault; /* see struct policy_plan */
+    atomic_bool spilling;          /* pages were forced out of tier 0 in this epoch or the last */
+    atomic_bool reclaim_stuck;     /* over budget, with nothing left that can move */
 
     _Atomic uint64_t pages[MAX_TIERS];
     _Atomic uint64_t shadow_pages[MAX_TIERS];

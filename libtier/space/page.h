@@ -15,9 +15,9 @@
  * "Unknown" is never treated as "none": such a page may be swapped out or just written, so only the
  * program's own request discards it.
  *
- * A SHADOWED page with a compressed copy is dropped without being read. So wherever its write
- * protection may have lapsed, it becomes STALE. A copy in a `ram` tier is always compared before it
- * is used, and its page may stay SHADOWED over such a lapse.
+ * A SHADOWED page goes back to its copy without being read. So it is installed and protected in one
+ * step, and wherever its write protection may have lapsed, it becomes STALE. A WATCHED page keeps a
+ * copy in a `ram` tier only if the two are equal.
  */
 #pragma once
 

@@ -161,6 +161,7 @@ void history_observe(struct region *region, const struct history_context *contex
 
     seen->epoch++;
     seen->faulted_pages = 0;
+    seen->was_huge |= region->huge;
     note_uses(region);
     if (seen->epoch % SWEEP_EPOCHS == 1)
         changed = pageset_range(0, CHUNK_PAGES);

@@ -77,6 +77,8 @@ struct history {
     uint16_t advised_pages; /* INFO_HOT or INFO_COLD */
     uint16_t faulted_pages; /* in this epoch */
 
+    bool was_huge; /* once is enough: a move splits a huge page only for a while */
+
     /* The mapped group. */
     uint8_t use;            /* enum use: what this pass learned */
     uint8_t last_use;       /* the last thing learned */
@@ -100,12 +102,17 @@ struct watch_state {
     uint32_t demoted_epoch;
 };
 
+/* The times from watching pages to their faults. See track/rate.h. */
+struct waits {
+    float count, sum, log_sum;
+};
+
 struct auto_notes {
     uint32_t visited_epoch;
-    float used_share; /* by its accessed bits, of the pages of which nothing else is known */
-    bool has_cooled;  /* far fewer of its pages were used than their rates predict */
-    float seen_uses;  /* of a page, as the share of them that was seen in use suggests */
-    float waits, wait_sum, wait_log_sum; /* of its watched pages, since they were last pooled */
+    float used_share;   /* by its accessed bits, of the pages of which nothing else is known */
+    bool has_cooled;    /* far fewer of its pages were used than their rates predict */
+    float seen_uses;    /* of a page, as the share of them that was seen in use suggests */
+    struct waits waits; /* of its watched pages, since they were last pooled */
 };
 
 struct list_notes {
@@ -115,8 +122,7 @@ struct list_notes {
 
 struct profile_notes {
     float hotness; /* pages used per epoch */
-    uint8_t heat;
-    uint8_t tier; /* where the model wants the region; only 0 or not matters */
+    uint8_t tier;  /* where the model wants the region; only 0 or not matters */
     bool started;
 };
 

@@ -1,5 +1,7 @@
 #include "track/rate.h"
 
+#include <math.h>
+
 /* Each use leaves this share of the older evidence. The estimate is then good to about 25%. */
 #define KEPT_SHARE 0.875F
 /* At a steady rate, one gap in 16 is this many times shorter than the mean. */
@@ -9,7 +11,7 @@
 
 #define MOST_USE_STEPS 63
 
-static const struct rate_scale waits = {20, 10};
+static const struct rate_scale wait_scale = {20, 10};
 
 void rate_set(struct page_info *info, float uses, float exposure)
 {
@@ -55,10 +57,22 @@ float rate_of_level(unsigned level)
 
 uint8_t rate_wait_code(uint64_t wait_ns)
 {
-    return (uint8_t)rate_encode(waits, (float)wait_ns, UINT8_MAX);
+    return (uint8_t)rate_encode(wait_scale, (float)wait_ns, UINT8_MAX);
 }
 
 float rate_wait_ns(uint8_t code)
 {
-    return rate_decode(waits, code);
+    return rate_decode(wait_scale, code);
+}
+
+void waits_add(struct waits *waits, float epochs)
+{
+    waits->count++;
+    waits->sum += epochs;
+    waits->log_sum += logf(epochs);
+}
+
+float waits_spread(const struct waits *waits)
+{
+    return logf(waits->sum / waits->count) - waits->log_sum / waits->count;
 }

@@ -7,7 +7,7 @@
  *     rate = (uses + 1/2) / exposure
  *
  * is the mean of what the evidence allows. It holds at any time scale, from a fault a millisecond
- * after the page was hidden to none in an hour. docs/policies.md has the rest of the model.
+ * after the page was hidden to none in an hour. docs/policies.md says how it is used.
  */
 #pragma once
 
@@ -75,6 +75,12 @@ static inline float rate_estimate(const struct page_info *info, float more_epoch
     return (rate_uses(info) + RATE_PRIOR_USES) / (rate_exposure(info) + more_epochs);
 }
 
+/* Its one wait outlasted an epoch, and the end of such a wait may be the start of much use. */
+static inline bool rate_may_be_outdated(const struct page_info *info)
+{
+    return rate_uses(info) <= 1 && rate_estimate(info, 0) < 1;
+}
+
 /* A hidden page's time since it was hidden is booked only when it comes back. These two add it. */
 static inline float rate_epochs(const struct region *region, unsigned page)
 {
@@ -115,3 +121,11 @@ float rate_of_level(unsigned level);
 /* A time from a microsecond to an hour in one byte, to within a tenth. Never 0. */
 uint8_t rate_wait_code(uint64_t wait_ns);
 float rate_wait_ns(uint8_t code);
+
+/* So many pages are watched at a time. With fewer, a pause would cost as much as their faults. */
+#define WATCH_STEP_PAGES 16
+
+void waits_add(struct waits *waits, float epochs);
+
+/* ln(mean wait) - mean ln(wait): 0.58 if all pages have one rate, and 0.88 under Zipf's law. */
+float waits_spread(const struct waits *waits);

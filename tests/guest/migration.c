@@ -92,6 +92,25 @@ static void clean_pages_demote_without_a_copy(void **state)
     free(expected);
 }
 
+static void tpp_promotes_without_a_transaction(void **state)
+{
+    size_t bytes = MIB;
+    char *memory = map_text(bytes);
+    uint64_t commits, promotions = counter("promotions");
+
+    (void)state;
+    assert_int_equal(tier_move(memory, bytes, 1), 0);
+    assert_all_on(1, memory, bytes);
+    commits = counter("tx_commits");
+    assert_int_equal(tier_set("policy", "tpp"), 0);
+    while (counter("promotions") - promotions < bytes / page_bytes())
+        assert_true(is_text(memory, bytes, 0));
+    assert_all_on(0, memory, bytes);
+    assert_int_equal(counter("tx_commits"), commits);
+    assert_int_equal(counter("shadow_bytes"), 0);
+    assert_true(is_text(memory, bytes, 0));
+}
+
 /* Without UFFDIO_MOVE each promotion leaves a mapping of its own, and mremap takes only one. */
 static void shadows_made_apart_demote_together(void **state)
 {
@@ -192,6 +211,7 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(no_write_is_lost),
         cmocka_unit_test(clean_pages_demote_without_a_copy),
+        cmocka_unit_test(tpp_promotes_without_a_transaction),
         cmocka_unit_test(shadows_made_apart_demote_together),
         cmocka_unit_test(shadows_shrink_near_capacity),
         cmocka_unit_test(a_full_node_takes_no_more),

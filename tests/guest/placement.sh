@@ -44,6 +44,7 @@ check eagerly with $two_nodes placement mixed_huge_pages_are_split
 check eagerly with $two_nodes placement the_first_move_outlasts_khugepaged
 check with $two_nodes migration no_write_is_lost
 check with $two_nodes migration clean_pages_demote_without_a_copy
+check with $two_nodes migration tpp_promotes_without_a_transaction TIER_INTERVAL=100ms
 check with $two_nodes migration shadows_made_apart_demote_together
 check with ram@0:8M,ram@1:8M migration shadows_shrink_near_capacity
 check with $two_nodes migration a_full_node_takes_no_more

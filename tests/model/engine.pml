@@ -70,13 +70,15 @@ inline give_placeholder() {
     }
 }
 
+#define moves_in(to) (has_move && !(to == READ && copy_tier == 1 && with(unhide_protected)))
+
 inline relax(from, to) {
     if
     :: !holes -> protection = protection_for(to)
     :: holes && from == ABSENT -> uffd_protect(false); give_placeholder()
     :: holes && from == HIDDEN && to == ABSENT -> side = NOTHING
-    :: holes && from == HIDDEN && to != ABSENT && has_move -> move_in(side); uffd_protect(to != OPEN)
-    :: holes && from == HIDDEN && to != ABSENT && !has_move -> uffd_copy(side, to != OPEN); side = NOTHING
+    :: holes && from == HIDDEN && to != ABSENT && moves_in(to) -> move_in(side); uffd_protect(to != OPEN)
+    :: holes && from == HIDDEN && to != ABSENT && !moves_in(to) -> uffd_copy(side, to != OPEN); side = NOTHING
     :: else -> uffd_protect(to != OPEN)
     fi
 }
@@ -123,12 +125,12 @@ inline withdraw(bytes) {
 }
 
 /* `incoming` is `copy` if `from_shadow`. The old frame becomes `copy` if `keep_shadow`. */
-inline swap(incoming, scratch, from_shadow, keep_shadow, swapped) {
+inline swap(incoming, scratch, from_shadow, is_equal, keep_shadow, swapped) {
     if
     :: has_move ->
-        take(scratch, incoming, swapped);
+        take(scratch, (is_equal -> NOTHING : incoming), swapped);
         if
-        :: swapped && keep_shadow -> move_in(incoming); copy = scratch; relax(READ, READ)
+        :: swapped && keep_shadow -> install(incoming, READ); copy = scratch
         :: swapped && !keep_shadow -> move_in(incoming); relax(READ, OPEN)
         :: else
         fi

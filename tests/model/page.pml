@@ -6,7 +6,7 @@
  *   - a system call under a hold never faults;
  *   - every change of state is one that space/page.h allows;
  *   - whenever the chunk is unlocked, the kernel's view matches the state, no copy is leaked, and a
- *     SHADOWED page equals its compressed copy;
+ *     SHADOWED page equals its copy;
  *   - nothing deadlocks.
  *
  * Tiers 0 and 1 are `ram` and tier 2 is compressed. The checksum is taken to collide always, so
@@ -23,12 +23,14 @@ byte missing_step;
 
 #include "generated.pml"
 #include "kernel.pml"
-#include "engine.pml"
 
 #define COMPRESSED 2
 
-byte state = EMPTY;
 byte tier, copy_tier;
+
+#include "engine.pml"
+
+byte state = EMPTY;
 bool locked, claimed; /* chunk->lock and chunk->move_lock */
 bool held, efault;
 byte twin = NOTHING; /* in a window, if chunk->twins names one */
@@ -65,7 +67,7 @@ inline unlock() {
         :: else
         fi;
         invariant((copy != NOTHING) == (copy_tier != 0));
-        invariant(state != SHADOWED || copy_tier != COMPRESSED || copy == frame);
+        invariant(state != SHADOWED || copy == frame);
         invariant((side != NOTHING) == (holes && state == WATCHED));
         locked = false
     }
@@ -88,6 +90,8 @@ inline open_page(write, to_tier) {
         set_state(SHADOWED)
     :: state == WATCHED && copy_tier == COMPRESSED -> relax(HIDDEN, OPEN); set_state(STALE)
     :: state == WATCHED && (!copy_tier || write) -> relax(HIDDEN, OPEN); drop_copy(MAPPED)
+    :: state == WATCHED && tier == 1 && holes -> /* run_promote() */
+        install(side, OPEN); relax(HIDDEN, ABSENT); tier = 0; drop_copy(MAPPED)
     :: read_only && write && copy_tier -> relax(READ, OPEN); set_state(STALE)
     :: read_only && write && (state == SHADOWED || !copy_tier) -> relax(READ, OPEN); drop_copy(MAPPED)
     :: else
@@ -183,6 +187,7 @@ proctype program(bool makes_calls) {
 inline transaction(target) {
     clean = copy_tier && copy_tier == target &&
             (target != COMPRESSED || state == SHADOWED || !with(compare_stale_copy));
+    is_equal = state != STALE || !with(compare_stale_frame);
     if
     :: state == WATCHED -> relax(HIDDEN, READ)
     :: else
@@ -199,7 +204,7 @@ inline transaction(target) {
 
     if
     :: (state == MOVING || !with(commit_sees_abort)) && !(held && with(commit_sees_hold)) &&
-       !(clean && target != COMPRESSED && !has_move && copy != staged) ->
+       !(clean && target != COMPRESSED && !has_move && !is_equal && copy != staged) ->
         commit(target)
     :: skip /* also when the tier is full, or the page incompressible */
     fi;
@@ -224,8 +229,8 @@ inline commit(target) {
         :: keep_shadow = false
         fi;
         if
-        :: clean -> swap(copy, scratch, true, false, done)
-        :: else -> swap(staged, scratch, false, keep_shadow, done)
+        :: clean -> swap(copy, scratch, true, is_equal, false, done)
+        :: else -> swap(staged, scratch, false, false, keep_shadow, done)
         fi;
         if
         :: done ->
@@ -257,7 +262,7 @@ inline leave_window() {
 
 proctype mover() {
     byte to, staged, scratch;
-    bool clean, keep_shadow, done;
+    bool clean, is_equal, keep_shadow, done;
 
     do
     ::  d_step { !claimed || !with(one_mover_at_a_time) -> claimed = true };
@@ -271,7 +276,10 @@ proctype mover() {
         /* The tracker watches the page, or stops. */
         :: (writable || state == SHADOWED) && may_restrict ->
             tighten(writable, HIDDEN);
-            set_state(WATCHED)
+            if
+            :: writable && copy_tier == 1 && with(hiding_drops_stale_frame) -> drop_copy(WATCHED)
+            :: else -> set_state(WATCHED)
+            fi
         :: state == WATCHED -> open_page(false, 0)
 
         /* Its shadow is reclaimed. */
@@ -284,7 +292,8 @@ proctype mover() {
         :: state == EMPTY && may_restrict -> tighten(true, ABSENT); set_state(GATED)
         :: skip
         fi;
-        d_step { to = 0; staged = 0; scratch = 0; clean = false; keep_shadow = false; done = false };
+        d_step { to = 0; staged = 0; scratch = 0; clean = false; is_equal = false };
+        d_step { keep_shadow = false; done = false };
         unlock();
         claimed = false
     od

@@ -5,7 +5,9 @@
 #include <string.h>
 #include <sys/mman.h>
 
+#include "engine/staging.h"
 #include "os/thread.h"
+#include "space/directory.h"
 #include "space/locks.h"
 #include "support/fixture.h"
 #include "vm/advise.h"
@@ -68,6 +70,24 @@ static void unwritten_pages_demote_without_a_copy(void **state)
     check_half_demotes_without_a_copy(ZSTD);
     set("migration", "blocking");
     check_half_demotes_without_a_copy(SLOW);
+}
+
+/* A mark that only the shadow has would fail a comparison, and a copy would overwrite it. */
+static void a_clean_demotion_reads_neither_frame(void **state)
+{
+    size_t page = page_bytes();
+    char *memory = map_text(page, 8);
+    struct run run;
+
+    (void)state;
+    assert_int_equal(tier_move(memory, page, SLOW), 0);
+    assert_int_equal(tier_move(memory, page, 0), 0);
+    run = (struct run){chunk_find((uintptr_t)memory), page_index((uintptr_t)memory), 1};
+    *staging_shadow(run) = '\1';
+    assert_true(is_text(memory, page, 8));
+    assert_int_equal(tier_move(memory, page, SLOW), 0);
+    assert_int_equal(memory[0], '\1');
+    assert_int_equal(tier_unmap(memory, page), 0);
 }
 
 /* Without UFFDIO_MOVE each of these shadows is a VMA of its own. */
@@ -207,6 +227,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup(slow_pages_are_used_in_place, setup),
         cmocka_unit_test_setup(unwritten_pages_demote_without_a_copy, setup),
+        cmocka_unit_test_setup(a_clean_demotion_reads_neither_frame, setup),
         cmocka_unit_test_setup(shadows_made_apart_demote_together, setup),
         cmocka_unit_test_setup(shadows_are_real_frames, setup),
         cmocka_unit_test_setup(shadows_give_way_to_pages, setup),

@@ -175,7 +175,7 @@ static void domains_settle_differently_at_once(void **state)
         touch(skewed, regions(0, pass % 4 * 2));
         touch(skewed, regions(pass % 4 * 2 + 2, 6 - pass % 4 * 2));
         touch(skewed, regions(8 + pass % 8, 1));
-        use_for_a_pass(uniform, regions(0, HEAP_REGIONS));
+        use_for_a_pass(uniform, (struct pages){0, HEAP_PAGES, 1, 1});
     }
     assert_true(count_in(skewed, regions(0, 8), 0) >= regions(0, 7).count);
     release_heap(strided);
@@ -248,6 +248,7 @@ int main(int argc, char **argv)
         WITH(scattered_hot_pages_rise, "auto"),
         WITH(scattered_hot_pages_rise, "nomad"),
         WITH(scattered_hot_pages_rise, "multiclock"),
+        WITH(scattered_hot_pages_rise, "tpp"),
     };
     const struct CMUnitTest waterfall[] = {
         cmocka_unit_test(waterfall_ages_pages_through_five_tiers)};

@@ -1,4 +1,5 @@
-/* What Nomad, AMP and TierScape say of their policies, and `static`. */
+/* What Nomad, TPP, AMP and TierScape say of their policies, and `static`. */
+#include "track/rate.h"
 #include "world.h"
 
 static void static_does_nothing(void **state)
@@ -41,13 +42,81 @@ static void nomad_drops_a_candidate_that_is_not_used_again(void **state)
     machine_destroy(machine);
 }
 
+static void tpp_promotes_in_the_second_hint_fault(void **state)
+{
+    struct machine_config config = two_nodes(8, PAGES(4));
+    struct machine *machine = start(&config, "tpp");
+
+    (void)state;
+    for (unsigned epoch = 0; epoch < 30; epoch++) {
+        run(machine, 1, PAGES(4), PAGES(8), 2);
+        for (size_t at = 0; at < machine->plan.move_count; at++)
+            assert_int_not_equal(machine->plan.moves[at].target, 0);
+    }
+    assert_int_equal(machine->totals.promotions, PAGES(2));
+    assert_int_equal(machine->totals.tier_faults[1], 2 * PAGES(2));
+    assert_between(share_in(machine, 0, PAGES(4), PAGES(8), 2), 1, 1);
+    machine_destroy(machine);
+}
+
+/* All pages are used in every epoch, and every eighth a hundred times as often. */
+static double scattered_share_under(const char *policy, bool huge)
+{
+    struct machine_config config = two_nodes(16, PAGES(4));
+    struct machine *machine;
+    double share;
+
+    config.huge = huge;
+    config.alpha = 1;
+    machine = start(&config, policy);
+    for (unsigned epoch = 0; epoch < 40; epoch++) {
+        for (size_t page = 0; page < PAGES(16); page++)
+            machine_access(machine, page, page % 8 ? 4 : 400);
+        machine_pass(machine);
+    }
+    assert_int_equal(machine->totals.splits, 0);
+    share = share_in(machine, 0, 0, PAGES(16), 8);
+    machine_destroy(machine);
+    return share;
+}
+
+static void small_pages_are_ranked_one_by_one_and_huge_ones_stay_whole(void **state)
+{
+    static const char *const policies[] = {"lru", "lfu", "amp", "waterfall", "analytical"};
+
+    (void)state;
+    for (size_t at = 0; at < ARRAY_SIZE(policies); at++) {
+        print_message("%s\n", policies[at]);
+        assert_between(scattered_share_under(policies[at], false), 0.9, 1);
+        assert_between(scattered_share_under(policies[at], true), 0.25, 0.25);
+    }
+}
+
+/* Samples name the pages that the accessed bits count, and must not be taken off that count. */
+static void a_region_is_as_hot_with_samples_as_without(void **state)
+{
+    struct machine_config config = one_node(2);
+    struct machine *machine;
+
+    (void)state;
+    config.sampled = true;
+    machine = machine_create(&config, "waterfall");
+    touch(machine, 0, PAGES(2), 1);
+    run(machine, 60, 0, PAGES(1), 4);
+    assert_int_equal(machine->totals.misses, 0);
+    assert_between(share_in(machine, 0, PAGES(1), PAGES(2), 1), 0, 0);
+    machine_destroy(machine);
+}
+
 /* Region 1 is used often and region 2 last. There is room for one region. */
 static unsigned region_kept_by(const char *policy)
 {
     struct machine_config config = two_nodes(3, PAGES(1));
-    struct machine *machine = start(&config, policy);
+    struct machine *machine;
     unsigned kept = 0;
 
+    config.huge = true;
+    machine = start(&config, policy);
     run(machine, 10, PAGES(1), PAGES(1) + 1, 1);
     run(machine, 2, PAGES(2), PAGES(2) + 1, 1);
     while (machine->regions[kept]->tier_pages[0] != CHUNK_PAGES)
@@ -56,7 +125,7 @@ static unsigned region_kept_by(const char *policy)
     return kept;
 }
 
-static void lru_lfu_and_random_rank_whole_regions(void **state)
+static void lru_lfu_and_random_rank_huge_pages(void **state)
 {
     (void)state;
     assert_int_equal(region_kept_by("lru"), 2);
@@ -80,13 +149,41 @@ static void random_fills_room_that_comes_free(void **state)
 static void amp_takes_random_past_twenty_points(void **state)
 {
     struct machine_config config = two_nodes(100, PAGES(50));
-    struct machine *machine = start(&config, "amp");
+    struct machine *machine;
 
     (void)state;
+    config.huge = true;
+    machine = start(&config, "amp");
     run(machine, 2, 0, PAGES(69), CHUNK_PAGES);
     assert_string_not_equal(machine->plan.choice, "random");
     run(machine, 1, 0, PAGES(71), CHUNK_PAGES);
     assert_string_equal(machine->plan.choice, "random");
+    machine_destroy(machine);
+}
+
+/* In one step of watched pages in eight, the program is preempted half way. */
+static void amp_does_not_take_a_pause_for_a_difference_between_pages(void **state)
+{
+    struct machine_config config = two_nodes(16, PAGES(4));
+    struct machine *machine = start(&config, "amp");
+    unsigned paused = 0;
+
+    (void)state;
+    for (unsigned epoch = 0; epoch < 40; epoch++) {
+        for (size_t page = 0; page < PAGES(16); page++) {
+            uint64_t faults = machine->totals.tier_faults[0] + machine->totals.tier_faults[1];
+
+            machine_access(machine, page, 400);
+            if (machine->totals.tier_faults[0] + machine->totals.tier_faults[1] > faults &&
+                page % 128 >= 120) {
+                machine->waits[page] = rate_wait_code(config.interval_ns / 2);
+                paused++;
+            }
+        }
+        machine_pass(machine);
+        assert_string_equal(machine->plan.choice, "random");
+    }
+    assert_true(paused >= PAGES(1) / 2);
     machine_destroy(machine);
 }
 
@@ -193,9 +290,13 @@ int main(void)
         cmocka_unit_test(static_does_nothing),
         cmocka_unit_test(nomad_takes_one_fault_for_each_promotion),
         cmocka_unit_test(nomad_drops_a_candidate_that_is_not_used_again),
-        cmocka_unit_test(lru_lfu_and_random_rank_whole_regions),
+        cmocka_unit_test(tpp_promotes_in_the_second_hint_fault),
+        cmocka_unit_test(small_pages_are_ranked_one_by_one_and_huge_ones_stay_whole),
+        cmocka_unit_test(a_region_is_as_hot_with_samples_as_without),
+        cmocka_unit_test(lru_lfu_and_random_rank_huge_pages),
         cmocka_unit_test(random_fills_room_that_comes_free),
         cmocka_unit_test(amp_takes_random_past_twenty_points),
+        cmocka_unit_test(amp_does_not_take_a_pause_for_a_difference_between_pages),
         cmocka_unit_test(amp_remembers_hit_ratios_for_36_epochs),
         cmocka_unit_test(waterfall_falls_one_tier_at_a_time),
         cmocka_unit_test(analytical_spends_what_alpha_allows_on_the_hottest),

@@ -94,16 +94,24 @@ static uint64_t now_ms(void)
 
 static void retune(void)
 {
-    static const char *const changes[][2] = {
-        {"policy", "auto"},        {"policy", "nomad"},
-        {"policy", "multiclock"},  {"policy", "lru"},
-        {"policy", "lfu"},         {"policy", "random"},
-        {"policy", "amp"},         {"policy", "waterfall"},
-        {"policy", "analytical"},  {"fast", "2M"},
-        {"fast", "25%"},           {"fast", "none"},
-        {"shadow", "on"},          {"shadow", "off"},
-        {"migration", "blocking"}, {"migration", "transactional"},
-        {"slowdown", "50%"}};
+    static const char *const changes[][2] = {{"policy", "auto"},
+                                             {"policy", "nomad"},
+                                             {"policy", "multiclock"},
+                                             {"policy", "tpp"},
+                                             {"policy", "lru"},
+                                             {"policy", "lfu"},
+                                             {"policy", "random"},
+                                             {"policy", "amp"},
+                                             {"policy", "waterfall"},
+                                             {"policy", "analytical"},
+                                             {"fast", "2M"},
+                                             {"fast", "25%"},
+                                             {"fast", "none"},
+                                             {"shadow", "on"},
+                                             {"shadow", "off"},
+                                             {"migration", "blocking"},
+                                             {"migration", "transactional"},
+                                             {"slowdown", "50%"}};
     static size_t turn;
     const char *const *change = changes[(seed + 7 * turn++) % (sizeof(changes) / sizeof(*changes))];
 

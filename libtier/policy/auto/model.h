@@ -1,5 +1,5 @@
 /*
- * `auto` is one rule and one price. docs/policies.md explains them at length.
+ * `auto` is one rule and one price. docs/policies.md has the outline.
  *
  *   evidence.c  gives each page a rate of use (track/rate.h);
  *   rule.c      puts it in the tier where its saving best repays its misses at the price;

@@ -97,6 +97,7 @@ static void analytical_plan(struct policy *policy)
 
 const struct policy_ops analytical_ops = {
     .name = "analytical",
+    .observe = frequency_observe,
     .plan = analytical_plan,
     .heat = profile_heat,
 };

@@ -9,6 +9,14 @@
 
 void frequency_observe(struct policy *policy, struct region *region)
 {
+    /* A move ends a watch, and the page has been idle until then. */
+    for_each_page (page, &region->changed) {
+        struct page_info *info = &region->pages[page];
+
+        if (info->hidden && info->tier < policy->ram_tiers && !(info->flags & INFO_WATCHED) &&
+            !pageset_has(&region->touched, page))
+            rate_expose(info, (float)history_stamp_age(region, page) + 1);
+    }
     for_each_page (page, &region->touched) {
         struct page_info *info = &region->pages[page];
         float epochs = rate_wait_ns(region->waits[page]) / (float)policy->input->interval_ns;
@@ -28,5 +36,6 @@ void frequency_observe(struct policy *policy, struct region *region)
 
 unsigned frequency_of(const struct page_info *info)
 {
-    return info->exposure ? rate_level(rate_estimate(info, 0)) / LEVELS_PER_OCTAVE : 0;
+    return rate_level(info->exposure ? rate_estimate(info, 0) : RATE_OF_NEW_PAGE) /
+           LEVELS_PER_OCTAVE;
 }

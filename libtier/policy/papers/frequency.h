@@ -11,7 +11,7 @@
 /* A policy's `observe`. What it learns is halved and put in doubt now and then. */
 void frequency_observe(struct policy *policy, struct region *region);
 
-/* In octaves, below FREQUENCY_LEVELS. 0 for a page that was never measured. */
+/* In octaves, below FREQUENCY_LEVELS. A page that was never measured counts as a new one. */
 unsigned frequency_of(const struct page_info *info);
 
 static inline bool frequency_is_in_doubt(const struct page_info *info)

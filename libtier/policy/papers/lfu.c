@@ -1,5 +1,7 @@
-/* `lfu`: the regions used in most of the last 64 epochs are in the fastest tier. */
+/* `lfu`: what was used most in the last 64 epochs is in the fastest tier. */
 #include "policy/papers/amp.h"
+#include "policy/papers/frequency.h"
+#include "policy/papers/ranking.h"
 
 uint8_t lfu_region_heat(const struct region *region)
 {
@@ -8,9 +10,15 @@ uint8_t lfu_region_heat(const struct region *region)
 
 static uint8_t lfu_heat(const struct policy *policy, const struct region *region, unsigned page)
 {
+    float used_share = (float)__builtin_popcountll(region->history) / 64;
+
     (void)policy;
-    (void)page;
-    return lfu_region_heat(region);
+    return rate_level(used_share * ranking_rate(region, page));
 }
 
-const struct policy_ops lfu_ops = {.name = "lfu", .plan = amp_place_by_heat, .heat = lfu_heat};
+const struct policy_ops lfu_ops = {
+    .name = "lfu",
+    .observe = frequency_observe,
+    .plan = amp_place_by_heat,
+    .heat = lfu_heat,
+};

@@ -6,11 +6,10 @@
  *
  * The queues are states of the page, so that they need no memory and cannot overflow.
  */
-#include "policy/balance.h"
 #include "policy/papers/frequency.h"
+#include "policy/papers/hints.h"
 
 #define FAULT_SHARE 0.25
-#define WATERMARK_DIVISOR 50
 
 enum queue {
     QUEUE_NONE,
@@ -27,8 +26,9 @@ static enum queue next_queue(const struct region *region, unsigned page)
         return QUEUE_NONE;
     if (queue == QUEUE_PENDING && frequency_is_in_doubt(&region->pages[page]))
         return QUEUE_NONE;
+    /* In a partly used region the bits cannot refute a use, and the page's wait will rank it. */
     if (queue != QUEUE_NONE)
-        return use == USE_UNKNOWN ? queue : QUEUE_PENDING;
+        return region->seen.use == USE_UNKNOWN && use == USE_UNKNOWN ? queue : QUEUE_PENDING;
     return pageset_has(&region->touched, page) && !pageset_has(&region->fresh, page)
                ? QUEUE_CANDIDATE
                : QUEUE_NONE;
@@ -50,29 +50,6 @@ static void update_queues(const struct policy *policy, struct region *region)
     }
 }
 
-/* The scanner passes over regions in which accessed bits show that nothing would fault. */
-static void arm_hint_faults(struct policy *policy, struct region *region)
-{
-    uint64_t faults = 0;
-    unsigned share_pages = region->mapped_pages;
-
-    if (region->seen.use < USE_SOME || !plan_pages_in(region, 1, policy->ram_tiers) ||
-        policy->budget.faults <= 0 || watch_boundaries(region) > policy->budget.boundaries)
-        return;
-    for (unsigned page = 0; page < CHUNK_PAGES; page++) {
-        const struct page_info *info = &region->pages[page];
-
-        if (info->tier > 0 && info->policy_state == QUEUE_NONE)
-            faults += plan_watch(region, page, MOVE_WATCH);
-    }
-    if (!faults)
-        return;
-    if (region->seen.use == USE_SOME)
-        share_pages = region->referenced_pages;
-    policy->budget.faults -= (double)min_u64(faults, share_pages);
-    policy->budget.boundaries -= watch_boundaries(region);
-}
-
 static bool region_rises(const struct policy *policy, const struct region *region)
 {
     (void)policy;
@@ -87,21 +64,8 @@ static bool page_rises(const struct policy *policy, const struct region *region,
 
 static uint8_t nomad_heat(const struct policy *policy, const struct region *region, unsigned page)
 {
-    unsigned idle_epochs = history_idle_epochs(region, page);
-
-    /* Of two pages in use, the more frequent one was most likely used last. */
-    if (page_rises(policy, region, page) || (!idle_epochs && region->seen.last_use >= USE_MOST))
-        return (uint8_t)(HEAT_MAX - FREQUENCY_LEVELS + 1 + frequency_of(&region->pages[page]));
-    return plan_heat_of_age(idle_epochs + FREQUENCY_LEVELS);
-}
-
-static void describe(const struct policy *policy, const struct region *region,
-                     struct watch_request *request)
-{
-    request->needs_pages = plan_pages_in(region, 1, policy->ram_tiers) ||
-                           plan_room_pages(policy, 0) <= balance_share_pages(policy, 16);
-    request->mixed = region->seen.use == USE_SOME && !region->notes.planned_targets;
-    request->whole_regions = !request->needs_pages;
+    return page_rises(policy, region, page) ? hints_heat_in_use(&region->pages[page])
+                                            : hints_heat(policy, region, page);
 }
 
 static void nomad_plan(struct policy *policy)
@@ -109,21 +73,16 @@ static void nomad_plan(struct policy *policy)
     struct balance_rules rules = {
         .region_rises = region_rises,
         .page_rises = page_rises,
-        .headroom_pages = balance_share_pages(policy, WATERMARK_DIVISOR),
+        .headroom_pages = balance_share_pages(policy, HINTS_WATERMARK_DIVISOR),
     };
-    size_t count = policy->input->region_count;
+    struct balance_outcome outcome;
 
     for_each_region (region, policy)
         update_queues(policy, region);
-    balance(policy, &rules);
+    outcome = balance(policy, &rules);
 
     plan_grant_faults(policy, FAULT_SHARE);
-    for (size_t step = 0, first = policy->watch_cursor; step < count; step++) {
-        if (policy->budget.faults > 0)
-            policy->watch_cursor = (first + step + 1) % count;
-        arm_hint_faults(policy, policy->input->regions[(first + step) % count]);
-    }
-    plan_watches(policy, describe);
+    hints_arm(policy, outcome);
 }
 
 const struct policy_ops nomad_ops = {

@@ -1,18 +1,20 @@
 #include "policy/papers/profile.h"
 
-#include <math.h>
-
 #include "policy/balance.h"
+#include "policy/papers/ranking.h"
 
+/* The pages that the bits count as used may have faulted or been sampled too. */
 static unsigned used_pages(const struct region *region)
 {
-    unsigned touched = pageset_count(&region->touched);
+    const struct window *window = &region->seen.window;
+    struct pageset named = pageset_union(&region->touched, &region->sampled);
+    uint64_t counted = 0;
 
     if (region->seen.last_use >= USE_MOST || region->seen.last_use == USE_UNKNOWN)
-        return (unsigned)max_u64(region->mapped_pages, touched);
-    if (region->seen.last_use == USE_SOME)
-        return region->seen.window.used_pages + touched;
-    return touched;
+        counted = region->mapped_pages;
+    else if (region->seen.last_use == USE_SOME)
+        counted = (window->used_pages + window->later_pages) / max_u64(window->epochs, 1);
+    return (unsigned)max_u64(counted, pageset_count(&named));
 }
 
 bool profile_update(struct policy *policy)
@@ -25,7 +27,6 @@ bool profile_update(struct policy *policy)
         notes->hotness = notes->started ? (notes->hotness + used) / 2 : used;
         notes->hotness = notes->hotness < 1e-3F ? 0 : notes->hotness;
         notes->started = true;
-        notes->heat = (uint8_t)(HEAT_MIN + 24 * log2f(1 + notes->hotness));
     }
     return policy->epoch % PROFILE_EPOCHS == 0;
 }
@@ -47,15 +48,15 @@ static bool region_rises(const struct policy *policy, const struct region *regio
 
 void profile_finish(struct policy *policy)
 {
-    struct balance_rules rules = {.region_rises = region_rises, .margin = 12};
+    struct balance_rules rules = {.region_rises = region_rises, .margin = LEVELS_PER_OCTAVE / 2};
 
     balance(policy, &rules);
-    plan_region_watches(policy);
+    ranking_plan_watches(policy);
 }
 
 uint8_t profile_heat(const struct policy *policy, const struct region *region, unsigned page)
 {
     (void)policy;
-    (void)page;
-    return (uint8_t)max_u64(region->notes.profile.heat, HEAT_MIN);
+    return rate_level((1 + region->notes.profile.hotness) / CHUNK_PAGES *
+                      ranking_rate(region, page));
 }

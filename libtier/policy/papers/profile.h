@@ -1,7 +1,7 @@
 /* What TierScape's two models share: a profile of each region's hotness, window by window. */
 #pragma once
 
-#include "policy/plan.h"
+#include "policy/papers/frequency.h"
 
 #define PROFILE_EPOCHS 4
 

@@ -38,6 +38,7 @@ static void waterfall_plan(struct policy *policy)
 
 const struct policy_ops waterfall_ops = {
     .name = "waterfall",
+    .observe = frequency_observe,
     .plan = waterfall_plan,
     .heat = profile_heat,
 };

@@ -10,7 +10,7 @@
 #define LATE_USES 8
 /* Fewer pages than this say nothing as a group. */
 #define GROUP_PAGES 8
-/* ln(mean wait) - mean ln(wait) is 0.58 if all pages have one rate, and 0.88 under Zipf's law. */
+/* Below this waits_spread(), a region's pages are taken to have one rate. */
 #define ALIKE_SPREAD 0.67F
 
 /* Such pages serve most loads, so they are the ones that tell whether the pattern has shifted. */
@@ -38,11 +38,8 @@ void placement_observe(const struct policy *policy, struct placement *placement,
                 ((float)rate_level(1 / epochs) - (float)rate_level(8) - placement->busy_offset) /
                 CHUNK_PAGES;
         /* Pages that are measured again were chosen for their rates, and so are alike anyway. */
-        if (!info->uses) {
-            notes->waits++;
-            notes->wait_sum += epochs;
-            notes->wait_log_sum += logf(epochs);
-        }
+        if (!info->uses)
+            waits_add(&notes->waits, epochs);
         if (is_known_hot(placement, info)) {
             placement->checks++;
             placement->surprises += (float)(expected_uses > LATE_USES);
@@ -130,8 +127,8 @@ static void read_bits(const struct placement *placement, struct region *region)
 static void pool_waits(struct region *region)
 {
     struct auto_notes *notes = &region->notes.adaptive;
-    float rate = notes->waits / notes->wait_sum;
-    bool alike = -logf(rate) - notes->wait_log_sum / notes->waits < ALIKE_SPREAD;
+    float rate = notes->waits.count / notes->waits.sum;
+    bool alike = waits_spread(&notes->waits) < ALIKE_SPREAD;
 
     for (unsigned page = 0; page < CHUNK_PAGES && alike; page++) {
         struct page_info *info = &region->pages[page];
@@ -139,14 +136,14 @@ static void pool_waits(struct region *region)
         if (info->uses && !info->hidden && rate_estimate(info, 0) < SURPRISE_FACTOR * rate)
             rate_adopt(info, rate);
     }
-    notes->waits = notes->wait_sum = notes->wait_log_sum = 0;
+    notes->waits = (struct waits){0};
 }
 
 bool placement_visit(const struct placement *placement, struct region *region)
 {
     bool is_busy = !history_is_blind(region) && region->seen.last_use != USE_NONE;
 
-    if (region->notes.adaptive.waits >= POOLED_WAITS && region->watched_pages < GROUP_PAGES)
+    if (region->notes.adaptive.waits.count >= POOLED_WAITS && region->watched_pages < GROUP_PAGES)
         pool_waits(region);
     for (unsigned page = 0; page < CHUNK_PAGES && region->mapped_pages; page++)
         if (region->pages[page].known && !region->pages[page].hidden &&

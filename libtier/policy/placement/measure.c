@@ -52,13 +52,10 @@ static bool needs_measuring(const struct policy *policy, const struct placement 
     const struct policy_tier *tiers = policy->input->tiers;
     float rate = rate_estimate(info, 0), border = rate_of_level(placement->border_level);
 
-    if (!info->uses)
-        return true;
-    /* The end of a wait that outlasted an epoch may be the start of much use. */
-    if (rate_uses(info) <= 1 && rate < 1)
+    if (!info->uses || rate_may_be_outdated(info))
         return true;
     /* Only the hottest pages are worth more faults, unless loads are very many. */
-    if (rate_uses(info) >= BORDER_USES - 0.5F || region->notes.adaptive.waits >= POOLED_WAITS)
+    if (rate_uses(info) >= BORDER_USES - 0.5F || region->notes.adaptive.waits.count >= POOLED_WAITS)
         return false;
     return rate > border * BORDER_FACTOR * BORDER_FACTOR ||
            (rate > border / BORDER_FACTOR &&
