@@ -8,11 +8,13 @@ import time
 import unittest
 from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from harness import paced
+from harness import paced, trace
 from harness.arms import PLAIN, Arm
-from harness.process import Build, Failure, Process
+from harness.process import PAGE_BYTES, Build, Failure, Json, Process
 from harness.servers import COMMANDS, LARGE_VALUE_BYTES, Server
+from harness.slow_memory import AS_FAST, Device, SlowMemory
 from harness.traffic import Traffic
 
 BUILD = Build(Path(os.environ["BUILD_DIR"]))
@@ -90,6 +92,58 @@ class HarnessTest(unittest.TestCase):
             self.assertEqual(best(0, 0), 0)
             self.assertAlmostEqual(best(0, 300), 0.3, delta=0.06)
             self.assertGreater(best(1.2, 300), 0.7)
+
+    def scratch_file(self, text: str) -> Path:
+        path = Path(self.enterContext(TemporaryDirectory())) / "file"
+        path.write_text(text)
+        return path
+
+    def test_a_trace_is_replayed(self) -> None:
+        source = self.scratch_file("0,a,1,30,7,get,0\n0,b,c,3,0,7,get,0\n1,b,c,3,50,7,set,60\n"
+                                   "1,never,5,0,7,get,0\n1,a,1,0,7,delete,0\n1,a,1,70,7,add,0\n")
+        target = source.with_name("converted")
+        self.assertEqual(trace.convert(source, target), trace.Trace(keys=2, rate=2))
+        traffic = Traffic("", keys=2, rate=4000, trace=str(target))
+        with ExitStack() as stack:
+            [runner] = runners = paced.start(BUILD, stack, traffic, [Arm(PLAIN)])
+
+            def sizes() -> set[str]:
+                return {runner.server.command(f"STRLEN key:000000000{key}") for key in (0, 1)}
+
+            paced.load(runners)
+            self.assertEqual(sizes(), {":30\r\n", ":50\r\n"})
+            paced.run(runners, 1, 0.01, lambda: None)
+            self.assertEqual(sizes(), {":70\r\n", ":50\r\n"})
+            runner.server.verify()
+
+    def test_a_bad_trace_is_refused_with_its_line(self) -> None:
+        for line in "1,a,1,30,7,fetch,0", "1,a,1,-3,7,get,0", "a get", "":
+            source = self.scratch_file(f"0,a,1,30,7,get,0\n{line}\n")
+            with self.subTest(line), self.assertRaisesRegex(Failure, "line 2"):
+                trace.convert(source, source.with_name("converted"))
+
+    def test_the_slow_memory_charges_only_misses_in_the_slow_tier(self) -> None:
+        """A page of this device takes a millisecond to read, which is a bound from below."""
+        def read(fast_mib: int) -> tuple[Json, dict[str, int]]:
+            with ExitStack() as stack:
+                memory = SlowMemory(BUILD, None, stack, AS_FAST)
+                process = stack.enter_context(Process(
+                    BUILD, [BUILD.program("migrate"), 8, 8, fast_mib],
+                    {"tiers": memory.tiers(), "policy": "static", "heap": "api"},
+                    variables=memory.variables()))
+                process.ask("place")
+                before = memory.counts()
+                memory.become(Device("", 0, PAGE_BYTES / 1e6, 1e6))
+                work = process.ask("read", 200)
+                after = memory.counts()
+            return work, {name: count - before[name] for name, count in after.items()}
+
+        work, counts = read(0)
+        self.assertEqual(counts["slow_misses"], counts["misses"])
+        self.assertTrue(0 < counts["misses"] < work["operations"])
+        self.assertGreater(work["ns"], counts["slow_misses"] * 990_000)
+        work, counts = read(8)
+        self.assertTrue(counts["misses"] > counts["slow_misses"] == 0)
 
     def test_a_program_that_ran_out_of_turn_is_noticed(self) -> None:
         with Process(BUILD, [sys.executable, "-c", PRINT_CLOCK]) as process:

@@ -25,7 +25,7 @@ declare -A packages=(
              redis-tools busybox-static"
     [package]="build-essential debhelper fakeroot git"
     [lint]="clang-format clang-tidy shellcheck flake8 mypy git"
-    [bench]="redis-server memcached liblinear-tools libmemkind-dev python3-matplotlib
+    [bench]="redis-server memcached liblinear-tools libblas3 clang libmemkind-dev python3-matplotlib
              qemu-system-x86 busybox-static cpio kmod xz-utils"
 )
 
@@ -99,6 +99,33 @@ install_servers() {
             micromamba create --yes --quiet --prefix "$directory/$name" -c conda-forge "$name"
         fi
     done
+}
+
+# The benchmark compiles liblinear with a callback for each access. Without its source, that
+# experiment is skipped. Lists of apt's own leave the system's as they are.
+install_liblinear_source() {
+    local directory=${XDG_CACHE_HOME:-$HOME/.cache}/libtier/servers/liblinear scratch uri options
+
+    if [[ -d $directory ]] || ! command -v apt-get >/dev/null; then
+        return
+    fi
+    say "Fetching liblinear's source"
+    scratch=$(mktemp -d)
+    mkdir -p "$scratch/lists/partial" "$scratch/source" "${directory%/*}"
+    # shellcheck disable=SC2016 # apt fills these in
+    apt-get indextargets --format 'deb-src $(REPO_URI) $(RELEASE) $(COMPONENT)' 'Label: Debian' |
+        sort -u >"$scratch/sources.list"
+    options=(-qq -o "Dir::Etc::sourcelist=$scratch/sources.list" -o Dir::Etc::sourceparts=-
+        -o "Dir::State::lists=$scratch/lists" -o "Dir::Cache=$scratch"
+        -o "APT::Sandbox::User=$(id -un)")
+    if apt-get "${options[@]}" update &&
+        uri=$(apt-get "${options[@]}" source --print-uris liblinear | grep -F .orig.tar) &&
+        read -ra uri <<<"${uri//\'/}" &&
+        /usr/lib/apt/apt-helper "${options[@]}" download-file "${uri[0]}" "$scratch/tar" "${uri[3]}" &&
+        tar -xf "$scratch/tar" -C "$scratch/source" --strip-components=1; then
+        mv "$scratch/source" "$directory"
+    fi
+    rm -r "$scratch"
 }
 
 # Installing Debian's package would start a Prometheus server, so only this program is taken out.

@@ -10,10 +10,11 @@ from pathlib import Path
 
 from . import page, plots, report
 from .arms import ENGINES, PLAIN_MPROTECT, UNGUARDED, parse_arm
+from .catalogue import CASES, SECTIONS
 from .context import Context
+from .papers import page as papers_page
 from .process import SOURCE, Build, Failure
 from .results import Results
-from .sections import CASES, SECTIONS
 from .sections.placement import POLICIES
 from .sections.workloads import QUICK_STEPS, STEPS
 from .servers import COMMANDS
@@ -101,8 +102,7 @@ def parse_arguments() -> argparse.Namespace:
                         "build/results-trial for a run that is scaled down or has --set")
     parser.add_argument("--report", action="store_true", help="measure nothing, only report")
     parser.add_argument("--docs", action="store_true",
-                        help="measure nothing, and write the figures into docs/benchmarks.md and "
-                        "README.md")
+                        help="measure nothing, and write the figures into the manual")
     return parser.parse_args()
 
 
@@ -132,6 +132,7 @@ def measure(context: Context, sections: list[str]) -> list[str]:
 def publish(results: Results, to_docs: bool) -> None:
     directory = results.path.parent
     (directory / "report.md").write_text(report.figures(results, plots.draw(results, directory)))
+    papers_page.write(results, directory / "papers.md")
     print(f"\n{report.summary(results)}\n\nJSON, tables and plots: {directory}")
     if to_docs:
         for path in page.write(results, SOURCE):

@@ -110,6 +110,8 @@ def start(build: Build, stack: ExitStack, traffic: Traffic, arms: Sequence[Arm])
         scales = stack.enter_context(family.Scales(server)) if traffic.saves else None
         runners.append(Runner(arm, server, traffic, scales))
         runners[-1].set_traffic(0)
+        if traffic.trace:
+            server.client.ask("trace", traffic.trace)
         if traffic.memory_mib or traffic.expiring:
             server.client.ask("vanish", traffic.expiring * traffic.rate * traffic.inserts)
         server.keys = traffic.keys
@@ -193,8 +195,8 @@ def last_step(runner: Runner, plain: Runner) -> Json:
 
 def summarize(runner: Runner, plain: Runner, first: int) -> Json:
     """The figures from the sample `first` to the end. Takes the client's latencies."""
-    def peak_bytes(of: Runner) -> int:
-        return max(sample.peak_bytes for sample in of.samples[first + 1:])
+    def peak_bytes(of: Runner, since: int = first + 1) -> int:
+        return max(sample.peak_bytes for sample in of.samples[since:])
 
     start, end = runner.samples[first], runner.samples[-1]
     seconds = end.seconds - start.seconds
@@ -210,6 +212,8 @@ def summarize(runner: Runner, plain: Runner, first: int) -> Json:
     extra, misses = runner.cpu_share(first) - plain.cpu_share(first), runner.misses_per_s(first)
     row |= {"rss_ratio": peak_bytes(runner) / peak_bytes(plain), "extra_cpu_share": extra,
             "misses_per_s": misses, "counters_before": start.counters, "counters": end.counters}
+    row["saved_bytes"] = peak_bytes(plain) - peak_bytes(runner)
+    row["with_load_ratio"] = peak_bytes(runner, 0) / peak_bytes(plain, 0)
     if misses >= MIN_MISSES_PER_S:
         row["miss_ns"] = extra * 1e9 / misses
     tiers = [sample.counters["tiers"] for sample in runner.samples[first + 1:] if sample.counters]

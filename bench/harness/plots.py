@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .arms import ENGINES, PLAIN, TWIN
+from .headlines import PLACES, describe, server_rows
 from .process import Json
 from .results import Results
 from .sections.faults import CODECS, POOLS
@@ -24,10 +25,35 @@ COLOURS = {name: f"C{number}" for number, name in enumerate([*STEPS, "gaussian"]
 SINGLE_COLOUR = "C9"
 
 
+def new_figure() -> Any:
+    return Figure(figsize=(11, 4.5), layout="constrained")
+
+
 def add_legend(figure: Any, entries: dict[str, dict[str, str]]) -> None:
     handles = [Line2D([], [], **{"color": "black", **style}) for style in entries.values()]
     figure.legend(handles, list(entries), loc="center right", frameon=False)
     figure.get_layout_engine().set(rect=(0, 0, 0.8, 1))
+
+
+def headlines(results: Results, figure: Any) -> bool:
+    works = list(dict.fromkeys(map(describe, server_rows(results, "mprotect"))))
+    if not works:
+        return False
+    figure.set_size_inches(10, 1.1 + 0.3 * len(works))
+    panels: dict[str, Callable[[Json], float]] = {
+        "memory saved, %": lambda row: 100 * (1 - float(row["rss_ratio"])),
+        "CPU added, % of a core": lambda row: 100 * float(row["extra_cpu_share"])}
+    for axes, (label, value) in zip(figure.subplots(1, 2, sharey=True, width_ratios=[2, 1]),
+                                    panels.items()):
+        for offset, arm in zip([-0.2, 0.2], PLACES):
+            rows = [row for row in server_rows(results, arm) if describe(row) in works]
+            axes.barh([works.index(describe(row)) + offset for row in rows],
+                      list(map(value, rows)), 0.4, label=PLACES[arm])
+        axes.set_yticks(range(len(works)), works)
+        axes.set(xlabel=label, ylim=(len(works) - 0.5, -0.5))
+        axes.grid(axis="x", alpha=0.3)
+    figure.axes[0].legend(frameon=False, loc="upper right")
+    return True
 
 
 def saving(results: Results, figure: Any) -> bool:
@@ -171,6 +197,7 @@ def codecs(results: Results, figure: Any) -> bool:
 
 
 CAPTIONS: dict[Plot, str] = {
+    headlines: "Memory saved and CPU added",
     saving: "Saving and cost against request rate and skew",
     over_time: "Memory and cost over a run",
     placement: "Speed under each policy",
@@ -189,7 +216,7 @@ def draw(results: Results, directory: Path,
     drawn = {}
     for plot in plots:
         caption = CAPTIONS[plot]
-        figure = Figure(figsize=(11, 4.5), layout="constrained")
+        figure = new_figure()
         if plot(results, figure):
             drawn[caption] = file_name(plot)
             figure.savefig(directory / drawn[caption], dpi=100)

@@ -199,12 +199,22 @@ class Process:
             raise Failure(f"{self.name} ended with status {self.child.wait()}")
         return time.clock_gettime_ns(clock.value)
 
+    def own_cpu_ns(self) -> int:
+        """Of its living threads, without libtier's."""
+        return sum(int((task / "schedstat").read_text().split()[0])
+                   for task in Path(f"/proc/{self.child.pid}/task").iterdir()
+                   if not (task / "comm").read_text().startswith("tier-"))
+
     def memory_bytes(self, field: str = "VmRSS") -> int:
         """By the kernel's account. VmHWM is the peak."""
         for line in Path(f"/proc/{self.child.pid}/status").read_text().splitlines():
             if line.startswith(field + ":"):
                 return int(line.split()[1]) * 1024
         raise Failure(f"{self.name} ended with status {self.child.wait()}")
+
+    def huge_bytes(self) -> int:
+        rollup = Path(f"/proc/{self.child.pid}/smaps_rollup").read_text()
+        return int(rollup.partition("AnonHugePages:")[2].split()[0]) * 1024
 
     def reset_peak(self) -> None:
         """This leaves the accessed bits, which libtier reads, alone."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from . import targets
 from .arms import TWIN
+from .papers import targets as papers_targets
 from .process import MIB, Json
 from .results import Results
 
@@ -52,7 +53,8 @@ ESTIMATE: Column = ("`tier estimate`", lambda row: " to ".join(
     dict.fromkeys(f"{ratio:.2f}" for ratio in row.get("estimated_rss", []))))
 PACED = [
     *labels("case", "arm", "keys", "seconds"), mib("peak RSS", "peak_bytes"),
-    ratio("relative", "rss_ratio"), column("CPU", "cpu_share", ".1%"),
+    ratio("relative", "rss_ratio"), ratio("with the load", "with_load_ratio"),
+    column("CPU", "cpu_share", ".1%"),
     column("extra", "extra_cpu_share", ".1%"), column("client", "client_cpu_share", ".1%"),
     *LATENCY, micros("p99.9", "p999_ns"), column("misses/s", "misses_per_s", ".0f"),
     micros("all-in miss", "miss_ns"), ratio("hidden", "hidden_share")]
@@ -102,18 +104,15 @@ TABLES: dict[str, tuple[str, list[Column]]] = {
     "zram": ("The idle Redis heap in zram", [
         *labels("codec"), mib("heap", "heap_bytes"), mib("zram", "zram_bytes"),
         ratio("ratio", "compression_ratio")]),
+    "reclaim": ("A busy Redis under proactive reclaim into zram, in a guest", [
+        *labels("keys", "kernel"), ratio("memory", "held_ratio"),
+        column("misses for each request", "miss_ratio", ".3f")]),
     "workloads": ("Servers under load", labels("server", "workload", "arm") + SERVING),
     "gaussian": ("Gaussian reads of 4 KiB values", labels("server", "slowdown", "arm") + SERVING),
     "applications": ("Batch programs", [
         *labels("program", "arm"), column("seconds", "seconds", ".1f"),
         ratio("relative speed", "speed_ratio"), mib("mean RSS", "rss_bytes"),
         ratio("relative", "rss_ratio"), mib("peak", "peak_bytes")]),
-    "nomad": ("Migration between two `ram` tiers (emulated)", [
-        *labels("case", "access", "arm", "mode"),
-        column("migrating MiB/s", "migrating_bytes_per_s", ".0f", MIB),
-        column("stable MiB/s", "stable_bytes_per_s", ".0f", MIB),
-        ratio("stable, relative", "stable_ratio"),
-        column("promotions", "counters.promotions"), column("aborts", "counters.tx_aborts")]),
     "codecs": ("Codecs and pools", [
         *labels("tier", "arm"), ratio("ratio", "compression_ratio"), micros("eviction", "evict_ns"),
         *LATENCY]),
@@ -142,10 +141,19 @@ def markdown(rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
 
 
+def runs_of(results: Results) -> list[Json]:
+    """The guests' rows are left out, since no libtier runs in them."""
+    return [row["run"] for section in results.data["sections"] for row in results.rows(section)
+            if section not in ("zram", "reclaim")]
+
+
+def origin(results: Results) -> str:
+    commits = ", ".join(dict.fromkeys(run["commit"] for run in runs_of(results) if run["commit"]))
+    return f"Measured on {results.data['machine']}{commits and f', at commit {commits}'}."
+
+
 def conditions(results: Results) -> str:
-    runs = [row["run"] for section in results.data["sections"] for row in results.rows(section)]
-    commits = ", ".join(dict.fromkeys(run["commit"] for run in runs if run["commit"]))
-    text = f"Measured on {results.data['machine']}{commits and f', at commit {commits}'}."
+    runs, text = runs_of(results), origin(results)
     twins = [row["speed_ratio"] for section in ("saturated", "workloads", "gaussian")
              for row in results.rows(section, arm=TWIN)]
     if twins:
@@ -159,8 +167,8 @@ def conditions(results: Results) -> str:
 
 
 def summary(results: Results) -> str:
-    rows = targets.table(results)
-    return conditions(results) + (f"\n\n{markdown(rows)}" if rows[1:] else "")
+    tables = [targets.table(results), papers_targets.table(results)]
+    return "\n\n".join([conditions(results), *(markdown(rows) for rows in tables if rows[1:])])
 
 
 def figures(results: Results, plots: dict[str, str]) -> str:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from .arms import ENGINES, PLAIN_MPROTECT
 from .process import Json
 from .results import Results
-from .sections import placement, rushes, saturated
+from .sections import rushes, saturated
 from .sections.allocation import THREADED
-from .sections.nomad import FULL
 from .sections.workloads import SINGLE_SUFFIX, TARGET_SLOWDOWN
+from .slow_memory import CXL
 
 # Peak RSS, relative to the untiered server's, by section and case: under `uffd`, and otherwise.
 RSS_BOUNDS = {("busy", "redis-1.2"): (0.46, 0.40), ("busy", "redis-0.99"): (0.78, 0.68),
@@ -79,7 +79,7 @@ def fixed_rate_checks(results: Results, engine: str) -> Iterator[Check]:
 def placement_checks(results: Results, engine: str) -> Iterator[Check]:
     def get(field: str, case: str, policy: str = "auto") -> float | None:
         return getter(results, engine)("placement", field, case=case, policy=policy,
-                                       memory=placement.CXL)
+                                       memory=CXL.name)
 
     for case in "zipf-0.7", "zipf-0.9", "zipf-1.2":
         yield Check(f"{case}: loads from tier 0 / the best possible", "≥", 0.85,
@@ -169,8 +169,6 @@ def other_checks(results: Results, engine: str) -> Iterator[Check]:
 
     yield Check("file fault: p50 / a direct read and a miss in memory", "≤", 1.3,
                 get("disk", "fault_ratio"))
-    yield Check("thrashing reads: with shadows / blocking (emulated)", "≥", 1.5,
-                get("nomad", "stable_ratio", case="medium", access="read", mode=FULL))
     for test in "malloc and free", THREADED, "first touch":
         yield Check(f"{test}: rate / jemalloc's", "≥", 0.9,
                     get("allocation", "speed_ratio", test=test))

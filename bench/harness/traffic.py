@@ -1,6 +1,7 @@
 """The loads at a fixed rate: which server holds what, and how it is asked."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from .servers import PROGRAMS
 
@@ -24,11 +25,12 @@ class Traffic:
     file_tier: bool = False
     saves: bool = False  # at the default save points
     day_s: int = 0  # the rate falls to a tenth and rises again in this time, or 0 for never
+    trace: str = ""  # a file in Twitter's format, which gives the keys and the requests
     seconds: int = 600
 
 
 CHANGEABLE = ["keys", "rate", "skew", "updates", "inserts", "drift_s", "value_bytes", "memory_mib",
-              "program"]
+              "program", "trace"]
 
 BUSY = {
     "redis-1.2": Traffic("Redis"),
@@ -90,7 +92,10 @@ def find_traffic(case: str) -> Traffic:
         if field not in CHANGEABLE:
             raise ValueError(f"{field!r} is not one of {', '.join(CHANGEABLE)}")
         value = Traffic.__annotations__[field](text)
-        if value not in PROGRAMS if field == "program" else not value >= (field == "keys"):
+        if field == "trace":
+            if not Path(text).is_file():
+                raise ValueError(f"there is no file {text}")
+        elif value not in PROGRAMS if field == "program" else not value >= (field == "keys"):
             raise ValueError(f"{field} cannot be {text}")
         traffic = replace(traffic, **{field: value})
     return traffic

@@ -2,7 +2,9 @@
  * Breadth-first search or PageRank on a generated R-MAT graph of 2^SCALE vertices. It knows nothing
  * of libtier, and prints a checksum of its answer.
  *
- *     graph bfs|pagerank SCALE ROUNDS
+ *     graph bfs|pagerank SCALE ROUNDS [trials]
+ *
+ * With `trials` it takes commands instead. `run MS` repeats those rounds for at least that long.
  */
 #include <assert.h>
 #include <err.h>
@@ -131,18 +133,39 @@ static uint64_t pagerank(const struct graph *graph, uint64_t rounds)
     return sum;
 }
 
+static uint64_t (*algorithm)(const struct graph *graph, uint64_t rounds);
+static struct graph subject;
+static uint64_t trial_rounds;
+
+static void run_trials(char **arguments)
+{
+    uint64_t start_ns = now_ns(), end_ns = start_ns + parse_count(arguments[0]) * NS_PER_MS;
+    uint64_t sum = algorithm(&subject, trial_rounds), trials = 1;
+
+    for (; now_ns() < end_ns; trials++)
+        if (algorithm(&subject, trial_rounds) != sum)
+            errx(1, "two trials gave different answers");
+    printf("{\"operations\": %" PRIu64 ", \"ns\": %" PRIu64 ", \"checksum\": %" PRIu64 "}\n",
+           trials, now_ns() - start_ns, sum);
+}
+
 int main(int argc, char **argv)
 {
-    uint64_t (*algorithm)(const struct graph *graph, uint64_t rounds);
-    struct graph graph;
+    static const struct command commands[] = {{"run", 1, run_trials}, {0}};
+    bool takes_commands = argc == 5 && !strcmp(argv[4], "trials");
 
-    if (argc != 4 || (strcmp(argv[1], "bfs") && strcmp(argv[1], "pagerank")) ||
+    if (argc != 4 + takes_commands || (strcmp(argv[1], "bfs") && strcmp(argv[1], "pagerank")) ||
         parse_count(argv[2]) > MAX_SCALE)
-        errx(2, "usage: graph bfs|pagerank SCALE ROUNDS, with SCALE at most %d", MAX_SCALE);
+        errx(2, "usage: graph bfs|pagerank SCALE ROUNDS [trials], with SCALE at most %d",
+             MAX_SCALE);
     algorithm = strcmp(argv[1], "bfs") ? pagerank : bfs;
-    graph = generate((unsigned)parse_count(argv[2]));
-    printf("{\"checksum\": %" PRIu64 "}\n", algorithm(&graph, parse_count(argv[3])));
-    free(graph.starts);
-    free(graph.targets);
+    subject = generate((unsigned)parse_count(argv[2]));
+    trial_rounds = parse_count(argv[3]);
+    if (takes_commands)
+        run_commands(commands, argv + argc);
+    else
+        printf("{\"checksum\": %" PRIu64 "}\n", algorithm(&subject, trial_rounds));
+    free(subject.starts);
+    free(subject.targets);
     return 0;
 }

@@ -19,8 +19,8 @@ const char *keys_value(const struct keys *keys, uint64_t key, size_t *bytes)
     const struct records *records = &keys->records;
     uint64_t index = key + keys->versions[key] * records_between_versions;
 
-    if (keys->value_bytes) {
-        *bytes = keys->value_bytes;
+    if (keys->sizes || keys->value_bytes) {
+        *bytes = keys->sizes ? keys->sizes[key] : keys->value_bytes;
         return records_piece(records, index, *bytes);
     }
     index %= records->count;

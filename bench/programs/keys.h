@@ -8,6 +8,7 @@
 struct keys {
     struct records records;
     size_t value_bytes; /* 0 for whole records */
+    uint32_t *sizes;    /* of each key's value; if not NULL, it outranks `value_bytes` */
     uint64_t count;
     uint32_t *versions; /* how often each key has been updated */
     bool may_vanish;

@@ -31,12 +31,14 @@ struct workload {
     const char *name;
     uint64_t (*pick)(void);
     double update_share, insert_share;
+    bool reads_first; /* an update reads the value before it writes it */
 };
 
 struct client {
     struct connection connection;
     uint64_t sent_ns;
     bool writing;
+    bool will_write; /* once the read under way has been answered */
 };
 
 static struct client clients[CLIENTS];
@@ -69,10 +71,11 @@ static uint64_t pick_gaussian(void)
 }
 
 static const struct workload workloads[] = {
-    {"newest", pick_newest, 0, 0},    {"gaussian", pick_gaussian, 0, 0},
-    {"uniform", pick_uniform, 0, 0},  {"ycsb-a", pick_zipf, 0.5, 0},
-    {"ycsb-b", pick_zipf, 0.05, 0},   {"ycsb-c", pick_zipf, 0, 0},
-    {"ycsb-d", pick_latest, 0, 0.05},
+    {"newest", pick_newest, 0, 0, false},    {"gaussian", pick_gaussian, 0, 0, false},
+    {"uniform", pick_uniform, 0, 0, false},  {"ycsb-a", pick_zipf, 0.5, 0, false},
+    {"ycsb-b", pick_zipf, 0.05, 0, false},   {"ycsb-c", pick_zipf, 0, 0, false},
+    {"ycsb-d", pick_latest, 0, 0.05, false}, {"ycsb-f", pick_zipf, 0.5, 0, true},
+    {"ycsb-w", pick_zipf, 1, 0, false},
 };
 
 static void report(uint64_t operations, uint64_t absent, uint64_t start_ns)
@@ -123,23 +126,42 @@ static bool would_race(uint64_t key, bool write)
     return false;
 }
 
+static void send_request(struct client *client, uint64_t key, bool write)
+{
+    keys_queue(&keys, &client->connection, key, write);
+    client->sent_ns = now_ns();
+    connection_send(&client->connection);
+}
+
 static void issue(struct client *client, const struct workload *workload)
 {
     double kind = random_share(&seed);
     uint64_t key;
 
     client->writing = kind < workload->update_share + workload->insert_share;
+    client->will_write = client->writing && workload->reads_first;
     if (kind < workload->insert_share && keys.count < MAX_KEYS) {
         key = keys.count++;
     } else {
         do
             key = workload->pick();
         while (would_race(key, client->writing));
-        keys.versions[key] += client->writing;
+        keys.versions[key] += client->writing && !client->will_write;
     }
-    keys_queue(&keys, &client->connection, key, client->writing);
-    client->sent_ns = now_ns();
-    connection_send(&client->connection);
+    send_request(client, key, client->writing && !client->will_write);
+}
+
+/* Returns whether the client's operation goes on with a write. */
+static bool write_after_read(struct client *client)
+{
+    uint64_t key = client->connection.replies[0].key;
+
+    if (!client->will_write)
+        return false;
+    client->will_write = false;
+    keys.versions[key]++;
+    send_request(client, key, true);
+    return true;
 }
 
 static const struct workload *find_workload(const char *name)
@@ -169,7 +191,8 @@ static void run(char **arguments)
         for (unsigned i = 0; i < CLIENTS; i++) {
             uint64_t time_ns;
 
-            if (!polls[i].revents || !connection_receive(&clients[i].connection))
+            if (!polls[i].revents || !connection_receive(&clients[i].connection) ||
+                write_after_read(&clients[i]))
                 continue;
             time_ns = now_ns();
             latency_add(time_ns - clients[i].sent_ns);
@@ -194,6 +217,7 @@ int main(int argc, char **argv)
         {"latency", 0, latency_report},
         {"traffic", 5, paced_set_traffic},
         {"vanish", 1, paced_let_keys_vanish},
+        {"trace", 1, paced_use_trace},
         {"pace", 2, paced_run},
         {"best", 1, paced_report_best},
         {0},

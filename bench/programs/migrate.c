@@ -10,6 +10,7 @@
 #include <string.h>
 
 #include "common.h"
+#include "slow_memory/slow_memory.h"
 #include "tier.h"
 
 #define PAGES_PER_CLOCK_READ 16
@@ -28,6 +29,7 @@ static void write_page(size_t page)
     stamps[page] = stamp = random_next(&seed);
     for (size_t i = 0, count = page_words; i < count; i++)
         words[i] = stamp + i;
+    slow_touch_range(words, page_words * sizeof(*words), true);
 }
 
 static void read_page(size_t page)
@@ -37,6 +39,7 @@ static void read_page(size_t page)
 
     for (size_t i = 0; i < page_words; i++)
         difference |= words[i] ^ (stamps[page] + i);
+    slow_touch_range(words, page_words * sizeof(*words), false);
     if (difference)
         errx(1, "page %zu holds wrong bytes", page);
 }

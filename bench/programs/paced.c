@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/epoll.h>
+#include <sys/stat.h>
 #include <sys/timerfd.h>
 #include <unistd.h>
 
@@ -23,6 +24,7 @@ struct request {
         SENT
     } state;
     bool write;
+    uint32_t traced_bytes;
     uint64_t key, start_ns;
     struct connection connection;
 };
@@ -30,6 +32,13 @@ struct request {
 static struct {
     double rate, skew, update_share, insert_share, drift_s;
 } traffic;
+
+static struct {
+    const struct traced {
+        uint32_t key, bytes;
+    } * requests;
+    size_t count;
+} trace;
 
 static struct request requests[CONNECTIONS];
 static struct keys *keys;
@@ -60,6 +69,26 @@ void paced_let_keys_vanish(char **arguments)
 {
     keys->may_vanish = true;
     keys->expiring_per_s = parse_number(arguments[0]);
+    puts("{}");
+}
+
+void paced_use_trace(char **arguments)
+{
+    FILE *file = fopen(arguments[0], "rbe");
+    struct stat status;
+    uint32_t *words;
+    size_t count;
+
+    if (!file || fstat(fileno(file), &status))
+        err(1, "%s", arguments[0]);
+    count = (size_t)status.st_size / sizeof(*words);
+    words = map_anonymous((count + 1) * sizeof(*words));
+    if (fread(words, sizeof(*words), count, file) != count || fclose(file) ||
+        count < words[0] + (size_t)3)
+        errx(1, "%s is cut short", arguments[0]);
+    keys->sizes = words + 1;
+    trace.requests = (const struct traced *)(keys->sizes + words[0]);
+    trace.count = (count - 1 - words[0]) / 2;
     puts("{}");
 }
 
@@ -128,6 +157,8 @@ static void send_unless_racing(struct request *request)
     if (would_race(request))
         return;
     keys->versions[request->key] += request->write;
+    if (request->traced_bytes)
+        keys->sizes[request->key] = request->traced_bytes;
     keys_queue(keys, &request->connection, request->key, request->write);
     connection_send(&request->connection);
     request->state = SENT;
@@ -143,7 +174,11 @@ static void issue(struct request *request, uint64_t due_ns)
     uint64_t time_ns = now_ns();
 
     request->write = kind < traffic.update_share + traffic.insert_share;
-    if (kind < traffic.insert_share) {
+    if (trace.count) {
+        request->key = trace.requests[drawn % trace.count].key;
+        request->traced_bytes = trace.requests[drawn % trace.count].bytes;
+        request->write = request->traced_bytes;
+    } else if (kind < traffic.insert_share) {
         if (keys->count == MAX_KEYS)
             errx(1, "there is no room for more than %zu keys", MAX_KEYS);
         request->key = keys->count++;

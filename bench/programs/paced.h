@@ -26,6 +26,15 @@ void paced_set_traffic(char **arguments);
 void paced_let_keys_vanish(char **arguments);
 
 /*
+ * trace FILE
+ *
+ * From now on requests come from the file, round and round, and each key has a size of its own. The
+ * file has words of 32 bits: the number of keys, each key's first size, and then for each request
+ * its key and the size that it writes, or 0 for a read.
+ */
+void paced_use_trace(char **arguments);
+
+/*
  * pace MS PHASE
  *
  * Runs the traffic. PHASE, from 0 to 1, is the point in each millisecond at which requests go out:

@@ -1,26 +1,29 @@
 /*
- * Plain loads from memory of which only a quarter fits in tier 0.
+ * Plain loads from memory of which only one part in PARTS fits in tier 0.
  *
- *     placement tiered|untiered MIB PATTERN SKEW [COMMAND]...
+ *     placement MIB PARTS PATTERN SKEW [COMMAND]...
  *
- *     place               fills the memory, and leaves in tier 0 what was touched first
- *     run MS DELAY_NS     loads words, and charges that delay for each load from outside tier 0
+ *     huge                asks for huge pages
+ *     place PARTS         fills the memory, and leaves the first of so many parts in tier 0
+ *     run MS              loads words, each from an address that depends on the load before it
+ *     race MS             loads words from addresses that are known ahead, and so far faster
  *     cycle MS            makes a pattern that moves go once round the memory in that time
- *     best                the share of loads that the best quarter of the pages serves
+ *     best                the share of loads that the best choice of pages for tier 0 serves
  *
- * Each load's address depends on the load before it, as in a search, so that the program's speed
- * follows the memory's latency. Every word that is loaded is checked.
+ * Every word that is loaded is checked.
  */
 #include <err.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #include "common.h"
+#include "slow_memory/slow_memory.h"
 #include "tier.h"
 
-#define FAST_PARTS 4
+#define HUGE_PAGE_BYTES (2 * MIB)
 
 /* Pages are drawn beforehand, since drawing one takes longer than a load. */
 #define DRAWS_PER_PAGE 64
@@ -28,22 +31,28 @@
 /*
  * One load in a batch is looked up and stands for all, since a lookup too costs more than a load.
  */
-#define BATCH 64
+#define BATCH 256
 
-/* Marks a draw whose page moves on with time. */
-#define MOVING ((uint32_t)1 << 31)
+/* Marks the draws of a pattern's second walk. */
+#define SECOND ((uint32_t)1 << 31)
+
+/* A walk visits some equal parts of a range in turn. Its draws count from the part's start. */
+struct walk {
+    size_t first, step;
+    unsigned stations;
+};
 
 struct pattern {
     const char *name;
     uint32_t (*draw)(void);
-    unsigned stations; /* the moving draws visit this many equal parts of the memory in turn */
+    unsigned stays; /* in one cycle */
     unsigned stay_s;
 };
 
 static const struct pattern *pattern;
-static bool tiered;
+static struct walk walks[2] = {{.stations = 1}, {.stations = 1}};
 static uint64_t *memory;
-static size_t page_count, page_words, draw_count;
+static size_t page_count, fast_pages, page_words, draw_count;
 static uint32_t *draws;
 static double skew;
 static uint64_t stay_ns, seed = 1;
@@ -68,21 +77,25 @@ static uint32_t draw_gaussian(void)
     return (uint32_t)random_gaussian(&seed, page_count);
 }
 
-/* The last fifth of the memory, which starts outside tier 0 and fits in it. */
+/* The end of the memory, which starts outside tier 0 and fits in it. */
 static uint32_t draw_fitting(void)
 {
-    return (uint32_t)page_count - 1 - draw_below(page_count / 5);
+    return (uint32_t)page_count - 1 - draw_below(fast_pages * 4 / 5);
 }
 
-static uint32_t draw_at_station(void)
+/* Four working sets, one after the other. */
+static uint32_t draw_lru_favor(void)
 {
-    return draw_below(page_count / pattern->stations) | MOVING;
+    walks[0] = (struct walk){0, page_count / 4, 4};
+    return draw_below(walks[0].step);
 }
 
-/* A steady hot set, with a sweep beside it that misleads a policy that goes by recency. */
-static uint32_t draw_hot_or_swept(void)
+/* A hot set that fills tier 0 is walked in four steps, and the rest, seldom used, in sixteen. */
+static uint32_t draw_lfu_favor(void)
 {
-    return draw_below(4) ? draw_fitting() : draw_at_station();
+    walks[0] = (struct walk){page_count - fast_pages, fast_pages / 4, 4};
+    walks[1] = (struct walk){0, (page_count - fast_pages) / 16, 16};
+    return draw_below(8) ? draw_below(walks[0].step) : draw_below(walks[1].step) | SECOND;
 }
 
 /* Zipf is Nomad's pattern and the Gaussian TierScape's. The last two follow AMP's. */
@@ -91,8 +104,8 @@ static const struct pattern patterns[] = {
     {"uniform", draw_uniform, 1, 1},
     {"gaussian", draw_gaussian, 1, 1},
     {"fitting", draw_fitting, 1, 1},
-    {"lru-favor", draw_at_station, 4, 10},
-    {"lfu-favor", draw_hot_or_swept, 16, 1},
+    {"lru-favor", draw_lru_favor, 4, 10},
+    {"lfu-favor", draw_lfu_favor, 16, 2},
 };
 
 static uint64_t word_at(size_t index)
@@ -100,76 +113,99 @@ static uint64_t word_at(size_t index)
     return index * UINT64_C(0x9e3779b97f4a7c15);
 }
 
+static void ask_for_huge_pages(char **arguments)
+{
+    (void)arguments;
+    if (madvise(memory, page_count * page_bytes(), MADV_HUGEPAGE))
+        err(1, "cannot have huge pages");
+    puts("{}");
+}
+
 static void place(char **arguments)
 {
-    size_t step_words = MIB / sizeof(*memory), words = page_count * page_words;
-    uint64_t start_ns = now_ns();
+    size_t step_words = HUGE_PAGE_BYTES / sizeof(*memory), words = page_count * page_words;
+    uint64_t start_ns = now_ns(), parts = parse_count(arguments[0]);
 
-    (void)arguments;
     for (size_t first = 0; first < words; first += step_words) {
         int stayed;
 
         for (size_t index = first; index < first + step_words; index++)
             memory[index] = word_at(index);
-        stayed = tiered ? tier_move(memory + first, MIB, first >= words / FAST_PARTS) : 0;
+        stayed = tier_move(memory + first, HUGE_PAGE_BYTES, first * parts >= words);
         if (stayed < 0)
             errx(1, "tier_move: %s", strerror(-stayed));
     }
     report_work(page_count, start_ns);
 }
 
-static size_t page_of(uint32_t draw, size_t shift)
+struct shifts {
+    size_t pages[2];
+};
+
+static struct shifts shifts_after(uint64_t stays)
 {
-    return draw & MOVING ? (draw & ~MOVING) + shift : draw;
+    return (struct shifts){{walks[0].first + stays % walks[0].stations * walks[0].step,
+                            walks[1].first + stays % walks[1].stations * walks[1].step}};
+}
+
+static size_t page_of(uint32_t draw, struct shifts shifts)
+{
+    return (draw & ~SECOND) + shifts.pages[draw >= SECOND];
 }
 
 /* A check after each load would tell the compiler the next address, and so break the chain. */
-static void load_batch(const uint32_t *batch, size_t shift)
+static inline void load_batch(const uint32_t *batch, struct shifts shifts, bool chained)
 {
-    static uint64_t last;
-    uint64_t word = last, difference = 0;
+    uint64_t word = random_next(&seed), ahead = word, difference = 0;
 
     for (unsigned i = 0; i < BATCH; i++) {
-        size_t index = page_of(batch[i], shift) * page_words + ((word >> 40) & (page_words - 1));
+        uint64_t noise = chained ? word : (ahead += UINT64_C(0x9e3779b97f4a7c15));
+        size_t index = page_of(batch[i], shifts) * page_words + ((noise >> 40) & (page_words - 1));
 
         word = *(volatile uint64_t *)&memory[index];
         difference |= word ^ word_at(index);
+        slow_touch_word(&memory[index], false, chained ? SLOW_DEPENDENT : SLOW_INDEPENDENT);
     }
     if (difference)
         errx(1, "a page holds wrong bytes");
-    last = word + random_next(&seed);
 }
 
-static void run(char **arguments)
+static void load_for(const char *milliseconds, bool chained)
 {
     static uint64_t earlier_runs_ns;
     static size_t next;
-    uint64_t start_ns = now_ns(), end_ns = start_ns + parse_count(arguments[0]) * NS_PER_MS;
-    uint64_t batch_delay_ns = parse_count(arguments[1]) * BATCH;
+    uint64_t start_ns = now_ns(), end_ns = start_ns + parse_count(milliseconds) * NS_PER_MS;
     uint64_t time_ns = start_ns, loads = 0, slow_loads = 0;
 
     for (; time_ns < end_ns; loads += BATCH, next = (next + BATCH) % draw_count) {
-        uint64_t stays = (earlier_runs_ns + time_ns - start_ns) / stay_ns;
-        size_t shift = stays % pattern->stations * (page_count / pattern->stations);
-        size_t sampled = page_of(draws[next + draw_below(BATCH)], shift);
-        bool slow = tiered && tier_where(memory + sampled * page_words) > 0;
+        struct shifts shifts = shifts_after((earlier_runs_ns + time_ns - start_ns) / stay_ns);
+        size_t sampled = page_of(draws[next + draw_below(BATCH)], shifts);
 
-        load_batch(draws + next, shift);
+        slow_loads += tier_where(memory + sampled * page_words) > 0 ? BATCH : 0;
+        if (chained)
+            load_batch(draws + next, shifts, true);
+        else
+            load_batch(draws + next, shifts, false);
         time_ns = now_ns();
-        if (slow) {
-            slow_loads += BATCH;
-            for (uint64_t until_ns = time_ns + batch_delay_ns; time_ns < until_ns;)
-                time_ns = now_ns();
-        }
     }
     earlier_runs_ns += time_ns - start_ns;
     printf("{\"operations\": %" PRIu64 ", \"slow\": %" PRIu64 ", \"ns\": %" PRIu64 "}\n", loads,
            slow_loads, time_ns - start_ns);
 }
 
+static void run(char **arguments)
+{
+    load_for(arguments[0], true);
+}
+
+static void race(char **arguments)
+{
+    load_for(arguments[0], false);
+}
+
 static void set_cycle(char **arguments)
 {
-    stay_ns = parse_count(arguments[0]) * NS_PER_MS / pattern->stations;
+    stay_ns = parse_count(arguments[0]) * NS_PER_MS / pattern->stays;
     if (!stay_ns)
         errx(2, "a cycle takes 1 ms at least");
     puts("{}");
@@ -190,9 +226,9 @@ static void report_best(char **arguments)
 
     (void)arguments;
     for (size_t i = 0; i < draw_count; i++)
-        counts[page_of(draws[i], 0)]++;
+        counts[page_of(draws[i], shifts_after(0))]++;
     qsort(counts, page_count, sizeof(*counts), most_first);
-    for (size_t page = 0; page < page_count / FAST_PARTS; page++)
+    for (size_t page = 0; page < fast_pages; page++)
         served += counts[page];
     free(counts);
     printf("{\"best_share\": %.4f}\n", (double)served / (double)draw_count);
@@ -200,21 +236,25 @@ static void report_best(char **arguments)
 
 int main(int argc, char **argv)
 {
-    static const struct command commands[] = {{"place", 0, place},
-                                              {"run", 2, run},
+    static const struct command commands[] = {{"huge", 0, ask_for_huge_pages},
+                                              {"place", 1, place},
+                                              {"run", 1, run},
+                                              {"race", 1, race},
                                               {"cycle", 1, set_cycle},
                                               {"best", 0, report_best},
                                               {0}};
-    size_t bytes;
+    size_t bytes, parts;
+    char *mapping;
 
     if (argc < 5)
-        errx(2, "usage: placement tiered|untiered MIB PATTERN SKEW [COMMAND]...");
-    tiered = !strcmp(argv[1], "tiered");
-    bytes = parse_count(argv[2]) * MIB;
+        errx(2, "usage: placement MIB PARTS PATTERN SKEW [COMMAND]...");
+    bytes = parse_count(argv[1]) * MIB;
+    parts = parse_count(argv[2]);
     page_words = page_bytes() / sizeof(*memory);
     page_count = bytes / page_bytes();
-    if (bytes < FAST_PARTS * MIB || page_count >= MOVING)
-        errx(2, "the size must be %d MiB or more, and under 2^31 pages", FAST_PARTS);
+    if (parts < 2 || !bytes || bytes % (parts * HUGE_PAGE_BYTES) || page_count >= SECOND)
+        errx(2, "there must be two parts or more, each a multiple of 2 MiB, and under 2^31 pages");
+    fast_pages = page_count / parts;
     for (size_t i = 0; i < ARRAY_SIZE(patterns); i++)
         if (!strcmp(patterns[i].name, argv[3]))
             pattern = &patterns[i];
@@ -223,7 +263,8 @@ int main(int argc, char **argv)
     stay_ns = pattern->stay_s * NS_PER_S;
     skew = parse_number(argv[4]);
 
-    memory = tiered ? checked(tier_map(bytes)) : map_anonymous(bytes);
+    mapping = checked(tier_map(bytes + HUGE_PAGE_BYTES));
+    memory = (uint64_t *)align_up((uintptr_t)mapping, HUGE_PAGE_BYTES);
     draw_count = page_count * DRAWS_PER_PAGE;
     draws = map_anonymous(draw_count * sizeof(*draws));
     for (size_t i = 0; i < draw_count; i++)

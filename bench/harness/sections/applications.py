@@ -6,9 +6,10 @@ import os
 import re
 import select
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from statistics import mean
 
 from ..arms import PLAIN
 from ..context import Context
@@ -20,7 +21,7 @@ GRAPH_SCALE, MIN_GRAPH_SCALE = 21, 18
 TRAINING_COPIES = 6
 
 
-def write_training_set(context: Context, path: Path) -> None:
+def write_training_set(context: Context, path: Path, copies: int = TRAINING_COPIES) -> None:
     """The task: tell from the words of its record whether a package is for every architecture."""
     features: dict[str, int] = {}
     lines = []
@@ -32,7 +33,7 @@ def write_training_set(context: Context, path: Path) -> None:
         words = {features.setdefault(word, len(features) + 1)
                  for word in re.findall("[a-z]+", text.lower())}
         lines.append(f"{label} {' '.join(f'{word}:1' for word in sorted(words))}\n")
-    lines *= TRAINING_COPIES
+    lines *= copies
     path.write_text("".join(lines[:context.sized(len(lines))]))
 
 
@@ -55,6 +56,27 @@ def answer(process: Process) -> str:
     return model.read_text() if model.exists() else printed
 
 
+def run_to_the_end(context: Context, name: str,
+                   arms: Mapping[str, Process]) -> dict[str, list[tuple[int, int]]]:
+    """The arms are stopped. Returns the RSS and its peak after each turn."""
+    memory: dict[str, list[tuple[int, int]]] = {arm: [] for arm in arms}
+    running = dict(arms)
+    while running:
+        for arm, process in list(running.items()):
+            give_turn(process)
+            if process.has_ended():
+                del running[arm]
+            else:
+                memory[arm].append((process.memory_bytes(), process.memory_bytes("VmHWM")))
+            context.progress.show(1 - len(running) / len(arms),
+                                  f"{name}: {process.running_s():.0f} s")
+    answers = {arm: answer(process) for arm, process in arms.items()}
+    for arm in arms:
+        if answers[arm] != next(iter(answers.values())):
+            raise Failure(f"{name} gave another answer under {arm}")
+    return memory
+
+
 def measure(context: Context, name: str, command: Sequence[object]) -> None:
     with ExitStack() as stack:
         arms = {}
@@ -62,31 +84,14 @@ def measure(context: Context, name: str, command: Sequence[object]) -> None:
             settings = None if arm == PLAIN else context.settings(arm)
             arms[arm] = stack.enter_context(Process(context.build, command, settings))
             arms[arm].stop()
-
-        rss: dict[str, list[int]] = {arm: [] for arm in arms}
-        peak = dict.fromkeys(arms, 0)
-        running = list(arms)
-        while running:
-            for arm in list(running):
-                give_turn(arms[arm])
-                if not arms[arm].has_ended():
-                    rss[arm].append(arms[arm].memory_bytes())
-                    peak[arm] = arms[arm].memory_bytes("VmHWM")
-                else:
-                    running.remove(arm)
-                context.progress.show(1 - len(running) / len(arms),
-                                      f"{name}: {arms[arm].running_s():.0f} s")
-
-        expected = answer(arms[PLAIN])
-        mean = {arm: sum(samples) / max(len(samples), 1) for arm, samples in rss.items()}
-        if not mean[PLAIN]:
+        memory = run_to_the_end(context, name, arms)
+        if not all(memory.values()):
             raise Failure(f"{name} ended too soon to be measured")
+        rss = {arm: mean(now for now, _ in samples) for arm, samples in memory.items()}
         for arm, process in arms.items():
-            if arm != PLAIN and answer(process) != expected:
-                raise Failure(f"{name} gave another answer under {arm}")
-            row: Json = {"seconds": process.running_s(), "peak_bytes": peak[arm],
+            row: Json = {"seconds": process.running_s(), "peak_bytes": memory[arm][-1][1],
                          "speed_ratio": arms[PLAIN].running_s() / process.running_s(),
-                         "rss_bytes": mean[arm], "rss_ratio": mean[arm] / mean[PLAIN]}
+                         "rss_bytes": rss[arm], "rss_ratio": rss[arm] / rss[PLAIN]}
             context.record("applications", {"program": name, "arm": arm}, row)
 
 

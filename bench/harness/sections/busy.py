@@ -5,9 +5,10 @@ from collections.abc import Collection
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from .. import paced
+from .. import paced, trace
 from ..arms import PLAIN, Arm
 from ..context import Context
 from ..estimate import estimate
@@ -33,6 +34,11 @@ def start_case(context: Context, stack: ExitStack, name: str) -> Case:
     traffic = find_traffic(name)
     traffic = replace(traffic, keys=context.sized(traffic.keys),
                       memory_mib=traffic.memory_mib and context.sized(traffic.memory_mib))
+    if traffic.trace:
+        converted = Path(stack.enter_context(TemporaryDirectory(prefix="libtier-"))) / "trace"
+        found = trace.convert(Path(traffic.trace), converted)
+        traffic = replace(traffic, trace=str(converted), keys=found.keys, skew=0,
+                          rate=traffic.rate if ":rate=" in name else found.rate)
     settings = {}
     if traffic.file_tier:
         # The build directory is on a disk, which /tmp often is not.
@@ -63,7 +69,7 @@ def summarize(case: Case, first: int) -> dict[str, Json]:
         if traffic.rate:
             for tail in "p99", "p999":
                 row[f"{tail}_ratio"] = row[f"{tail}_ns"] / rows[PLAIN][f"{tail}_ns"]
-        if traffic.rate and not traffic.inserts and not traffic.random_values:
+        if traffic.rate and not (traffic.inserts or traffic.random_values or traffic.trace):
             best = runner.server.client.ask("best", row["misses_per_s"])["hidden_share"]
             row["best_hidden_share"] = best
             if best and "hidden_share" in row and row["misses_per_s"] >= paced.MIN_MISSES_PER_S:
