@@ -27,7 +27,6 @@ target_link_libraries(shared tier::tier)
 add_executable(static advise.c)
 target_link_libraries(static tier::static)
 """
-WRAP = "[wrap-git]\nurl = file://{}\nrevision = HEAD\n[provide]\ndependency_names = tier\n"
 REDIS_VALUES = 600
 
 
@@ -177,11 +176,11 @@ class Bundle(Installed):
 
 
 class Subproject(Installed):
-    def test_from_a_git_url(self):
+    def test_from_a_copy_of_the_source(self):
         project = self.work / "consumer"
         (project / "subprojects").mkdir(parents=True)
         (project / "meson.build").write_text(CONSUMER)
-        (project / "subprojects/tier.wrap").write_text(WRAP.format(self.repository()))
+        run("git", "clone", "--quiet", self.repository(), project / "subprojects/tier")
         for name in ["advise.c", "allocator.cpp"]:
             shutil.copy(SOURCE / "examples" / name, project)
         run("meson", "setup", "build", "--force-fallback-for=tier", "-Ddebug=false", cwd=project)
