@@ -11,7 +11,7 @@ PLACES = {"mprotect": "on a host", PLAIN_MPROTECT: "in a container", "uffd": "wi
 
 def describe(row: Json) -> str:
     traffic = row["traffic"]
-    work = str(traffic["title"])
+    work = TRAFFIC[row["case"].partition(":")[0]].title
     if traffic["rate"] and traffic["skew"]:
         work += f", Zipf {traffic['skew']:g}"
     if traffic["inserts"]:

@@ -134,6 +134,7 @@ def replace_figures(path: Path, blocks: Mapping[str, Sequence[str]]) -> Path:
 
 def write(results: Results, source: Path) -> list[Path]:
     docs = source / "docs"
+    (docs / "plots").mkdir(exist_ok=True)
     plots.draw(results, docs / "plots", [plots.headlines])
     return [
         replace_figures(docs / "benchmarks.md", {

@@ -52,7 +52,7 @@ def headlines(results: Results, figure: Any) -> bool:
         axes.set_yticks(range(len(works)), works)
         axes.set(xlabel=label, ylim=(len(works) - 0.5, -0.5))
         axes.grid(axis="x", alpha=0.3)
-    figure.axes[0].legend(frameon=False, loc="upper right")
+    figure.axes[0].legend(frameon=False, loc="center right")
     return True
 
 

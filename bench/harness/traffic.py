@@ -39,7 +39,7 @@ BUSY = {
     "redis-small": Traffic("Redis, values of 230 bytes", keys=2_000_000, value_bytes=230),
     "redis-noisy": Traffic("Redis, text that compresses less", noisy_values=True),
     "redis-drift": Traffic("Redis, a hot set that drifts", drift_s=300),
-    "redis-large": Traffic("Redis", keys=3_000_000, rate=5000),
+    "redis-large": Traffic("Redis, a large heap", keys=3_000_000, rate=5000),
     "redis-day": Traffic("Redis, a load that rises and falls", day_s=240),
     "valkey-1.2": Traffic("Valkey", program="valkey"),
     "upstream-1.2": Traffic("Upstream's Redis", program="upstream"),

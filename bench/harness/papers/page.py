@@ -112,7 +112,7 @@ def bars(figure: Any, found: Experiments, baseline: str) -> None:
                   for number, rows in enumerate(found.values()) if arm in rows]
         axes.bar(*zip(*points), 0.8 / len(arms), label=arm)
     axes.axhline(1, color="black", linewidth=0.8)
-    labels = [name.replace(", ", "\n").replace("`", "") for name in found]
+    labels = [name.replace(",", "").replace(" ", "\n").replace("`", "") for name in found]
     axes.set_xticks(range(len(found)), labels, fontsize=7 if len(found) > 10 else 9)
     axes.set(ylabel=f"speed over that of {baseline}")
     axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
