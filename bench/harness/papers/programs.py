@@ -7,12 +7,12 @@ from pathlib import Path
 
 from ..context import Context
 from ..process import MIB, SOURCE, Build, Json, Process
+from ..sections.applications import graph_scale
 from ..servers import Server
 from ..slow_memory import instrument
 from .contest import ALL_FAST, Contest, Starter
 
-# With a smaller graph, libtier would not start its threads.
-GRAPH_SCALE, MIN_GRAPH_SCALE = 20, 18
+GRAPH_SCALE = 20
 GRAPH_BYTES_PER_VERTEX = 76
 GRAPH_ROUNDS = {"bfs": 1, "pagerank": 2}
 GRAPH_TITLES = {"bfs": "BFS", "pagerank": "PageRank"}
@@ -65,18 +65,16 @@ def traced_graph(build: Build) -> Path:
     return instrument(build, "graph", [sources / "graph.c"], [sources / "common.c"])
 
 
-def graph_scale(context: Context) -> int:
-    return max(GRAPH_SCALE + round(math.log2(context.size)), MIN_GRAPH_SCALE)
-
-
 def graph_starter(context: Context, kernel: str, traced: bool) -> Starter:
     program = traced_graph(context.build) if traced else context.build.program("graph")
-    return starter(context, [program, kernel, graph_scale(context), GRAPH_ROUNDS[kernel], "trials"])
+    scale = graph_scale(context, GRAPH_SCALE)
+    return starter(context, [program, kernel, scale, GRAPH_ROUNDS[kernel], "trials"])
 
 
 def enter_graph(contest: Contest, kernel: str, policies: Sequence[str], fast_share: float) -> None:
     context = contest.context
-    fast_mib = math.ceil(fast_share * (GRAPH_BYTES_PER_VERTEX << graph_scale(context)) / MIB)
+    graph_bytes = GRAPH_BYTES_PER_VERTEX << graph_scale(context, GRAPH_SCALE)
+    fast_mib = math.ceil(fast_share * graph_bytes / MIB)
     contest.enter_policies(policies, fast_mib,
                            graph_starter(context, kernel, traced=context.slow_node is None),
                            lambda arm, _: run_for(arm, 0))

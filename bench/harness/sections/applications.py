@@ -21,6 +21,11 @@ GRAPH_SCALE, MIN_GRAPH_SCALE = 21, 18
 TRAINING_COPIES = 6
 
 
+def graph_scale(context: Context, full_scale: int) -> int:
+    """With a graph below the least scale, libtier would not start its threads."""
+    return max(full_scale + round(math.log2(context.size)), MIN_GRAPH_SCALE)
+
+
 def write_training_set(context: Context, path: Path, copies: int = TRAINING_COPIES) -> None:
     """The task: tell from the words of its record whether a package is for every architecture."""
     features: dict[str, int] = {}
@@ -97,7 +102,7 @@ def measure(context: Context, name: str, command: Sequence[object]) -> None:
 
 def run(context: Context) -> None:
     graph = context.build.program("graph")
-    scale = max(GRAPH_SCALE + round(math.log2(context.size)), MIN_GRAPH_SCALE)
+    scale = graph_scale(context, GRAPH_SCALE)
     measure(context, "bfs", [graph, "bfs", scale, context.timed(50)])
     measure(context, "pagerank", [graph, "pagerank", scale, context.timed(120)])
     with tempfile.NamedTemporaryFile(prefix="libtier-") as training_set:

@@ -1,7 +1,5 @@
 #include "policy/papers/frequency.h"
 
-#include <math.h>
-
 #include "track/rate.h"
 
 /* Measuring every page again is dear, so it is done about once a minute. */
@@ -19,11 +17,11 @@ void frequency_observe(struct policy *policy, struct region *region)
     }
     for_each_page (page, &region->touched) {
         struct page_info *info = &region->pages[page];
-        float epochs = rate_wait_ns(region->waits[page]) / (float)policy->input->interval_ns;
+        float epochs;
 
         if (!info->known || !region->waits[page])
             continue;
-        epochs = info->hidden ? (float)history_stamp_age(region, page) + 0.5F : fminf(epochs, 1);
+        epochs = plan_wait_epochs(policy, region, page);
         rate_expose(info, epochs);
         rate_note_use(info, epochs);
     }
