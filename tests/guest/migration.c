@@ -3,6 +3,7 @@
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include <tier.h>
 
@@ -11,6 +12,7 @@
 #define WRITERS 2
 #define COUNTER_PAGES 64
 #define MIN_ROUNDS 20
+#define POLL_US 1000
 
 struct writer {
     pthread_t thread;
@@ -92,6 +94,21 @@ static void clean_pages_demote_without_a_copy(void **state)
     free(expected);
 }
 
+/*
+ * A policy may watch any page at any time, and move_pages finds a watched page on no node. So this
+ * lets the policy's last pass end, and then ends its watches with a read, which moves nothing.
+ */
+static void stop_watching(const char *memory, size_t bytes)
+{
+    uint64_t passes;
+
+    assert_int_equal(tier_set("policy", "static"), 0);
+    passes = counter("passes");
+    while (counter("passes") == passes)
+        usleep(POLL_US);
+    assert_true(is_text(memory, bytes, 0));
+}
+
 static void tpp_promotes_without_a_transaction(void **state)
 {
     size_t bytes = MIB;
@@ -105,10 +122,11 @@ static void tpp_promotes_without_a_transaction(void **state)
     assert_int_equal(tier_set("policy", "tpp"), 0);
     while (counter("promotions") - promotions < bytes / page_bytes())
         assert_true(is_text(memory, bytes, 0));
+    stop_watching(memory, bytes);
     assert_all_on(0, memory, bytes);
+    assert_int_equal(counter("promotions") - promotions, bytes / page_bytes());
     assert_int_equal(counter("tx_commits"), commits);
     assert_int_equal(counter("shadow_bytes"), 0);
-    assert_true(is_text(memory, bytes, 0));
 }
 
 /* Without UFFDIO_MOVE each promotion leaves a mapping of its own, and mremap takes only one. */

@@ -8,7 +8,7 @@
 /* Managed memory that holds the text of seed 0. */
 char *map_text(size_t bytes);
 
-/* By move_pages. A page without a frame is on no node. */
+/* By move_pages. A page that is compressed or watched is on no node. */
 size_t pages_on(int node, const void *start, size_t bytes);
 
 #define assert_all_on(node, start, bytes)                                                          \
