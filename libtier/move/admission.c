@@ -36,6 +36,7 @@ enum phase {
 static struct admission {
     _Alignas(CACHE_LINE_BYTES) _Atomic enum phase phase;
     _Atomic uint64_t usual_misses;
+    _Atomic uint64_t old_pages; /* in use when this epoch began */
     _Atomic uint64_t passed_pages, stayed_pages, new_pages, repeats; /* in this epoch */
     uint64_t reached_pages, most_new_pages;                          /* in this rush */
 } admissions[MAX_DOMAINS] ZEROED_IN_CHILD;
@@ -60,10 +61,19 @@ static bool note_miss(struct admission *admission, struct run run, uintptr_t add
     return is_repeat;
 }
 
+/* While a heap grows against its cap, a page that stays only takes the place of a new one. */
+static bool displaces_new_page(const struct admission *admission, const struct domain *domain)
+{
+    return domain->spilling &&
+           admission->old_pages + admission->stayed_pages < domain_in_use_pages(domain);
+}
+
 static bool stays(const struct admission *admission, const struct chunk *chunk, unsigned page)
 {
-    if (!admission->usual_misses || !chunk->domain->adaptive ||
-        move_state(chunk)->misses[page].count == MOST_MISSES)
+    unsigned misses = move_state(chunk)->misses[page].count;
+
+    if (!admission->usual_misses || !chunk->domain->adaptive || misses == MOST_MISSES ||
+        (misses > 1 && displaces_new_page(admission, chunk->domain)))
         return true;
     if (admission->phase != PHASE_CALM)
         return admission->phase == PHASE_WORKING_SET;
@@ -169,6 +179,7 @@ struct epoch_misses admission_end_epoch(const struct domain *domain)
                                   atomic_exchange(&admission->repeats, 0), false};
     uint64_t new_pages = atomic_exchange(&admission->new_pages, 0);
 
+    admission->old_pages = domain_in_use_pages(domain);
     admission->reached_pages += new_pages;
     admission->most_new_pages = max_u64(admission->most_new_pages, new_pages);
     if (!admission->usual_misses ||

@@ -306,6 +306,32 @@ static void a_page_with_many_objects_stays_in_a_sweep(void **state)
     assert_int_equal(object, 20);
 }
 
+/* Such are the pages of a server's keys while it loads. A sweep would displace older pages. */
+static void under_a_cap_a_second_miss_may_take_a_new_pages_place(void **state)
+{
+    const size_t new_pages = 16;
+    char *grown;
+
+    (void)state;
+    begin_rush();
+    domains[DEFAULT_DOMAIN].spilling = true;
+    read_pages(0, PAGES / 2, 0);
+    read_pages(0, PAGES / 2, 64);
+    end_epoch();
+    assert_int_equal(resident_pages(memory, BYTES), 0);
+
+    grown = map_text(new_pages * page_bytes(), SEED);
+    make_cold(grown, new_pages * page_bytes());
+    read_pages(PAGES / 2, PAGES, 0);
+    read_pages(0, PAGES / 2, 128);
+    end_epoch();
+    domains[DEFAULT_DOMAIN].spilling = false;
+    assert_int_equal(tier_unmap(grown, new_pages * page_bytes()), 0);
+    for (size_t step = 0; step < new_pages; step++)
+        assert_true(is_resident(step));
+    assert_int_equal(resident_pages(memory, BYTES), new_pages);
+}
+
 static void a_held_page_stays(void **state)
 {
     struct hold hold;
@@ -421,6 +447,7 @@ int main(void)
         TEST(a_crawler_of_many_lists_is_a_sweep),
         TEST(random_reads_are_a_working_set),
         TEST(a_page_with_many_objects_stays_in_a_sweep),
+        TEST(under_a_cap_a_second_miss_may_take_a_new_pages_place),
         TEST(a_held_page_stays),
         TEST(an_old_twin_is_not_believed),
         TEST(a_discarded_page_does_not_come_back),
