@@ -163,6 +163,30 @@ static void thrashing_stops_and_locality_resumes_migration(void **state)
     machine_destroy(machine);
 }
 
+/*
+ * AMP's LFU program, whose hot half fills tier 0 but for its headroom. Its steps do not keep time
+ * with the epochs, so each shows in two.
+ */
+static void hot_regions_that_take_turns_outlast_a_sweep(void **state)
+{
+    struct machine_config config = two_nodes(32, PAGES(16) + PAGES(16) / 256);
+    struct machine *machine = start(&config, "auto");
+    uint64_t promotions = 0;
+
+    (void)state;
+    for (unsigned epoch = 0; epoch < 100; epoch++) {
+        for (unsigned step = epoch; step < epoch + 2; step++) {
+            touch(machine, PAGES(16 + step % 4 * 4), PAGES(20 + step % 4 * 4), 1);
+            touch(machine, PAGES(step % 16), PAGES(step % 16 + 1), 1);
+        }
+        machine_pass(machine);
+        promotions = epoch < 50 ? machine->totals.promotions : promotions;
+    }
+    assert_between(share_in(machine, 0, PAGES(16), PAGES(32), 1), 1, 1);
+    assert_int_equal(machine->totals.promotions, promotions);
+    machine_destroy(machine);
+}
+
 /* As many pages of each region are used as before, so the accessed bits do not show the change. */
 static void a_scattered_hot_set_is_followed_whenever_it_shifts(void **state)
 {
@@ -190,6 +214,7 @@ int main(void)
         cmocka_unit_test(warm_pages_go_to_slow_ram_and_cold_ones_further),
         cmocka_unit_test(a_cap_outranks_the_slowdown_and_says_so),
         cmocka_unit_test(thrashing_stops_and_locality_resumes_migration),
+        cmocka_unit_test(hot_regions_that_take_turns_outlast_a_sweep),
         cmocka_unit_test(a_scattered_hot_set_is_followed_whenever_it_shifts),
     };
 

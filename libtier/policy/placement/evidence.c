@@ -67,12 +67,20 @@ static float chance_in(float rate, float epochs)
     return 1 - 1 / (1 + uses + uses * uses / 2);
 }
 
-/* Use that comes and goes within a few epochs counts at its mean, or pages would chase it. */
+static bool is_brief(unsigned spell_epochs)
+{
+    return spell_epochs && spell_epochs < LONG_SPELL_EPOCHS;
+}
+
+/* Use that comes and goes often, or in brief spells, counts at its mean, or pages would chase it.
+ */
 static float duty_cycle(const struct region *region)
 {
     uint16_t recent = (uint16_t)region->history;
+    bool is_passing = is_brief(placement_spell(region->history)) &&
+                      is_brief(placement_earlier_spell(region->history));
 
-    if (__builtin_popcount((uint16_t)(recent ^ region->history >> 1)) < 4)
+    if (__builtin_popcount((uint16_t)(recent ^ region->history >> 1)) < 4 && !is_passing)
         return (float)(recent & 1);
     return (float)__builtin_popcount(recent) / 16;
 }
@@ -97,7 +105,7 @@ static void read_bits(const struct placement *placement, struct region *region)
         }
     }
     if (pages >= GROUP_PAGES && used >= pages - pages / 16)
-        least = fmaxf(BUSY_USES / epochs, duty * placement_busy_rate(placement));
+        least = duty * fmaxf(BUSY_USES / epochs, placement_busy_rate(placement));
     else if ((used ? expected >= GROUP_PAGES && used < expected / 2 : !duty))
         factor = used / expected;
 
@@ -141,7 +149,8 @@ static void pool_waits(struct region *region)
 
 bool placement_visit(const struct placement *placement, struct region *region)
 {
-    bool is_busy = !history_is_blind(region) && region->seen.last_use != USE_NONE;
+    bool is_busy =
+        !history_is_blind(region) && (region->seen.last_use != USE_NONE || duty_cycle(region) > 0);
 
     if (region->notes.adaptive.waits.count >= POOLED_WAITS && region->watched_pages < GROUP_PAGES)
         pool_waits(region);

@@ -16,6 +16,8 @@
 #define POOLED_WAITS 128
 /* Accessed bits that are sure to be set again are left for up to this long. */
 #define WINDOW_EPOCHS 10
+/* A scan that passes within one epoch's time shows in two, so a long spell of use takes a third. */
+#define LONG_SPELL_EPOCHS 3
 
 struct placement {
     bool is_active;    /* pages lie in slow `ram` */
@@ -35,20 +37,36 @@ static inline float placement_busy_rate(const struct placement *placement)
     return rate_of_level((unsigned)((float)rate_level(8) + placement->busy_offset));
 }
 
+/* For how many epochs in a row a region with this history has been in use. */
+static inline unsigned placement_spell(uint64_t history)
+{
+    return ~history ? (unsigned)__builtin_ctzll(~history) : 64;
+}
+
+/* The length of the last spell of use that has ended, or 0. */
+static inline unsigned placement_earlier_spell(uint64_t history)
+{
+    uint64_t earlier = history & (history + 1);
+
+    return earlier ? placement_spell(earlier >> __builtin_ctzll(earlier)) : 0;
+}
+
 /* One busy epoch may be a scan that has passed by now, unless the last spell of use was longer. */
 static inline bool placement_use_will_last(const struct region *region)
 {
-    uint64_t earlier = region->history >> 1;
+    unsigned spell = placement_spell(region->history);
 
-    return (region->history & 1) && earlier &&
-           ((earlier & 1) || (earlier >> __builtin_ctzll(earlier) & 7) == 7);
+    return spell > 1 || (spell && placement_earlier_spell(region->history) >= LONG_SPELL_EPOCHS);
 }
 
 /* Sees the epoch's faults, before they go into the rates. */
 void placement_observe(const struct policy *policy, struct placement *placement,
                        struct region *region);
 
-/* Corrects a region's rates by its waits and its accessed bits. False if it is idle or has none. */
+/*
+ * Corrects a region's rates by its waits and its accessed bits. False if it has no bits, or if its
+ * use has ended. A pause in use that comes and goes is no end.
+ */
 bool placement_visit(const struct placement *placement, struct region *region);
 
 /*
