@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 
 from harness import paced, trace
 from harness.arms import PLAIN, Arm
-from harness.process import PAGE_BYTES, Build, Failure, Json, Process
+from harness.process import PAGE_BYTES, PLAIN_MPROTECT, Build, Failure, Json, Process
 from harness.servers import COMMANDS, LARGE_VALUE_BYTES, Server
 from harness.slow_memory import AS_FAST, Device, SlowMemory
 from harness.traffic import Traffic
@@ -144,6 +144,12 @@ class HarnessTest(unittest.TestCase):
         self.assertGreater(work["ns"], counts["slow_misses"] * 990_000)
         work, counts = read(8)
         self.assertTrue(counts["misses"] > counts["slow_misses"] == 0)
+
+    def test_any_program_can_be_run_without_userfaultfd(self) -> None:
+        with Process(BUILD, [BUILD.program("migrate"), 32, 32, 32], {"engine": PLAIN_MPROTECT},
+                     linked=True) as process:
+            process.ask("place")
+            self.assertEqual(process.stat()["mechanism"], "sigsegv")
 
     def test_a_program_that_ran_out_of_turn_is_noticed(self) -> None:
         with Process(BUILD, [sys.executable, "-c", PRINT_CLOCK]) as process:

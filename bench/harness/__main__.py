@@ -9,11 +9,11 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from . import page, plots, report
-from .arms import ENGINES, PLAIN_MPROTECT, UNGUARDED, parse_arm
+from .arms import ENGINES, parse_arm
 from .catalogue import CASES, SECTIONS
 from .context import Context
 from .papers import page as papers_page
-from .process import SOURCE, Build, Failure
+from .process import PLAIN_MPROTECT, SOURCE, UNGUARDED, Build, Failure
 from .results import Results
 from .sections.placement import POLICIES
 from .sections.workloads import QUICK_STEPS, STEPS

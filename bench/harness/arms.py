@@ -5,16 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .process import Build, Settings
+from .process import PLAIN_MPROTECT, UNGUARDED, Build, Settings
 from .servers import Server
 
 ENGINES = ["uffd", "mprotect"]
-
-# The mprotect engine in a process that can get no userfaultfd, as in most containers.
-PLAIN_MPROTECT = "plain-mprotect"
-
-# The same without guard regions, as before Linux 6.13.
-UNGUARDED = "unguarded"
 
 # The names of the arms without libtier. The twin against the other gives the noise floor.
 PLAIN = "untiered"
@@ -27,7 +21,6 @@ class Arm:
     settings: Settings | None = None
     variables: Mapping[str, str] = field(default_factory=dict)
     options: Sequence[str] = ()
-    deny_userfaultfd: bool = False
 
     @property
     def is_foreign(self) -> bool:
@@ -37,15 +30,8 @@ class Arm:
     def start(self, build: Build, kind: str, options: Sequence[str] = (), value_bytes: int = 0,
               records: Path | None = None, program: str = "") -> Server:
         return Server(build, kind, self.settings, value_bytes, [*options, *self.options],
-                      records=records, variables=self.variables,
-                      deny_userfaultfd=self.deny_userfaultfd, logged=self.is_foreign,
+                      records=records, variables=self.variables, logged=self.is_foreign,
                       program=program)
-
-
-def engine_arm(name: str, settings: Settings) -> Arm:
-    plain = name in (PLAIN_MPROTECT, UNGUARDED)
-    return Arm(name, {**settings, "engine": "mprotect" if plain else name},
-               {"BENCH_UNGUARDED": "1"} if name == UNGUARDED else {}, deny_userfaultfd=plain)
 
 
 def parse_arm(text: str) -> Arm:

@@ -4,8 +4,8 @@ import time
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from .arms import PLAIN_MPROTECT, Arm, engine_arm
-from .process import Build, Failure, Json, Process, Settings
+from .arms import Arm
+from .process import PLAIN_MPROTECT, Build, Failure, Json, Process, Settings
 from .progress import Progress
 from .results import Results
 from .servers import PROGRAMS
@@ -62,7 +62,7 @@ class Context:
 
     def tiered_arms(self, **more: str) -> list[Arm]:
         names = self.engines + [PLAIN_MPROTECT] * self.plain_mprotect
-        return [engine_arm(name, {**self.overrides, **more}) for name in names]
+        return [Arm(name, self.settings(name, **more)) for name in names]
 
     def idle(self, full_s: int) -> int:
         seconds = max(MIN_IDLE_S, self.timed(full_s))

@@ -1,7 +1,6 @@
 """The servers at a fixed rate, as the manual names them."""
 
-from .arms import PLAIN_MPROTECT
-from .process import Json
+from .process import PLAIN_MPROTECT, Json
 from .results import Results
 from .traffic import TRAFFIC
 

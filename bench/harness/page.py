@@ -7,10 +7,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from . import plots
-from .arms import PLAIN_MPROTECT
 from .headlines import PLACES, describe, server_rows
 from .papers import page as papers_page
-from .process import MIB, Json
+from .process import MIB, PLAIN_MPROTECT, Json
 from .report import Column, column, markdown, origin, ratio
 from .results import Results
 from .sections import reclaim, saturated, snapshot

@@ -24,6 +24,12 @@ PAGE_BYTES = mmap.PAGESIZE
 TIMEOUT_S = 300
 PR_SET_PDEATHSIG = 1
 
+# The mprotect engine in a process that can get no userfaultfd, as in most containers.
+PLAIN_MPROTECT = "plain-mprotect"
+
+# The same without guard regions, as before Linux 6.13.
+UNGUARDED = "unguarded"
+
 Json = dict[str, Any]
 
 # libtier's settings by name. Where a program may run without libtier, None stands for that.
@@ -90,14 +96,18 @@ class Process:
     """A child with a scratch directory of its own as its working directory.
 
     With `settings` it runs under libtier: preloaded, unless it is `linked` with it already.
+    Their engine may also be PLAIN_MPROTECT or UNGUARDED.
     `variables` are added to its environment, and an LD_PRELOAD among them takes libtier's place.
     With `logged`, its standard error goes to the file `log`.
     """
 
     def __init__(self, build: Build, command: Sequence[object],
                  settings: Settings | None = None, *, linked: bool = False,
-                 variables: Mapping[str, str] | None = None, deny_userfaultfd: bool = False,
-                 logged: bool = False) -> None:
+                 variables: Mapping[str, str] | None = None, logged: bool = False) -> None:
+        engine = (settings or {}).get("engine")
+        deny_userfaultfd = engine in (PLAIN_MPROTECT, UNGUARDED)
+        if settings and deny_userfaultfd:
+            settings = {**settings, "engine": "mprotect"}
         self.build = build
         self.name = Path(str(command[0])).name
         self.settings = settings
@@ -116,6 +126,8 @@ class Process:
         launcher = [build.program("no-userfaultfd")] if deny_userfaultfd or build.filtered else []
         if not deny_userfaultfd:
             added["BENCH_USERFAULTFD"] = "1"
+        if engine == UNGUARDED:
+            added["BENCH_UNGUARDED"] = "1"
         self.log = self.directory / "stderr"
         self._started_at_ns = time.monotonic_ns()
         with self.log.open("w") as log:

@@ -41,13 +41,12 @@ class Server(Process):
     def __init__(self, build: Build, kind: str, settings: Settings | None = None,
                  value_bytes: int = 0, options: Sequence[str] = (), *,
                  records: Path | None = None, variables: Mapping[str, str] | None = None,
-                 deny_userfaultfd: bool = False, logged: bool = False, program: str = "") -> None:
+                 logged: bool = False, program: str = "") -> None:
         """Values are whole records, or `value_bytes` of their text. No `program` means Debian's."""
         records = records or build.records
         user = ["--user", getpass.getuser()] if kind == "memcached" else []
         command = [PROGRAMS.get(program, COMMANDS[kind][0]), *COMMANDS[kind][1:], *user, *options]
-        super().__init__(build, command, settings, variables=variables,
-                         deny_userfaultfd=deny_userfaultfd, logged=logged)
+        super().__init__(build, command, settings, variables=variables, logged=logged)
         self.socket = self.directory / SOCKET
         self.keys = 0
         try:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from .arms import ENGINES, PLAIN_MPROTECT
-from .process import Json
+from .arms import ENGINES
+from .process import PLAIN_MPROTECT, Json
 from .results import Results
 from .sections import rushes, saturated
 from .sections.allocation import THREADED

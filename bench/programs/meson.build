@@ -8,7 +8,7 @@ bench_load = executable('load', 'load.c', 'connection.c', 'frontier.c', 'keys.c'
 bench_clock = shared_module('clock', 'clock.c', name_prefix: '')
 
 executable('alloc', 'alloc.c', dependencies: [bench_common, dependency('threads')])
-executable('no-userfaultfd', 'no_userfaultfd.c')
+bench_no_userfaultfd = executable('no-userfaultfd', 'no_userfaultfd.c')
 executable('graph', 'graph.c', dependencies: bench_common)
 executable('bare-codec', 'bare_codec.c', dependencies: [bench_common, core_dep])
 executable('bare-fault', 'bare_fault.c', dependencies: [bench_common, dependency('threads')])

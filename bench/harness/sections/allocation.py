@@ -6,7 +6,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from ..arms import PLAIN, TWIN
+from ..arms import ENGINES, PLAIN, TWIN
 from ..context import Context
 from ..process import Failure, Process, environment
 from ..turns import TURN_MS, compare, take_turns
@@ -58,7 +58,10 @@ def time_start(variables: dict[str, str]) -> int:
 def run_startup(context: Context) -> None:
     arms = {name: environment(None, []) for name in (PLAIN, TWIN)}
     for engine in context.engines:
-        arms[engine] = environment(context.settings(engine), [context.build.library])
+        if engine in ENGINES:
+            arms[engine] = environment(context.settings(engine), [context.build.library])
+        else:
+            context.progress.say(f"  skipped: {engine}, whose launcher would be timed too")
     rounds = [{name: time_start(variables) for name, variables in arms.items()}
               for _ in context.progress.steps(context.timed(STARTS), "start /bin/true")]
     for name in arms:

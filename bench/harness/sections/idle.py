@@ -33,15 +33,15 @@ def run_peak(context: Context) -> None:
 
 
 def measure_peak(context: Context, plain: Server) -> None:
-    for engine in context.engines:
-        settings = context.settings(engine, fast=f"{context.sized(CAP_MIB)}M")
-        with Server(context.build, "redis", settings) as server:
+    fast = f"{context.sized(CAP_MIB)}M"
+    for arm in context.tiered_arms(fast=fast):
+        with arm.start(context.build, "redis") as server:
             load(context, server, plain.keys)
             peak, plain_peak = server.memory_bytes("VmHWM"), plain.memory_bytes("VmHWM")
             load_s = server.running_s()
             verify(context, server)
-            context.record("peak", {"arm": engine}, {
-                "fast": settings["fast"], "peak_bytes": peak, "plain_peak_bytes": plain_peak,
+            context.record("peak", {"arm": arm.name}, {
+                "fast": fast, "peak_bytes": peak, "plain_peak_bytes": plain_peak,
                 "peak_ratio": peak / plain_peak, "load_time_ratio": load_s / plain.running_s()})
 
 

@@ -126,8 +126,7 @@ def run_threads(context: Context) -> None:
     mib = context.sized(512)
     for arm in context.tiered_arms(tiers="ram,zstd"):
         command = [context.build.program("pages"), context.build.records, mib]
-        with Process(context.build, command, arm.settings, linked=True,
-                     deny_userfaultfd=arm.deny_userfaultfd) as process:
+        with Process(context.build, command, arm.settings, linked=True) as process:
             process.ask("fill", 0, mib)
             turns: dict[int, list[Json]] = {1: [], 2: []}
             for threads in [1, 2] * 2:

@@ -33,8 +33,7 @@ def run(context: Context) -> None:
     command = [context.build.program("sparse"), context.build.records, stretches, STRETCH_MIB,
                PAGES]
     with ExitStack() as stack:
-        arms = {arm.name: stack.enter_context(Process(context.build, command, arm.settings,
-                                                      deny_userfaultfd=arm.deny_userfaultfd))
+        arms = {arm.name: stack.enter_context(Process(context.build, command, arm.settings))
                 for arm in context.tiered_arms()}
         addresses = {name: arm.ask("fill")["address"] for name, arm in arms.items()}
 
