@@ -72,8 +72,7 @@ static bool is_brief(unsigned spell_epochs)
     return spell_epochs && spell_epochs < LONG_SPELL_EPOCHS;
 }
 
-/* Use that comes and goes often, or in brief spells, counts at its mean, or pages would chase it.
- */
+/* Use that comes and goes, often or in brief spells, counts at its mean. Pages would chase it. */
 static float duty_cycle(const struct region *region)
 {
     uint16_t recent = (uint16_t)region->history;
