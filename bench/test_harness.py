@@ -146,8 +146,12 @@ class HarnessTest(unittest.TestCase):
         self.assertTrue(counts["misses"] > counts["slow_misses"] == 0)
 
     def test_any_program_can_be_run_without_userfaultfd(self) -> None:
-        with Process(BUILD, [BUILD.program("migrate"), 32, 32, 32], {"engine": PLAIN_MPROTECT},
-                     linked=True) as process:
+        with ExitStack() as stack:
+            memory = SlowMemory(BUILD, None, stack, AS_FAST)
+            process = stack.enter_context(Process(
+                BUILD, [BUILD.program("migrate"), 8, 8, 4],
+                {"engine": PLAIN_MPROTECT, "tiers": memory.tiers(), "heap": "api"},
+                variables=memory.variables()))
             process.ask("place")
             self.assertEqual(process.stat()["mechanism"], "sigsegv")
 
