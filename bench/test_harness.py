@@ -155,6 +155,11 @@ class HarnessTest(unittest.TestCase):
             process.ask("place")
             self.assertEqual(process.stat()["mechanism"], "sigsegv")
 
+    def test_a_program_that_ended_between_commands_is_named(self) -> None:
+        with Process(BUILD, ["false"]) as process:
+            process.child.wait()
+            self.assertRaisesRegex(Failure, "false ended with status 1", process.ask)
+
     def test_a_program_that_ran_out_of_turn_is_noticed(self) -> None:
         with Process(BUILD, [sys.executable, "-c", PRINT_CLOCK]) as process:
             process.stop()

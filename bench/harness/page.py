@@ -51,12 +51,12 @@ def table(title: str, rows: Mapping[str, Json], columns: Sequence[Column]) -> st
 
 
 def servers(results: Results) -> list[str]:
-    parts = []
+    parts = [paragraph(origin(results))]
     for arm, place in PLACES.items():
         if rows := server_rows(results, arm):
             parts += [f"### {place[0].upper()}{place[1:]}",
                       table("work", {describe(row): row for row in rows}, DETAILED)]
-    return [paragraph(origin(results)), *parts] if parts else []
+    return parts
 
 
 def zram_misses_at(curve: Sequence[Json], held: float) -> float | None:

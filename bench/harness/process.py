@@ -149,7 +149,10 @@ class Process:
     def send(self, *words: object) -> None:
         """Gives a command to one of bench/programs. Receive its answer before the next."""
         assert self.child.stdin
-        os.write(self.child.stdin.fileno(), " ".join(map(str, words)).encode() + b"\n")
+        try:
+            os.write(self.child.stdin.fileno(), " ".join(map(str, words)).encode() + b"\n")
+        except BrokenPipeError:
+            raise Failure(f"{self.name} ended with status {self.child.wait()}") from None
 
     def receive(self) -> Json:
         assert self.child.stdout
